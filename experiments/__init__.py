@@ -1,0 +1,1 @@
+"""What users launch: searches, Monte Carlo, reports, benchmarks and the command line."""

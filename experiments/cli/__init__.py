@@ -1,0 +1,1 @@
+"""The `psp` command: one module for each subcommand."""

@@ -1,0 +1,48 @@
+"""The entry point: registers the subcommands and turns errors into messages and exit statuses."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from experiments.cli.problems import problems
+from psp.errors import InputError, PspError
+from psp.version import VERSION
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command()(problems)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"psp-control {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def psp(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Turn a short problem file into a control law that a person can read."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # β on a console without Unicode
+    try:
+        app(arguments, prog_name="psp")
+    except (PspError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+if __name__ == "__main__":
+    main()

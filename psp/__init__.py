@@ -1,0 +1,1 @@
+"""The formula language and the search. Knows nothing of any vehicle."""

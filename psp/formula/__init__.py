@@ -1,0 +1,1 @@
+"""Formulas: parse, print, simplify, evaluate and compile."""

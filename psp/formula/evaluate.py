@@ -1,0 +1,54 @@
+"""Evaluate a formula with NumPy, which defines what every operation means, or another algebra."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from psp.formula.nodes import Const, Formula, Name
+
+NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.float_power,  # np.power turns x^0.5 into sqrt, which differs at -inf
+    "neg": np.negative,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "tanh": np.tanh,
+    "min": np.minimum,
+    "max": np.maximum,
+}
+
+
+def evaluate(formula: Formula, values: Mapping[str, Any]) -> Any:
+    """The formula's value for scalars or arrays. NaN and infinity pass through silently."""
+    with np.errstate(all="ignore"):
+        return interpret(formula, values, NUMPY_OPERATIONS)
+
+
+def interpret(
+    formula: Formula,
+    values: Mapping[str, Any],
+    operations: Mapping[str, Callable[..., Any]],
+    number: Callable[[float], Any] = float,
+) -> Any:
+    """Fold the tree with the given operations: those of SymPy or CasADi, say."""
+    if isinstance(formula, Const):
+        return number(formula.value)
+    if isinstance(formula, Name):
+        return values[formula.name]
+    args = [interpret(arg, values, operations, number) for arg in formula.args]
+    return operations[formula.op](*args)

@@ -1,0 +1,108 @@
+"""The formula tree. Nodes are immutable, so formulas share their parts freely."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
+
+FUNCTIONS = {  # name: number of arguments
+    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "sqrt"), 1),
+    **dict.fromkeys(("abs", "sign", "floor", "tanh"), 1),
+    **dict.fromkeys(("atan2", "min", "max"), 2),
+}
+OPERATORS = {"+": 2, "-": 2, "*": 2, "/": 2, "^": 2, "neg": 1}
+
+
+class Const(NamedTuple):
+    value: float
+
+
+class Name(NamedTuple):
+    name: str
+
+
+class Call(NamedTuple):
+    """An operator or a function, applied. Build it with `call`, which fills in the measures."""
+
+    op: str
+    args: tuple[Formula, ...]
+    size: int
+    depth: int
+
+
+Formula: TypeAlias = Const | Name | Call
+Path: TypeAlias = tuple[int, ...]  # argument numbers, from the root down to a node
+
+
+def call(op: str, *args: Formula | float) -> Formula:
+    nodes = tuple(a if isinstance(a, tuple) else Const(float(a)) for a in args)
+    if op == "neg" and isinstance(nodes[0], Const):
+        return Const(-nodes[0].value)
+    total = deepest = 1
+    for node in nodes:
+        if isinstance(node, Call):
+            total += node.size
+            deepest = max(deepest, node.depth)
+        else:
+            total += 1
+    return Call(op, nodes, total, deepest + 1)
+
+
+def size(formula: Formula) -> int:
+    """The number of nodes: every number, name, operator and function counts one."""
+    return formula.size if isinstance(formula, Call) else 1
+
+
+def depth(formula: Formula) -> int:
+    return formula.depth if isinstance(formula, Call) else 1
+
+
+def walk(formula: Formula) -> Iterator[tuple[Path, Formula]]:
+    """Every node with its path, parents first and from left to right."""
+    pending: list[tuple[Path, Formula]] = [((), formula)]
+    while pending:
+        path, node = pending.pop()
+        yield path, node
+        if isinstance(node, Call):
+            pending += [((*path, i), node.args[i]) for i in reversed(range(len(node.args)))]
+
+
+def names(formula: Formula) -> list[str]:
+    """The names that a formula reads, in order of first use."""
+    return list(dict.fromkeys(node.name for _, node in walk(formula) if isinstance(node, Name)))
+
+
+def replace_at(formula: Formula, path: Path, new: Formula) -> Formula:
+    if not path:
+        return new
+    assert isinstance(formula, Call)
+    args = list(formula.args)
+    args[path[0]] = replace_at(args[path[0]], path[1:], new)
+    return call(formula.op, *args)
+
+
+def substitute(formula: Formula, replacements: Mapping[str, Formula]) -> Formula:
+    if isinstance(formula, Call):
+        return call(formula.op, *[substitute(arg, replacements) for arg in formula.args])
+    return replacements.get(formula.name, formula) if isinstance(formula, Name) else formula
+
+
+def whole_exponent(node: Call) -> int | None:
+    """The n of x^n, if n is a small whole number. It is structure, not a constant to tune."""
+    if node.op == "^" and isinstance(node.args[1], Const):
+        exponent = node.args[1].value
+        if 1 <= abs(exponent) <= 8 and exponent == int(exponent):
+            return int(exponent)
+    return None
+
+
+def map_constants(formula: Formula, change: Callable[[float], float]) -> Formula:
+    """Apply `change` to each tunable constant, from left to right."""
+    if isinstance(formula, Const):
+        return Const(change(formula.value))
+    if isinstance(formula, Name):
+        return formula
+    if whole_exponent(formula):
+        return formula._replace(args=(map_constants(formula.args[0], change), formula.args[1]))
+    args = tuple([map_constants(arg, change) for arg in formula.args])
+    return Call(formula.op, args, formula.size, formula.depth)

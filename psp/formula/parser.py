@@ -1,0 +1,160 @@
+"""The one parser for formulas. It builds a tree and never executes the text."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import NoReturn
+
+from psp.errors import InputError, suggest
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import FUNCTIONS, Call, Const, Formula, Name, call, depth
+from psp.formula.tokens import Token, plain, tokenize
+
+MAX_NESTING = 64  # brackets, signs and powers inside each other
+MAX_DEPTH = 200  # levels of the tree, well inside Python's recursion limit
+RESERVED = frozenset({*FUNCTIONS, "pi", "π"})
+
+_OTHER_SPELLINGS = {
+    "ln": "Write log(x).",
+    "pow": "Write x^y.",
+    "sgn": "Write sign(x).",
+    "log10": "Write log(x)/log(10).",
+}
+_DECIMAL_COMMA = "For a decimal, use a point: 1.5, not 1,5."
+
+
+def parse(text: str, known: Collection[str] | None = None) -> Formula:
+    """Read a formula. With `known`, any other name is an error."""
+    return _Parser(plain(text), known).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, known: Collection[str] | None) -> None:
+        self.text = text
+        self.known = known
+        self.tokens = tokenize(text)
+        self.position = 0
+        self.nesting = 0
+        self.values: dict[Formula, float] = {}  # of the parts that hold numbers only
+
+    @property
+    def next(self) -> Token:
+        return self.tokens[self.position]
+
+    def take(self, *signs: str) -> str | None:
+        if self.next.kind == "sign" and self.next.text in signs:
+            self.position += 1
+            return self.tokens[self.position - 1].text
+        return None
+
+    def fail(self, cause: str, mend: str, token: Token | None = None) -> NoReturn:
+        start = (token or self.next).start
+        first, last = max(0, start - 40), start + 40
+        excerpt = "..." * (first > 0) + self.text[first:last] + "..." * (last < len(self.text))
+        raise InputError(f"{cause} at column {start + 1} of {excerpt!r}. {mend}")
+
+    def whole(self) -> Formula:
+        if self.next.kind == "end":
+            raise InputError("the formula is empty. Write a number or a formula, such as 2*x.")
+        formula = self.sum()
+        if self.next.kind != "end":
+            self.unexpected()
+        return formula
+
+    def unexpected(self) -> NoReturn:
+        token, before = self.next, self.tokens[self.position - 1]
+        if token.kind == "end":
+            self.fail("a bracket is left open", "Add the missing ')'.")
+        if token.text == ")":
+            self.fail("a ')' has no '('", "Remove it, or add the '('.")
+        if token.text == ",":
+            self.fail("a comma stands outside a function's arguments", _DECIMAL_COMMA)
+        if token.kind == "other":
+            self.fail(f"{token.text!r} is not allowed", "Formulas use + - * / ^ and ( ).")
+        self.fail("an operator is missing", f"To multiply, write {before.text}*{token.text}.")
+
+    def apply(self, op: str, *args: Formula) -> Formula:
+        node = call(op, *args)
+        if depth(node) > MAX_DEPTH:
+            self.fail(f"more than {MAX_DEPTH} operations are chained", "Group them in brackets.")
+        numbers = [a if isinstance(a, Const) else self.values.get(a) for a in args]
+        if isinstance(node, Call) and None not in numbers:
+            value = float(evaluate(call(op, *[n for n in numbers if n is not None]), {}))
+            if not math.isfinite(value):
+                self.fail(f"the numbers before this point give {value}", "Keep them finite.")
+            self.values[node] = value
+        return node
+
+    def sum(self) -> Formula:
+        node = self.product()
+        while op := self.take("+", "-"):
+            node = self.apply(op, node, self.product())
+        return node
+
+    def product(self) -> Formula:
+        node = self.signed()
+        while op := self.take("*", "/"):
+            node = self.apply(op, node, self.signed())
+        return node
+
+    def signed(self) -> Formula:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            self.fail(f"the nesting passes {MAX_NESTING} levels", "Flatten the formula.")
+        if sign := self.take("+", "-"):
+            node = self.signed() if sign == "+" else self.apply("neg", self.signed())
+        else:
+            node = self.atom()
+            if self.take("^", "**"):
+                node = self.apply("^", node, self.signed())
+        self.nesting -= 1
+        return node
+
+    def atom(self) -> Formula:
+        token = self.next
+        if self.take("("):
+            node = self.sum()
+            self.close()
+            return node
+        if token.kind == "other":
+            self.unexpected()
+        if token.kind not in ("number", "name"):
+            self.fail("a value is missing", "Put a number, a name or a bracket there.")
+        self.position += 1
+        if token.kind == "name":
+            return self.function(token) if self.take("(") else self.name(token)
+        if math.isinf(float(token.text)):
+            self.fail("the number is too large", "The limit is 1.8e308.", token)
+        return Const(float(token.text))
+
+    def close(self) -> None:
+        if not self.take(")"):
+            self.unexpected()
+
+    def name(self, token: Token) -> Formula:
+        if token.text in ("pi", "π"):
+            return Const(math.pi)
+        if token.text in FUNCTIONS:
+            self.fail(f"{token.text} is a function", f"Write {token.text}(...).", token)
+        if self.known is not None and token.text not in self.known:
+            mend = suggest(token.text, [*self.known, "pi"])
+            self.fail(f"unknown name '{token.text}'", mend, token)
+        return Name(token.text)
+
+    def function(self, token: Token) -> Formula:
+        name = token.text
+        if name not in FUNCTIONS:
+            mend = _OTHER_SPELLINGS.get(name) or suggest(name, FUNCTIONS)
+            if name == "pi" or name in (self.known or ()):
+                mend = f"To multiply, write {name}*(...)."
+            self.fail(f"unknown function '{name}'", mend, token)
+        args = [self.sum()]
+        while self.take(","):
+            args.append(self.sum())
+        self.close()
+        if len(args) != FUNCTIONS[name]:
+            mend = f"Write {name}({'x' if FUNCTIONS[name] == 1 else 'a, b'})."
+            if re.search(r"\d,\d", self.text[token.start : self.next.start]):
+                mend += f" {_DECIMAL_COMMA}"
+            self.fail(f"{name} takes {FUNCTIONS[name]} argument(s), not {len(args)},", mend, token)
+        return self.apply(name, *args)

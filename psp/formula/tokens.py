@@ -1,0 +1,54 @@
+"""Split a formula's text into tokens, reading typographic signs as their plain twins."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from psp.errors import InputError
+
+MAX_LENGTH = 10_000  # characters
+
+_PLAIN_SIGNS = str.maketrans(
+    {
+        **dict.fromkeys("−–‐‑", "-"),
+        **dict.fromkeys("×·⋅∗", "*"),
+        **dict.fromkeys("÷∕", "/"),
+        **dict.fromkeys("\u200b\ufeff", " "),
+        "≤": "<=",
+        "≥": ">=",
+    }
+)
+_SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
+)
+
+
+class Token(NamedTuple):
+    kind: str  # number, name, sign, other or end
+    text: str
+    start: int
+
+
+def plain(text: str) -> str:
+    """One spelling for what looks alike: − and -, x² and x^2, the micro sign and Greek mu."""
+    if text.isascii():
+        return text
+    text = unicodedata.normalize("NFKC", _SUPERSCRIPT.sub(lambda m: f"^({m[0]})", text))
+    return text.translate(_PLAIN_SIGNS)
+
+
+def is_name(text: str) -> bool:
+    match = _TOKEN.fullmatch(text)
+    return match is not None and match.lastgroup == "name"
+
+
+def tokenize(text: str) -> list[Token]:
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"the formula has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
+            "Name its parts under [definitions]."
+        )
+    found = [Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text)]
+    return [*found, Token("end", "", len(text))]

@@ -1,0 +1,1 @@
+"""Particle swarm programming, as published and as tuned."""

@@ -1,0 +1,1 @@
+"""Problem files, the flight kernel, scoring and optimal-control solvers."""

@@ -1,0 +1,1 @@
+"""The numba flight kernel, generated for each model."""

@@ -1,0 +1,201 @@
+"""Load a built-in problem or a problem file into a checked `Problem`."""
+
+import math
+from collections.abc import Collection, Mapping
+from pathlib import Path
+
+from psp.errors import InputError, suggest
+from psp.formula.evaluate import evaluate
+from psp.formula.tokens import plain
+from simulation.problem import schema
+from simulation.problem.model import (
+    Disturbances,
+    Guess,
+    Phase,
+    Problem,
+    Scoring,
+    SearchHints,
+    Spread,
+    State,
+    middle,
+)
+from simulation.problem.phases import build_phases
+from simulation.problem.scope import ANYTHING, CONSTANT, OBSERVABLE, Scope
+from simulation.problem.timing import check_timing, default_period
+from simulation.problem.toml_file import read_tables, read_text
+
+BUILTIN_FOLDER = Path(__file__).parent.parent / "builtin"
+
+Overrides = Mapping[str, float | str]
+
+
+def builtin_names() -> list[str]:
+    return sorted(path.stem for path in BUILTIN_FOLDER.glob("*.toml"))
+
+
+def load_problem(problem: str | Path, overrides: Overrides | None = None) -> Problem:
+    """Load a built-in problem by name, or a problem file. `overrides` sets parameters."""
+    path = Path(problem)
+    if str(problem) in builtin_names() and not path.is_file():
+        path = BUILTIN_FOLDER / f"{problem}.toml"
+    elif not path.exists():
+        known = builtin_names() + [str(file) for file in path.parent.glob("*.toml")]
+        raise InputError(
+            f"{problem}: no such file or built-in problem. {suggest(str(problem), known)}"
+        )
+    return problem_from_text(read_text(path), str(problem), overrides)
+
+
+def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
+    """The same problem with further parameters set."""
+    if not overrides:
+        return problem
+    return problem_from_text(problem.text, problem.source, {**problem.overrides, **overrides})
+
+
+def problem_from_text(text: str, source: str, overrides: Overrides | None = None) -> Problem:
+    file = read_tables(text, source, schema.ProblemFile, schema.FORMAT)
+    settings = {plain(name): str(value) for name, value in (overrides or {}).items()}
+    scope = Scope(file, source, settings)
+    phases = build_phases(file, scope)
+    if file.cost.final is None and file.cost.running is None:
+        scope.fail("cost", 'empty. Give final, running or both, such as final = "t".')
+    period = scope.optional_positive("law.period", file.law.period, or_zero=True)
+    if period is None:
+        period = default_period(phases[-1].max_time)
+    inputs = _input_names(file, scope)
+    running = file.cost.running
+    tables = (file.parameters, file.definitions, file.states, file.controls)
+    problem = Problem(
+        name=file.name or Path(source).stem,
+        description=file.description,
+        source=source,
+        text=text,
+        overrides=settings,
+        parameters=scope.values,
+        free=tuple(scope.free),
+        definitions={name: scope.meaning(name) for name in file.definitions},
+        states=tuple(_state(name, entry, scope) for name, entry in file.states.items()),
+        phases=phases,
+        final_cost=scope.formula("cost.final", file.cost.final or "0", OBSERVABLE),
+        running_cost=scope.formula("cost.running", running, ANYTHING) if running else None,
+        inputs={name: scope.formula("law.inputs", name, OBSERVABLE) for name in inputs},
+        units={name: entry.unit for t in tables for name, entry in t.items() if entry.unit},
+        period=period,
+        step=scope.optional_positive("simulation.step", file.simulation.step),
+        disturbances=_disturbances(file, scope, inputs, period, phases[-1].max_time),
+        guess=_guess(file, scope),
+        scoring=_scoring(file.score, scope, phases),
+        search=_search(file.search, scope, inputs),
+    )
+    check_timing(problem)
+    _check_start(problem, scope)
+    return problem
+
+
+def _state(name: str, entry: schema.State, scope: Scope) -> State:
+    initial = scope.formula(f"states.{name}.initial", entry.initial, CONSTANT)
+    scope.value(f"states.{name}.initial", initial)
+    scale = scope.optional_positive(f"states.{name}.scale", entry.scale)
+    return State(name, initial, entry.unit, scale)
+
+
+def _input_names(file: schema.ProblemFile, scope: Scope) -> list[str]:
+    if file.law.inputs is None:
+        return list(file.states)
+    inputs = [plain(name).strip() for name in file.law.inputs]
+    readable = [*file.states, *file.definitions, "t"]
+    for name in inputs:
+        scope.require("law.inputs", name, readable, "a state, a definition or t")
+    if not inputs or len(set(inputs)) < len(inputs):
+        scope.fail("law.inputs", "name at least one input, and each only once.")
+    return inputs
+
+
+def _disturbances(
+    file: schema.ProblemFile, scope: Scope, inputs: list[str], period: float, max_time: float
+) -> Disturbances:
+    table = file.disturbances
+
+    def spreads(kind: str, known: Collection[str], what: str) -> tuple[Spread, ...]:
+        found = []
+        for name, entry in getattr(table, kind).items():
+            key = f"disturbances.{kind}.{name}"
+            scope.require(key, name, known, what)
+            relative = scope.positive(f"{key}.relative", entry.relative, or_zero=True)
+            absolute = scope.positive(f"{key}.absolute", entry.absolute, or_zero=True)
+            found.append(Spread(name, relative, absolute, entry.distribution == "normal"))
+        return tuple(found)
+
+    rate_limit = {}
+    for name, text in table.rate_limit.items():
+        key = f"disturbances.rate_limit.{name}"
+        scope.require(key, name, file.controls, "a control")
+        rate_limit[name] = scope.positive(key, text, or_zero=True) or math.inf
+        if period == 0 and rate_limit[name] < math.inf:
+            scope.fail(key, "a rate limit needs a sampled law. Set law.period above 0.")
+    hold = scope.optional_positive("disturbances.period", table.period)
+    return Disturbances(
+        period=hold or period or default_period(max_time),
+        noise=spreads("noise", [*file.parameters, *file.controls], "a parameter or a control"),
+        dispersion=spreads(
+            "dispersion", [*file.parameters, *file.states], "a parameter or a state"
+        ),
+        sensor_noise=spreads("sensor_noise", inputs, "an input of the law"),
+        sensor_bias=spreads("sensor_bias", inputs, "an input of the law"),
+        rate_limit=rate_limit,
+    )
+
+
+def _guess(file: schema.ProblemFile, scope: Scope) -> Guess:
+    controls = {}
+    for name, text in file.guess.controls.items():
+        scope.require(f"guess.controls.{name}", name, file.controls, "a control")
+        controls[name] = scope.formula(f"guess.controls.{name}", text, OBSERVABLE)
+    return Guess(scope.optional_positive("guess.time", file.guess.time), controls)
+
+
+def _scoring(table: schema.Score, scope: Scope, phases: tuple[Phase, ...]) -> Scoring:
+    key, last = "score.miss_weights", phases[-1]
+    weights = {n: scope.positive(f"{key}.{n}", text) for n, text in table.miss_weights.items()}
+    if weights and (len(phases) > 1 or last.event or last.end_time or last.constraints):
+        scope.fail(key, "this score needs one phase, no constraints, and max_time alone in [end].")
+    if weights and set(weights) != {target.name for target in last.targets}:
+        scope.fail(key, f"give a weight for each of: {', '.join(t.name for t in last.targets)}.")
+    return Scoring(
+        cost_weight=scope.positive("score.cost_weight", table.cost_weight),
+        miss_weights=weights,
+        chattering=scope.optional_positive("score.chattering", table.chattering, or_zero=True),
+        cost_scale=scope.optional_positive("score.cost_scale", table.cost_scale),
+    )
+
+
+def _search(table: schema.Search, scope: Scope, inputs: list[str]) -> SearchHints:
+    units = {}
+    for name, text in table.paper_units.items():
+        scope.require(f"search.paper_units.{name}", name, [*inputs, "t"], "an input of the law")
+        units[name] = scope.positive(f"search.paper_units.{name}", text)
+    time_limit = scope.optional_positive("search.time_limit", table.time_limit)
+    return SearchHints(time_limit, table.max_size, units)
+
+
+def _check_start(problem: Problem, scope: Scope) -> None:
+    first, start = problem.phases[0], problem.start()
+    # A rate may be singular at one value of a control, so it has to fail at two to be at fault.
+    trials = [
+        start | {c.name: c.limit(middle(c) + shift) for c in first.controls} for shift in (0, 0.37)
+    ]
+    keys = [f"states.{name}.rate" for name in problem.state_names]
+    formulas = dict(zip(keys, first.rates, strict=True))
+    if problem.running_cost is not None:
+        formulas["cost.running"] = problem.running_cost
+    for key, formula in formulas.items():
+        values = [float(evaluate(formula, trial)) for trial in trials]
+        if not any(map(math.isfinite, values)):
+            scope.fail(
+                key,
+                f"this is {str(values[0]).replace('nan', 'NaN')} at the start. Look for a division "
+                "by a state that starts at 0, or a root or log of a negative number.",
+            )
+    if first.event is not None and not evaluate(first.event, start) >= 0:
+        scope.fail("end.when", "already true at the start. Turn it round, or move the start.")

@@ -1,0 +1,183 @@
+"""A problem as the kernel, the search and the optimal-control solvers all see it.
+
+Definitions are already written out in every formula here. So are the parameters that derive from
+a free or disturbed one. A formula therefore reads only t, states, controls and `parameters`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Formula
+from psp.law import Control
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    initial: Formula  # of parameters
+    unit: str
+    scale: float | None  # a typical size, if the file gives one
+
+
+@dataclass(frozen=True)
+class Condition:
+    """A target or a path constraint: low <= formula <= high, with low == high for a value.
+
+    The optimum meets it exactly. A flight succeeds if it is off by no more than the tolerance.
+    """
+
+    name: str
+    formula: Formula
+    low: float
+    high: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of flight. It ends at `event`, at `end_time`, or else nearest to its targets."""
+
+    name: str  # empty if the problem has one phase
+    rates: tuple[Formula, ...]  # one for each state
+    controls: tuple[Control, ...]  # the same names in every phase; bounds may differ
+    event: Formula | None  # positive in flight; the phase ends where it first reaches zero
+    end_time: Formula | None  # of parameters; on the clock of the whole flight
+    max_time: float  # on the same clock
+    targets: tuple[Condition, ...]  # of t, states and parameters
+    constraints: tuple[Condition, ...]  # hold all along; may read the controls too
+
+
+@dataclass(frozen=True)
+class FreeParameter:
+    """A number that the optimum and the search choose. `parameters` holds its first guess."""
+
+    name: str
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A random change x -> x (1 + relative e) + absolute e.
+
+    e is uniform on [-1, 1], or else standard normal.
+    """
+
+    name: str
+    relative: float
+    absolute: float
+    normal: bool
+
+    @property
+    def active(self) -> bool:
+        return self.relative != 0 or self.absolute != 0
+
+
+@dataclass(frozen=True)
+class Disturbances:
+    period: float  # white noise takes a new value this often
+    noise: tuple[Spread, ...]  # white, on parameters and controls
+    dispersion: tuple[Spread, ...]  # once a flight, on parameters and on the start of states
+    sensor_noise: tuple[Spread, ...]  # white, on the law's inputs
+    sensor_bias: tuple[Spread, ...]  # once a flight, on the law's inputs
+    rate_limit: Mapping[str, float]  # control: largest change in unit time; inf for none
+
+    @property
+    def random(self) -> bool:
+        spreads = self.noise + self.dispersion + self.sensor_noise + self.sensor_bias
+        return any(spread.active for spread in spreads)
+
+
+@dataclass(frozen=True)
+class Guess:
+    """An optional first guess for the optimum: fly these controls for this long."""
+
+    time: float | None
+    controls: Mapping[str, Formula]  # of t, states and parameters
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """The file's [score] table. None means that the value is derived."""
+
+    cost_weight: float
+    miss_weights: Mapping[str, float]  # if given, the score is the closest-approach score
+    chattering: float | None
+    cost_scale: float | None
+
+
+@dataclass(frozen=True)
+class SearchHints:
+    """The file's [search] table."""
+
+    time_limit: float | None  # seconds
+    max_size: int | None
+    paper_units: Mapping[str, float]  # the paper's method divides these inputs by these numbers
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: str
+    description: str
+    source: str  # the file or built-in name, for messages
+    text: str  # the file's content; with `overrides` it makes this problem again
+    overrides: Mapping[str, str]
+    parameters: Mapping[str, float]
+    free: tuple[FreeParameter, ...]
+    definitions: Mapping[str, Formula]
+    states: tuple[State, ...]
+    phases: tuple[Phase, ...]
+    final_cost: Formula  # of t, states and parameters
+    running_cost: Formula | None
+    inputs: Mapping[str, Formula]  # what a closed-loop law reads, in order
+    units: Mapping[str, str]  # by name, for those that have one
+    period: float  # of the law; 0 means continuous
+    step: float | None  # of the integration, if the file gives one
+    disturbances: Disturbances
+    guess: Guess
+    scoring: Scoring
+    search: SearchHints
+
+    @property
+    def state_names(self) -> list[str]:
+        return [state.name for state in self.states]
+
+    @property
+    def control_names(self) -> list[str]:
+        return [control.name for control in self.phases[0].controls]
+
+    @property
+    def law_controls(self) -> tuple[Control, ...]:
+        """What a law has to give: each control in each phase, named CONTROL_PHASE if several."""
+        return tuple(
+            replace(control, name=f"{control.name}_{phase.name}") if phase.name else control
+            for phase in self.phases
+            for control in phase.controls
+        )
+
+    @property
+    def max_time(self) -> float:
+        return self.phases[-1].max_time
+
+    def start(self, free: Mapping[str, float] | None = None) -> dict[str, float]:
+        """t, the states and the parameters at the undisturbed start."""
+        values = {**self.parameters, **(free or {})}
+        states = {state.name: float(evaluate(state.initial, values)) for state in self.states}
+        return {"t": 0.0, **states, **values}
+
+
+def middle(control: Control) -> float:
+    """A neutral value of a control."""
+    if math.isfinite(control.high - control.low):
+        return (control.low + control.high) / 2
+    return min(max(0.0, control.low), control.high)
+
+
+def half_range(control: Control) -> float:
+    """A typical change of a control; 1 if it is unbounded."""
+    span = control.high - control.low
+    return span / 2 if 0 < span < math.inf else 1.0

@@ -1,0 +1,124 @@
+"""Build the phases of a problem: how each ends, its targets, constraints and control bounds."""
+
+import math
+import re
+from collections.abc import Mapping
+
+from psp.errors import suggest
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Const, Formula, call, names
+from psp.formula.tokens import is_name, plain
+from psp.law import Control
+from simulation.problem import schema
+from simulation.problem.model import Condition, Phase
+from simulation.problem.scope import ANYTHING, CONSTANT, OBSERVABLE, Scope
+
+
+def build_phases(file: schema.ProblemFile, scope: Scope) -> tuple[Phase, ...]:
+    if not file.phases:
+        if file.end is None:
+            scope.fail("end", "missing. Add [end] with a time, or with when and max_time.")
+        only = schema.Phase(name="", end=file.end, targets=file.targets)
+        return (_phase(file, only, "", scope),)
+    if file.end is not None or file.targets:
+        scope.fail("phases", "each phase has its own end and targets. Move them into the last.")
+    phases: list[Phase] = []
+    for number, entry in enumerate(file.phases, 1):
+        prefix = f"phases.{number}."
+        if not is_name(entry.name) or entry.name in [phase.name for phase in phases]:
+            scope.fail(f"{prefix}name", "needs a name of its own, of letters, digits and _.")
+        phases.append(_phase(file, entry, prefix, scope))
+        if phases[-1].max_time < max(phase.max_time for phase in phases):
+            scope.fail(f"{prefix}end", "ends before an earlier phase. Count from the very start.")
+    return tuple(phases)
+
+
+def _phase(file: schema.ProblemFile, entry: schema.Phase, prefix: str, scope: Scope) -> Phase:
+    rates = {name: (f"states.{name}.rate", state.rate) for name, state in file.states.items()}
+    for name, text in entry.rates.items():
+        scope.require(f"{prefix}rates.{name}", name, rates, "a state")
+        rates[name] = (f"{prefix}rates.{name}", text)
+    controls = {n: _control(f"controls.{n}", n, c, scope) for n, c in file.controls.items()}
+    for name, control in entry.controls.items():
+        scope.require(f"{prefix}controls.{name}", name, controls, "a control")
+        control = control.model_copy(update={"unit": controls[name].unit})
+        controls[name] = _control(f"{prefix}controls.{name}", name, control, scope)
+    event, end_time, max_time = _end(f"{prefix}end", entry.end, scope)
+    if event is None and end_time is None and not entry.targets:
+        scope.fail(f"{prefix}end", "nothing ends the flight. Give when, time or some targets.")
+    return Phase(
+        name=entry.name,
+        rates=tuple(scope.formula(key, text, ANYTHING) for key, text in rates.values()),
+        controls=tuple(controls.values()),
+        event=event,
+        end_time=end_time,
+        max_time=max_time,
+        targets=_conditions(f"{prefix}targets", entry.targets, OBSERVABLE, scope),
+        constraints=_conditions("constraints", file.constraints, ANYTHING, scope)
+        + _conditions(f"{prefix}constraints", entry.constraints, ANYTHING, scope),
+    )
+
+
+def _control(key: str, name: str, entry: schema.Control, scope: Scope) -> Control:
+    low, high = scope.bounds(key, entry.min, entry.max)
+    if entry.wrap and not 0 < high - low < math.inf:
+        scope.fail(key, 'wrap needs a min and a larger max, such as 0 and "2*pi".')
+    return Control(name, low, high, entry.wrap, entry.unit)
+
+
+def _end(key: str, end: schema.End, scope: Scope) -> tuple[Formula | None, Formula | None, float]:
+    max_time = scope.optional_positive(f"{key}.max_time", end.max_time)
+    if end.time is None:
+        if max_time is None:
+            scope.fail(f"{key}.max_time", "missing. Give the longest flight, or a fixed time.")
+        return None if end.when is None else _event(f"{key}.when", end.when, scope), None, max_time
+    if end.when is not None:
+        scope.fail(key, "give when or time, not both. To limit a flight, use max_time.")
+    end_time = scope.formula(f"{key}.time", end.time, CONSTANT)
+    if scope.value(f"{key}.time", end_time) <= 0:
+        scope.fail(f"{key}.time", "must be above 0.")
+    corners = [{p.name: p.low for p in scope.free}, {p.name: p.high for p in scope.free}, {}]
+    latest = max(float(evaluate(end_time, scope.values | corner)) for corner in corners[::-1])
+    if max_time is not None and scope.value(f"{key}.time", end_time) > max_time:
+        scope.fail(f"{key}.time", "is later than max_time. Remove max_time.")
+    return None, end_time, latest
+
+
+def _event(key: str, text: str, scope: Scope) -> Formula:
+    parts = re.split("([<>])=?", plain(text))
+    if len(parts) != 3:
+        scope.fail(key, f'expected one comparison with <= or >=, such as "h <= 0", not {text!r}.')
+    left, right = (scope.formula(key, side, OBSERVABLE) for side in parts[::2])
+    larger, smaller = (left, right) if parts[1] == "<" else (right, left)
+    event = larger if smaller == Const(0.0) else call("-", larger, smaller)
+    if all(scope.kinds[name] == "parameter" for name in names(event)):
+        scope.fail(key, "reads no state and not t, so it never changes.")
+    return event
+
+
+def _conditions(
+    table: str, entries: Mapping[str, schema.Condition], may_read: tuple[str, ...], scope: Scope
+) -> tuple[Condition, ...]:
+    return tuple(_condition(f"{table}.{n}", n, e, may_read, scope) for n, e in entries.items())
+
+
+def _condition(
+    key: str, name: str, entry: schema.Condition, may_read: tuple[str, ...], scope: Scope
+) -> Condition:
+    if entry.formula is None and name not in scope.kinds:
+        mend = suggest(name, [n for n, kind in scope.kinds.items() if kind != "parameter"])
+        scope.fail(key, f"'{name}' is no state or definition, and has no formula. {mend}")
+    formula = scope.formula(key, entry.formula or name, may_read)
+    tolerance = scope.optional_positive(f"{key}.tolerance", entry.tolerance, or_zero=True) or 0.0
+    if (entry.value is None) == (entry.min is None and entry.max is None):
+        scope.fail(key, "give either a value, or a min, a max or both.")
+    if entry.value is None:
+        low, high = scope.bounds(key, entry.min, entry.max)
+    else:
+        wanted = scope.formula(f"{key}.value", entry.value, CONSTANT)
+        if any(parameter.name in names(wanted) for parameter in scope.free):
+            formula, wanted = call("-", formula, wanted), Const(0.0)
+        low = high = scope.value(f"{key}.value", wanted)
+    if low == high and tolerance == 0:
+        scope.fail(f"{key}.tolerance", "no flight hits a value exactly. Give a tolerance above 0.")
+    return Condition(name, formula, low, high, tolerance)

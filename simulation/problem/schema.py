@@ -1,0 +1,145 @@
+"""The keys of a problem file, format 1. docs/problem-files.md explains each."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from simulation.problem.toml_file import Table
+
+FORMAT = 1
+
+
+def _as_formula(value: object) -> str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError('expected a number, or a formula in quotes such as "2*pi"')
+    return str(value)
+
+
+def _under(key: str) -> BeforeValidator:
+    """Let a plain value stand for a table with that one key."""
+    return BeforeValidator(lambda value: value if isinstance(value, dict) else {key: value})
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Text = Annotated[str, BeforeValidator(_as_formula)]  # a number or a formula
+
+
+class Parameter(Table):
+    value: Text | None = None
+    min: Text | None = None
+    max: Text | None = None
+    guess: Text | None = None
+    unit: str = ""
+
+
+class Definition(Table):
+    formula: Text
+    unit: str = ""
+
+
+class State(Table):
+    initial: Text
+    rate: Text
+    unit: str = ""
+    scale: Text | None = None
+
+
+class Control(Table):
+    min: Text | None = None
+    max: Text | None = None
+    wrap: bool = False
+    unit: str = ""
+
+
+class End(Table):
+    when: str | None = None
+    time: Text | None = None
+    max_time: Text | None = None
+
+
+class Condition(Table):
+    formula: Text | None = None
+    value: Text | None = None
+    min: Text | None = None
+    max: Text | None = None
+    tolerance: Text | None = None
+
+
+class Phase(Table):
+    name: str
+    end: End
+    targets: dict[str, Condition] = Field(default_factory=dict)
+    constraints: dict[str, Condition] = Field(default_factory=dict)
+    controls: dict[str, Control] = Field(default_factory=dict)
+    rates: dict[str, Text] = Field(default_factory=dict)
+
+
+class Cost(Table):
+    final: Text | None = None
+    running: Text | None = None
+
+
+class Law(Table):
+    inputs: Annotated[list[str] | None, BeforeValidator(_as_list)] = None
+    period: Text | None = None
+
+
+class Spread(Table):
+    relative: Text = "0"
+    absolute: Text = "0"
+    distribution: Literal["uniform", "normal"] = "uniform"
+
+
+class Disturbances(Table):
+    period: Text | None = None
+    noise: dict[str, Spread] = Field(default_factory=dict)
+    dispersion: dict[str, Spread] = Field(default_factory=dict)
+    sensor_noise: dict[str, Spread] = Field(default_factory=dict)
+    sensor_bias: dict[str, Spread] = Field(default_factory=dict)
+    rate_limit: dict[str, Text] = Field(default_factory=dict)
+
+
+class Guess(Table):
+    time: Text | None = None
+    controls: dict[str, Text] = Field(default_factory=dict)
+
+
+class Score(Table):
+    cost_weight: Text = "1"
+    miss_weights: dict[str, Text] = Field(default_factory=dict)
+    chattering: Text | None = None
+    cost_scale: Text | None = None
+
+
+class Simulation(Table):
+    step: Text | None = None
+
+
+class Search(Table):
+    time_limit: Text | None = None
+    max_size: int | None = Field(default=None, ge=1, le=1000)
+    paper_units: dict[str, Text] = Field(default_factory=dict)
+
+
+class ProblemFile(Table):
+    format: int
+    name: str | None = None
+    description: str = ""
+    parameters: dict[str, Annotated[Parameter, _under("value")]] = Field(default_factory=dict)
+    definitions: dict[str, Annotated[Definition, _under("formula")]] = Field(default_factory=dict)
+    states: dict[str, State] = Field(min_length=1, max_length=50)
+    controls: dict[str, Control] = Field(min_length=1, max_length=12)
+    end: End | None = None
+    targets: dict[str, Condition] = Field(default_factory=dict, max_length=50)
+    constraints: dict[str, Condition] = Field(default_factory=dict, max_length=50)
+    phases: list[Phase] = Field(default_factory=list, max_length=8)
+    cost: Cost
+    law: Law = Law()
+    disturbances: Disturbances = Disturbances()
+    guess: Guess = Guess()
+    score: Score = Score()
+    simulation: Simulation = Simulation()
+    search: Search = Search()

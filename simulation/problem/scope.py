@@ -1,0 +1,188 @@
+"""The names of a problem file: what each means, and which formulas may read it."""
+
+import graphlib
+import math
+from collections.abc import Collection, Mapping
+from typing import NoReturn
+
+from psp.errors import InputError, suggest
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Formula, Name, depth, names, size, substitute
+from psp.formula.parser import MAX_DEPTH, RESERVED, parse
+from psp.formula.tokens import is_name, plain
+from simulation.problem import schema
+from simulation.problem.model import FreeParameter
+
+MAX_NODES = 20_000  # of one formula, with its definitions written out
+MAX_TOTAL_NODES = 500_000
+MAX_NAMES = 2_000
+
+CONSTANT = ("parameter",)
+OBSERVABLE = ("parameter", "state", "time")
+ANYTHING = (*OBSERVABLE, "control")
+
+
+class Scope:
+    """Resolves parameters and definitions, and then reads the file's other formulas."""
+
+    def __init__(self, file: schema.ProblemFile, source: str, overrides: Mapping[str, str]):
+        self.source = source
+        self.kinds = {"t": "time"}
+        self.values: dict[str, float] = {}
+        self.free: list[FreeParameter] = []
+        self.written_out: dict[str, Formula] = {}
+        self.nodes_read = 0
+        for kind, table in (
+            ("parameter", file.parameters),
+            ("definition", file.definitions),
+            ("state", file.states),
+            ("control", file.controls),
+        ):
+            for name in table:
+                self._declare(name, kind)
+        disturbed = {*file.disturbances.noise, *file.disturbances.dispersion}
+        self._resolve_parameters(file.parameters, overrides, disturbed)
+        self._resolve_definitions(file.definitions)
+
+    def fail(self, key: str, message: str) -> NoReturn:
+        raise InputError(f"{self.source}: {key}: {message}")
+
+    def require(self, key: str, name: str, known: Collection[str], what: str) -> None:
+        if name not in known:
+            self.fail(key, f"'{name}' is not {what}. {suggest(name, known)}")
+
+    def formula(self, key: str, text: str, may_read: tuple[str, ...]) -> Formula:
+        formula = self._write_out(key, self._parse(key, text))
+        for name in names(formula):
+            if self.kinds[name] not in may_read:
+                self.fail(
+                    key,
+                    f"this depends on the {self.kinds[name]} '{name}', "
+                    f"but may only read: {', '.join(may_read)}.",
+                )
+        return formula
+
+    def number(self, key: str, text: str) -> float:
+        formula = self.formula(key, text, CONSTANT)
+        for parameter in self.free:
+            if parameter.name in names(formula):
+                self.fail(key, f"this must be fixed, but reads the free '{parameter.name}'.")
+        return self.value(key, formula)
+
+    def positive(self, key: str, text: str, or_zero: bool = False) -> float:
+        value = self.number(key, text)
+        if value < 0 or (value == 0 and not or_zero):
+            self.fail(key, f"must be {'0 or more' if or_zero else 'above 0'}, not {value:g}.")
+        return value
+
+    def optional_positive(self, key: str, text: str | None, or_zero: bool = False) -> float | None:
+        return None if text is None else self.positive(key, text, or_zero)
+
+    def bounds(self, key: str, low: str | None, high: str | None) -> tuple[float, float]:
+        least = -math.inf if low in (None, "-inf") else self.number(f"{key}.min", str(low))
+        most = math.inf if high in (None, "inf") else self.number(f"{key}.max", str(high))
+        if least > most:
+            self.fail(key, f"min ({least:g}) is above max ({most:g}). Swap them.")
+        return least, most
+
+    def value(self, key: str, formula: Formula) -> float:
+        value = float(evaluate(formula, self.values))
+        if not math.isfinite(value):
+            self.fail(key, f"this comes to {value}. Look for a division by 0 or a negative root.")
+        return value
+
+    def _declare(self, name: str, kind: str) -> None:
+        key = f"{kind}s.{name}"
+        if len(self.kinds) > MAX_NAMES:
+            self.fail(key, f"the file declares more than {MAX_NAMES:,} names.")
+        if not is_name(name) or plain(name) != name:
+            self.fail(key, "a name is a letter or _, then letters, digits or _. Rename it.")
+        if name in RESERVED or name in self.kinds:
+            meaning = f"the {self.kinds[name]}" if name in self.kinds else "the built-in"
+            self.fail(key, f"this name is taken by {meaning} '{name}'. Rename it.")
+        self.kinds[name] = kind
+
+    def _parse(self, key: str, text: str) -> Formula:
+        if text in ("nan", "inf", "-inf") and text not in self.kinds:
+            self.fail(key, f"must be a finite number, not {text}.")
+        try:
+            return parse(text, self.kinds)
+        except InputError as error:
+            self.fail(key, str(error))
+
+    def _write_out(self, key: str, formula: Formula) -> Formula:
+        formula = substitute(formula, self.written_out)
+        self.nodes_read += size(formula)
+        if size(formula) > MAX_NODES or depth(formula) > MAX_DEPTH:
+            self.fail(
+                key,
+                f"with its definitions written out, this passes the limit of {MAX_NODES:,} nodes "
+                f"or {MAX_DEPTH} levels. Simplify the definitions that it reads.",
+            )
+        if self.nodes_read > MAX_TOTAL_NODES:
+            self.fail(key, f"the file's formulas pass the limit of {MAX_TOTAL_NODES:,} nodes.")
+        return formula
+
+    def _in_order(self, table: str, reads: Mapping[str, list[str]]) -> list[str]:
+        graph = {name: [n for n in used if n in reads] for name, used in reads.items()}
+        try:
+            return list(graphlib.TopologicalSorter(graph).static_order())
+        except graphlib.CycleError as error:
+            circle = error.args[1][::-1]
+            self.fail(
+                f"{table}.{circle[0]}",
+                f"circular definition: {' -> '.join(circle)}. Write one without the others.",
+            )
+
+    def _resolve_parameters(
+        self, table: Mapping[str, schema.Parameter], overrides: Mapping[str, str], varying: set[str]
+    ) -> None:
+        entries, keys = dict(table), {name: f"parameters.{name}" for name in table}
+        for name, text in overrides.items():
+            self.require(f"--set {name}", name, table, "a parameter")
+            entries[name], keys[name] = schema.Parameter(value=text), f"--set {name}"
+        reads = {
+            name: [
+                used
+                for text in (entry.value, entry.min, entry.max, entry.guess)
+                if text is not None
+                for used in names(self._parse(keys[name], text))
+            ]
+            for name, entry in entries.items()
+        }
+        for name in self._in_order("parameters", reads):
+            key, entry = keys[name], entries[name]
+            for used in reads[name]:
+                if self.kinds[used] != "parameter":
+                    self.fail(key, f"'{used}' is no parameter. Move '{name}' to [definitions].")
+            if entry.value is None:
+                self._resolve_free(key, name, entry)
+                varying.add(name)
+                continue
+            if (entry.min, entry.max, entry.guess) != (None, None, None):
+                self.fail(key, "give either a value, or min and max for a free parameter.")
+            formula = self.formula(key, entry.value, CONSTANT)
+            self.values[name] = self.value(key, formula)
+            if varying.intersection(names(formula)):
+                if name in varying:
+                    self.fail(key, "it and a parameter that it reads both vary. Keep one fixed.")
+                self.written_out[name] = formula
+        self.values = {name: self.values[name] for name in table}
+
+    def _resolve_free(self, key: str, name: str, entry: schema.Parameter) -> None:
+        low, high = self.bounds(key, entry.min, entry.max)
+        if not 0 < high - low < math.inf:
+            self.fail(key, "give a value, or for a free parameter a min and a larger max.")
+        guess = self.number(f"{key}.guess", entry.guess) if entry.guess else (low + high) / 2
+        if not low <= guess <= high:
+            self.fail(f"{key}.guess", f"{guess:g} is outside [{low:g}, {high:g}].")
+        self.values[name] = guess
+        self.free.append(FreeParameter(name, low, high))
+
+    def _resolve_definitions(self, table: Mapping[str, schema.Definition]) -> None:
+        parsed = {name: self._parse(f"definitions.{name}", table[name].formula) for name in table}
+        for name in self._in_order("definitions", {n: names(f) for n, f in parsed.items()}):
+            self.written_out[name] = self._write_out(f"definitions.{name}", parsed[name])
+
+    def meaning(self, name: str) -> Formula:
+        return self.written_out.get(name, Name(name))

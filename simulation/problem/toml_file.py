@@ -1,0 +1,143 @@
+"""Read a TOML file however an editor saved it, and check its keys against a schema."""
+
+import codecs
+import re
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from psp.errors import InputError, suggest
+from psp.formula.tokens import plain
+from psp.storage import check_format
+
+MAX_BYTES = 1_000_000
+
+_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRING_OR_COMMENT = re.compile(
+    r'("""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL
+)
+_BARE_KEY = re.compile(r"(?<![\w-])([\w-]+)(?=[ \t]*(?:[=.]|\][ \t]*$))", re.MULTILINE)
+_UNDECODED = "\ufffd"
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+Schema = TypeVar("Schema", bound=Table)
+
+
+def read_text(path: Path) -> str:
+    """The file's text with plain line ends. Bytes of a legacy code page may stand in comments."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read ({error.strerror}).") from error
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes.")
+    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
+    text = re.sub("\r+\n|\r", "\n", text)
+    code = _STRING_OR_COMMENT.sub(lambda m: "" if m[0].startswith("#") else m[0], text)
+    if _UNDECODED in code:
+        line = code.count("\n", 0, code.index(_UNDECODED)) + 1
+        raise InputError(
+            f"{path}: line {line}: a character outside a comment is in an unknown code page. "
+            "Save the file as UTF-8."
+        )
+    return text
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    for zeros, encoding in ((data[1::2], "utf-16-le"), (data[0::2], "utf-16-be")):
+        if zeros.count(0) > len(data) / 4:
+            return encoding
+    return "utf-8"
+
+
+def read_tables(text: str, source: str, schema: type[Schema], newest_format: int) -> Schema:
+    try:
+        data = tomllib.loads(_as_strict_toml(text))
+    except RecursionError:
+        raise InputError(f"{source}: tables or lists are nested too deeply.") from None
+    except ValueError as error:
+        raise InputError(f"{source}: {_syntax_message(text, str(error))}") from None
+    if "format" not in data:
+        raise InputError(f"{source}: format: missing. Start the file with: format = 1")
+    check_format(data["format"], newest_format, source)
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, and the misspelling is the cause.
+        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise InputError(f"{source}: {_key_message(schema, dict(first))}") from None
+
+
+def _as_strict_toml(text: str) -> str:
+    """Outside strings and comments, make signs and spaces plain and quote keys such as β."""
+    parts = _STRING_OR_COMMENT.split(text)
+    for i in range(0, len(parts), 2):
+        if not parts[i].isascii():
+            parts[i] = _BARE_KEY.sub(
+                lambda key: key[0] if key[0].isascii() else f'"{key[0]}"', plain(parts[i])
+            )
+    return "".join(parts)
+
+
+def _syntax_message(text: str, cause: str) -> str:
+    place = re.search(r" \(at line (\d+), column \d+\)", cause)
+    lines = text.rstrip().split("\n")
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1].strip()
+    code = _STRING_OR_COMMENT.sub("", line)
+    if "overwrite" in cause or "twice" in cause or "Duplicate" in cause:
+        mend = "This key or table is given twice; keep one."
+    elif re.search(r"\d,\d", code):
+        mend = "Write a number with a decimal point and no commas: 1.5, not 1,5."
+    elif re.search("[“”„‘’]", code):
+        mend = 'Use straight quotes: "...".'
+    elif re.search(r"=\s*[-+]?(\.\d|\d+\.(?!\d))", code):
+        mend = "Put a digit on both sides of the point: 0.5 or 5.0."
+    elif code.count("{") != code.count("}"):
+        mend = "Keep a { ... } table on one line."
+    else:
+        mend = 'Write key = value, with formulas and text in quotes: rate = "2*x".'
+    cause = re.sub(r" \(at .*\)$", "", cause)[:200]
+    return f"line {number}, {line[:100]!r}: {cause}. {mend}"
+
+
+def _key_message(schema: type[Table], fault: dict[str, Any]) -> str:
+    location = fault["loc"]
+    key = ".".join(str(part + 1 if isinstance(part, int) else part) for part in location)
+    if fault["type"] == "extra_forbidden":
+        return f"{key}: unknown key. {suggest(location[-1], _keys_at(schema, location[:-1]))}"
+    if fault["type"] == "missing":
+        return f"{key}: missing. Add it."
+    if fault["type"] == "model_type":
+        keys = ", ".join(f"{name} = ..." for name in _keys_at(schema, location))
+        return f"{key}: expected a table with keys from {{ {keys} }}, not {fault['input']!r:.60}."
+    return f"{key}: {fault['msg'].removeprefix('Value error, ')} (found {fault['input']!r:.60})."
+
+
+def _keys_at(schema: type[Table], location: tuple[Any, ...]) -> list[str]:
+    parts = iter(location)
+    for part in parts:
+        annotation: Any = schema.model_fields[part].annotation
+        while not (isinstance(annotation, type) and issubclass(annotation, Table)):
+            origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+            if origin in (dict, list):
+                next(parts, None)  # the user's own name, or a position
+            annotation = arguments[1] if origin is dict else arguments[0]
+        schema = annotation
+    return list(schema.model_fields)
