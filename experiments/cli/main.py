@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from experiments.cli.problems import problems
+from experiments.cli.simulate import simulate
 from psp.errors import InputError, PspError
 from psp.version import VERSION
 
@@ -16,6 +17,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(problems)
+app.command()(simulate)
 
 
 def _show_version(asked: bool) -> None:

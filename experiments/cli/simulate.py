@@ -1,0 +1,63 @@
+"""`psp simulate`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from experiments.cli.common import (
+    JsonOption,
+    LawOption,
+    SeedOption,
+    SetOption,
+    SizeOption,
+    SubjectArgument,
+    console,
+    parse_settings,
+    print_json,
+    print_table,
+)
+
+if TYPE_CHECKING:
+    from simulation.flight import Flight
+    from simulation.problem.model import Condition, Problem
+
+
+def simulate(
+    target: SubjectArgument,
+    law: LawOption = None,
+    settings: SetOption = None,
+    size: SizeOption = None,
+    flight: Annotated[
+        int | None,
+        typer.Option(min=0, max=2**62, help="Replay this disturbed flight of a Monte Carlo."),
+    ] = None,
+    seed: SeedOption = 0,
+    json: JsonOption = False,
+) -> None:
+    """Fly a law once, undisturbed."""
+    from experiments.subject import load_subject
+    from simulation.flight import fly
+
+    subject = load_subject(target, law, parse_settings(settings), size)
+    flown = fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
+    if json:
+        print_json(flown.summary())
+    else:
+        console().print(f"{subject.law}\n")
+        print_flight(subject.problem, flown)
+
+
+def print_flight(problem: "Problem", flight: "Flight") -> None:
+    wanted = {target.name: describe_condition(target) for target in problem.phases[-1].targets}
+    values = {"t": flight.time, **flight.state, **flight.targets}
+    rows = [(n, v, problem.units.get(n, ""), wanted.get(n, "")) for n, v in values.items()]
+    print_table(["at the end", "value", "unit", "target"], rows)
+    verdict = "succeeds" if flight.success else f"FAILS ({flight.failure})"
+    console().print(f"\nThe flight {verdict}. Cost {flight.cost:.7g}, score {flight.score:.7g}.")
+
+
+def describe_condition(condition: "Condition") -> str:
+    low, high, tolerance = condition.low, condition.high, condition.tolerance
+    if low == high:
+        return f"{low:g} ± {tolerance:g}"
+    return f"{low - tolerance:g} to {high + tolerance:g}"

@@ -1,0 +1,109 @@
+"""A run folder: what `psp evolve` writes and the other commands read. Format 1."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from experiments.settings import Settings, read_settings
+from psp.errors import InputError
+from psp.law import Law
+from psp.storage import read_json, to_json, write_atomically
+from psp.version import VERSION
+from simulation.laws import read_law
+from simulation.problem.loading import problem_from_text
+from simulation.problem.model import Problem
+from simulation.problem.toml_file import read_text
+
+FORMAT = 1
+PROBLEM_FILE, SETUP_FILE, RESULT_FILE = "problem.toml", "run.json", "result.json"
+
+
+@dataclass(frozen=True)
+class ScoredLaw:
+    law: Law
+    score: float  # on the flights that the search chose by
+
+
+@dataclass(frozen=True)
+class Run:
+    """A search's result. `front` holds the best law of each size that beats all smaller ones."""
+
+    folder: Path
+    problem: Problem = field(repr=False)
+    settings: Settings = field(repr=False)
+    versions: Mapping[str, str] = field(repr=False)
+    law: Law
+    front: list[ScoredLaw] = field(repr=False)
+    history: list[dict[str, Any]] = field(repr=False)  # seconds, flights, score, size, law
+    summary: dict[str, Any] = field(repr=False)  # what `psp evolve --json` prints
+
+    def law_of_size(self, most: int) -> Law:
+        fitting = [entry for entry in self.front if entry.law.size <= most]
+        if not fitting:
+            sizes = ", ".join(str(entry.law.size) for entry in self.front)
+            raise InputError(f"{self.folder}: no law has {most} nodes or fewer. Sizes: {sizes}.")
+        return min(fitting, key=lambda entry: entry.score).law
+
+
+def write_setup(folder: Path, problem: Problem, settings: Settings) -> None:
+    libraries = {name: metadata.version(name) for name in ("numpy", "numba", "scipy", "joblib")}
+    setup = {
+        "format": FORMAT,
+        "problem": {
+            "name": problem.name,
+            "overrides": dict(problem.overrides),
+            "parameters": dict(problem.parameters),
+        },
+        "settings": settings.model_dump(),
+        "versions": {"psp-control": VERSION, "python": platform.python_version(), **libraries},
+    }
+    write_atomically(folder / PROBLEM_FILE, problem.text)
+    write_atomically(folder / SETUP_FILE, to_json(setup))
+
+
+def read_setup(folder: Path) -> tuple[Problem, Settings, dict[str, str]]:
+    path = folder / SETUP_FILE
+    if not path.is_file():
+        raise InputError(f"{folder}: not a run folder, since it has no {SETUP_FILE}.")
+    setup = read_json(path, FORMAT)
+    try:
+        text, stored = read_text(folder / PROBLEM_FILE), setup["problem"]
+        problem = problem_from_text(text, str(folder / PROBLEM_FILE), stored["overrides"])
+        problem = replace(problem, name=str(stored["name"]))
+        return problem, read_settings(setup["settings"], str(path)), dict(setup["versions"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: damaged at {error}. Restore a copy.") from None
+
+
+def write_result(
+    folder: Path, front: list[ScoredLaw], history: list[dict[str, Any]], summary: dict[str, Any]
+) -> None:
+    laws = [
+        {"size": e.law.size, "score": e.score, "law": e.law.text, "parameters": e.law.parameters}
+        for e in front
+    ]
+    result = {"format": FORMAT, "summary": summary, "front": laws, "history": history}
+    write_atomically(folder / RESULT_FILE, to_json(result))
+
+
+def load_run(folder: str | Path) -> Run:
+    """Open a folder that `evolve` wrote."""
+    folder = Path(folder)
+    problem, settings, versions = read_setup(folder)
+    path = folder / RESULT_FILE
+    if not path.exists():
+        raise InputError(f"{folder}: this search has no result yet. Run: psp resume {folder}")
+    result = read_json(path, FORMAT)
+
+    def law(entry: dict[str, Any]) -> Law:
+        return read_law(problem, entry["law"], entry["parameters"], str(path))
+
+    try:
+        front = [ScoredLaw(law(entry), float(entry["score"])) for entry in result["front"]]
+        summary, history = result["summary"], list(result["history"])
+        return Run(folder, problem, settings, versions, law(summary), front, history, summary)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: damaged at {error}. Run: psp resume {folder}") from None

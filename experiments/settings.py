@@ -1,0 +1,33 @@
+"""The settings of one search, as the command line, the API and stored files give them."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from psp.errors import InputError, suggest
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    loop: Literal["closed", "open"] = "closed"
+    method: Literal["tuned", "paper"] = "tuned"
+    nominal: bool | None = None  # train without disturbances; by default only in open loop
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    flights: int | None = Field(default=None, ge=1)
+    time_limit: float | None = Field(default=None, gt=0)  # seconds
+    max_size: int | None = Field(default=None, ge=1, le=1000)  # nodes
+    islands: int = Field(default=2, ge=1, le=1024)
+    guess: dict[str, str] | None = None  # control: formula
+
+
+def read_settings(values: dict[str, Any], source: str) -> Settings:
+    try:
+        return Settings(**values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = str(fault["loc"][0])
+        if fault["type"] == "extra_forbidden":
+            mend = suggest(key, Settings.model_fields)
+            raise InputError(f"{source}: {key}: unknown setting. {mend}") from None
+        raise InputError(f"{source}: {key}: {fault['msg']}, not {fault['input']!r}.") from None

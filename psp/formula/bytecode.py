@@ -1,0 +1,94 @@
+"""Compile formulas to register bytecode. A law is data, so trying one compiles nothing."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psp.formula.nodes import FUNCTIONS, OPERATORS, Call, Const, Formula, Name, whole_exponent
+
+LANES = 32  # a register is a row of this many doubles, one for each flight
+
+# The last three save a pass over the lanes. They round twice, like the formula as printed.
+OPERATIONS = (*OPERATORS, *FUNCTIONS, "copy", "reciprocal", "a*b+c", "a*b-c", "c-a*b")
+OPCODES = {name: number for number, name in enumerate(OPERATIONS)}
+WIDTH = 5  # opcode, result, a, b, c; registers are given as offsets into the workspace
+
+
+class Program(NamedTuple):
+    code: np.ndarray  # (instructions, WIDTH)
+    constants: np.ndarray  # in the order of `map_constants`
+    first_constant: int  # their rows follow each other from here
+    rows: int  # that the workspace needs
+
+
+def compile_formulas(
+    formulas: Sequence[Formula],
+    input_rows: Mapping[str, int],
+    output_rows: Sequence[int],
+    first_free_row: int,
+) -> Program:
+    compiler = _Compiler(input_rows)
+    for formula, row in zip(formulas, output_rows, strict=True):
+        result = compiler.visit(formula)
+        if isinstance(formula, Call) and result[0] == "temporary":
+            compiler.code[-1][1] = ("fixed", row)
+            compiler.spare.append(result)
+        else:
+            compiler.code.append([OPCODES["copy"], ("fixed", row), result, result, result])
+    first_temporary = first_free_row + len(compiler.constants)
+    base = {"fixed": 0, "constant": first_free_row, "temporary": first_temporary}
+    code = [[op, *[(base[kind] + n) * LANES for kind, n in rest]] for op, *rest in compiler.code]
+    return Program(
+        np.array(code, dtype=np.int64),
+        np.array(compiler.constants, dtype=float),
+        first_free_row,
+        first_temporary + compiler.temporaries,
+    )
+
+
+_Register = tuple[str, int]
+
+
+class _Compiler:
+    def __init__(self, input_rows: Mapping[str, int]) -> None:
+        self.input_rows = input_rows
+        self.code: list[list] = []
+        self.constants: list[float] = []
+        self.temporaries = 0
+        self.spare: list[_Register] = []
+
+    def visit(self, node: Formula) -> _Register:
+        if isinstance(node, Name):
+            return "fixed", self.input_rows[node.name]
+        if isinstance(node, Const):
+            self.constants.append(node.value)
+            return "constant", len(self.constants) - 1
+        if exponent := whole_exponent(node):
+            return self.power(self.visit(node.args[0]), exponent)
+        if node.op in "+-":
+            left, right = node.args
+            if isinstance(right, Call) and right.op == "*":
+                c, a, b = self.visit(left), self.visit(right.args[0]), self.visit(right.args[1])
+                return self.emit("a*b+c" if node.op == "+" else "c-a*b", a, b, c)
+            if isinstance(left, Call) and left.op == "*":
+                return self.emit(f"a*b{node.op}c", *map(self.visit, (*left.args, right)))
+        return self.emit(node.op, *map(self.visit, node.args))
+
+    def power(self, base: _Register, exponent: int) -> _Register:
+        if exponent < 0:
+            return self.power(self.emit("reciprocal", base), -exponent)
+        result = base
+        for remaining in range(exponent - 1, 0, -1):
+            result = self.emit("*", result, base, keep=base if remaining > 1 else None)
+        return result
+
+    def emit(self, op: str, *args: _Register, keep: _Register | None = None) -> _Register:
+        # The result never shares a row with an argument: overlap would stop vectorisation.
+        if not self.spare:
+            self.spare.append(("temporary", self.temporaries))
+            self.temporaries += 1
+        result = self.spare.pop()
+        self.code.append([OPCODES[op], result, *(args * 3)[:3]])
+        self.spare += [a for a in dict.fromkeys(args) if a[0] == "temporary" and a != keep]
+        return result

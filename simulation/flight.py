@@ -1,0 +1,135 @@
+"""Fly a finished law: once with its whole trajectory, or many times under disturbance."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from psp.formula.evaluate import evaluate
+from psp.law import Law
+from simulation.laws import flyable
+from simulation.problem.loading import problem_from_text
+from simulation.problem.model import Problem
+from simulation.scoring import Scorer
+from simulation.simulator import Flights, PhaseResult, Recording, Simulator
+
+_MOST_SAMPLES = 20_000  # of a trajectory
+
+
+@dataclass(frozen=True)
+class Flight:
+    """One flight. `trajectory` maps t, the states, the inputs and the controls to arrays."""
+
+    success: bool
+    failure: str  # why not; empty on success
+    time: float
+    state: dict[str, float]
+    targets: dict[str, float]  # the value that each target of the last phase came to
+    cost: float
+    score: float
+    phase_times: list[float]
+    trajectory: dict[str, np.ndarray] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        keys = ("success", "failure", "time", "state", "targets", "cost", "score")
+        return {key: getattr(self, key) for key in keys}
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The same for many flights, as arrays and without trajectories."""
+
+    failure: np.ndarray
+    time: np.ndarray
+    state: dict[str, np.ndarray]
+    targets: dict[str, np.ndarray]
+    cost: np.ndarray
+
+    @property
+    def success(self) -> np.ndarray:
+        return self.failure == ""
+
+
+def scorer_for(problem: Problem) -> Scorer:
+    """The problem's simulator and scorer, made once in each process."""
+    return _scorer(problem.text, problem.source, tuple(problem.overrides.items()))
+
+
+@lru_cache(maxsize=32)
+def _scorer(text: str, source: str, overrides: tuple[tuple[str, str], ...]) -> Scorer:
+    return Scorer(Simulator(problem_from_text(text, source, dict(overrides))))
+
+
+def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) -> Flight:
+    """The undisturbed flight, or with a `seed` that seed's disturbed flight `number`."""
+    scorer = scorer_for(problem)
+    every = math.ceil(scorer.simulator.most_steps / _MOST_SAMPLES)
+    recording = Recording(1, scorer.simulator.most_steps // every + 2, every)
+    flights = Flights(seed or 0, number, 1, disturbed=seed is not None)
+    results = _run(scorer, law, flights, True, recording)
+    outcome = _outcomes(scorer, results)
+    return Flight(
+        success=bool(outcome.success[0]),
+        failure=outcome.failure[0],
+        time=float(outcome.time[0]),
+        state={name: float(values[0]) for name, values in outcome.state.items()},
+        targets={name: float(values[0]) for name, values in outcome.targets.items()},
+        cost=float(outcome.cost[0]),
+        score=float(scorer.scores(results)[0]),
+        phase_times=[float(result.end[0, 0]) for result in results],
+        trajectory=_trajectory(problem, law, results),
+    )
+
+
+def fly_many(problem: Problem, law: Law, seed: int, first: int, count: int) -> Outcomes:
+    """Disturbed flights number `first` onwards. The kernel runs without the GIL."""
+    scorer = scorer_for(problem)
+    return _outcomes(scorer, _run(scorer, law, Flights(seed, first, count, True), False, None))
+
+
+def _run(
+    scorer: Scorer, law: Law, flights: Flights, tracking: bool, recording: Recording | None
+) -> list[PhaseResult]:
+    problem = scorer.simulator.problem
+    programs = scorer.simulator.compile(flyable(problem, law.formulas))
+    free = [law.parameters.get(p.name, problem.parameters[p.name]) for p in problem.free]
+    constants = np.concatenate([*[program.constants for program in programs], free])
+    return scorer.simulator.run(programs, constants[None], flights, tracking, recording)
+
+
+def _outcomes(scorer: Scorer, results: Sequence[PhaseResult]) -> Outcomes:
+    kernel, end = scorer.kernels[-1], results[-1].end
+    columns, targets = kernel.columns, [target.name for target in kernel.phase.targets]
+    return Outcomes(
+        failure=scorer.failures(results),
+        time=end[:, 0],
+        state=dict(zip(kernel.problem.state_names, end[:, columns.states].T, strict=True)),
+        targets=dict(zip(targets, end[:, columns.targets].T, strict=True)),
+        cost=end[:, columns.cost],
+    )
+
+
+def _trajectory(
+    problem: Problem, law: Law, results: Sequence[PhaseResult]
+) -> dict[str, np.ndarray]:
+    signals, controls = ["t", *problem.state_names], problem.control_names
+    pieces = []
+    for result in results:
+        assert result.trace is not None
+        samples, end = result.trace[0, 0], result.end[0]
+        moving = np.diff(samples[:, 0], prepend=-np.inf) > 0
+        before = samples[moving & (samples[:, 0] < end[0])]
+        last = (before[-1] if len(before) else samples[0]).copy()
+        last[: len(signals)] = end[: len(signals)]
+        pieces += [before, last[None]]
+    table = np.concatenate(pieces)
+    series = dict(zip(signals, table.T, strict=False))
+    series |= dict(zip(controls, table[:, -len(controls) :].T, strict=True))
+    values = {**problem.parameters, **law.parameters, **series}
+    for name in (*problem.inputs, *law.inputs):
+        if name in problem.definitions:
+            series[name] = evaluate(problem.definitions[name], values) + np.zeros(len(table))
+    return series

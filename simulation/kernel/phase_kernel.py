@@ -1,0 +1,128 @@
+"""One phase's compiled kernel, with the arrays that it is called with."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psp.formula.bytecode import LANES, Program, compile_formulas
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Formula, Name
+from simulation.kernel.cache import load_kernel
+from simulation.kernel.generate import generate_kernel
+from simulation.kernel.layout import Clock, Columns, setting_names, spreads
+from simulation.problem.model import Condition, Problem, half_range
+
+_NOTHING = np.empty((0, 0))
+_NO_TRACE = np.empty((0, 0, 0, 0))
+
+
+class Band(NamedTuple):
+    """A condition's miss is the distance outside [low, high] over `width`. Up to 1 succeeds."""
+
+    low: float
+    high: float
+    width: float
+
+
+def band(condition: Condition, at_start: float) -> Band:
+    if condition.tolerance:
+        return Band(condition.low, condition.high, condition.tolerance)
+    # A bare limit gets a margin on its inside, so that the score slopes before a flight fails.
+    limits = [limit for limit in (condition.low, condition.high) if math.isfinite(limit)]
+    sizes = [abs(x) for limit in limits for x in (limit, limit - at_start) if math.isfinite(x)]
+    width = min(0.01 * (max(sizes, default=0.0) or 1.0), 0.25 * (condition.high - condition.low))
+    return Band(condition.low + width, condition.high - width, width)
+
+
+class PhaseKernel:
+    def __init__(self, problem: Problem, number: int) -> None:
+        self.problem, self.phase = problem, problem.phases[number]
+        self.columns = Columns(problem, self.phase)
+        self.source = generate_kernel(problem, number)
+        self._fly = load_kernel(self.source.text)
+        start = problem.start() | {control.name: 0.0 for control in self.phase.controls}
+        targets = [float(evaluate(c.formula, start)) for c in self.phase.targets]
+        paths = [float(evaluate(c.formula, start)) for c in self.phase.constraints]
+        self.target_bands = list(map(band, self.phase.targets, targets))
+        self.constraint_bands = list(map(band, self.phase.constraints, paths))
+        if weights := problem.scoring.miss_weights:
+            self.target_bands = [
+                Band(c.low, c.high, 1 / weights[c.name]) for c in self.phase.targets
+            ]
+        self._low, self._high, self._width = np.reshape(self.target_bands, (-1, 3)).T
+        block = np.zeros((1, self.columns.block))
+        block[0, self.columns.targets] = targets
+        self.first_miss = math.hypot(*filter(math.isfinite, self.target_misses(block)[0]))
+        # The event has no tolerance. This one is tight enough that nearest means nearly there.
+        self.event_width = math.inf
+        if self.phase.event is not None:
+            distance = abs(float(evaluate(self.phase.event, start)))
+            distance = distance if 0 < distance < math.inf else 1.0
+            self.event_width = distance / max(1000.0, 2 * self.first_miss)
+            self.first_miss = max(1000.0, 2 * self.first_miss)
+        disturbances = problem.disturbances
+        self.sensing = (
+            problem.period == 0
+            or any(s.active for s in disturbances.sensor_noise + disturbances.sensor_bias)
+            or not all(formula == Name(name) for name, formula in problem.inputs.items())
+        )
+
+    def target_misses(self, block: np.ndarray) -> np.ndarray:
+        values = block[:, self.columns.targets]
+        return (values - np.minimum(np.maximum(values, self._low), self._high)) / self._width
+
+    def compile(self, formulas: Sequence[Formula]) -> Program:
+        rows = self.source.sensor_rows if self.sensing else self.source.state_rows
+        return compile_formulas(formulas, rows, self.source.command_rows, self.source.rows)
+
+    def settings(self, step: float, disturbed: bool) -> np.ndarray:
+        problem, phase = self.problem, self.phase
+        values = {
+            "step": step,
+            "max_time": phase.max_time,
+            "noise_period": problem.disturbances.period,
+            "event_weight": 1 / self.event_width,
+        }
+        for j, control in enumerate(phase.controls):
+            values[f"low{j}"], values[f"high{j}"] = control.low, control.high
+            values[f"rate_limit{j}"] = problem.disturbances.rate_limit.get(control.name, math.inf)
+            in_ranges = problem.scoring.chattering is None
+            values[f"variation_weight{j}"] = 0.5 / half_range(control) if in_ranges else 1.0
+        for j, (low, high, width) in enumerate(self.target_bands):
+            values[f"target_low{j}"], values[f"target_high{j}"] = low, high
+            values[f"target_weight{j}"] = 1 / width
+        for j, (low, high, _) in enumerate(self.constraint_bands):
+            values[f"constraint_low{j}"], values[f"constraint_high{j}"] = low, high
+        for j, (_, spread) in enumerate(spreads(problem)):
+            values[f"relative{j}"] = spread.relative * disturbed
+            values[f"absolute{j}"] = spread.absolute * disturbed
+        return np.array([values[name] for name in setting_names(problem, phase)])
+
+    def fly(
+        self,
+        program: Program,
+        constants: np.ndarray,
+        parameters: np.ndarray,
+        settings: np.ndarray,
+        clock: Clock,
+        previous: np.ndarray | None,
+        trace: np.ndarray | None,
+    ) -> np.ndarray:
+        """Fly `clock.flights` flights for each row of `constants` and `parameters`."""
+        memory = np.empty(program.rows * LANES + 8)
+        workspace = memory[-memory.__array_interface__["data"][0] % 64 // 8 :]  # on a cache line
+        results = np.empty((len(constants) * clock.flights, self.columns.width))
+        self._fly(
+            workspace,
+            settings,
+            np.array(clock, dtype=np.int64),
+            program.code,
+            np.ascontiguousarray(constants),
+            parameters,
+            _NOTHING if previous is None else previous,
+            results,
+            _NO_TRACE if trace is None else trace,
+        )
+        return results

@@ -1,0 +1,80 @@
+"""Make a `Law` for a problem, from trees or from the user's text."""
+
+from collections.abc import Mapping, Sequence
+
+from psp.errors import InputError, suggest
+from psp.formula.nodes import Const, Formula, Name, names, substitute
+from psp.formula.parser import parse
+from psp.formula.tokens import plain
+from psp.law import Law
+from simulation.problem.model import Problem
+
+LawText = str | Sequence[str] | Mapping[str, str]
+
+
+def make_law(
+    problem: Problem, formulas: Sequence[Formula], parameters: Mapping[str, float] | None = None
+) -> Law:
+    """A law that reads t alone is open loop. Any other takes the problem's inputs first."""
+    used = [name for formula in formulas for name in names(formula)]
+    inputs = ["t"] if set(used) == {"t"} else [*problem.inputs, *used]
+    free = {
+        p.name: (parameters or {}).get(p.name, problem.parameters[p.name]) for p in problem.free
+    }
+    return Law(
+        {name: problem.units.get(name, "") for name in inputs},
+        problem.law_controls,
+        tuple(formulas),
+        problem.period,
+        free,
+    )
+
+
+def read_law(
+    problem: Problem,
+    text: LawText,
+    parameters: Mapping[str, float] | None = None,
+    source: str = "--law",
+) -> Law:
+    """Read FORMULA, or NAME=FORMULA for each control. Parameters turn into their values."""
+    wanted = [control.name for control in problem.law_controls]
+    given = dict(text) if isinstance(text, Mapping) else _split(text, wanted, source)
+    for name in given:
+        if name not in wanted:
+            raise InputError(f"{source}: '{name}' is not a control. {suggest(name, wanted)}")
+    known = ["t", *problem.state_names, *problem.definitions, *problem.parameters]
+    values = {name: Const(v) for name, v in {**problem.parameters, **(parameters or {})}.items()}
+    formulas = []
+    for name in wanted:
+        if name not in given:
+            raise InputError(f"{source}: no formula for '{name}'. Add {name}=FORMULA.")
+        try:
+            formula = parse(str(given[name]), known)
+        except InputError as error:
+            raise InputError(f"{source}: {name}: {error}") from None
+        if set(names(substitute(formula, problem.definitions))) & set(problem.control_names):
+            raise InputError(f"{source}: {name}: a law cannot read a definition of the controls.")
+        formulas.append(substitute(formula, values))
+    return make_law(problem, formulas, parameters)
+
+
+def _split(text: str | Sequence[str], wanted: list[str], source: str) -> dict[str, str]:
+    given = {}
+    for item in [text] if isinstance(text, str) else text:
+        name, equals, formula = plain(item).rpartition("=")
+        if not equals and len(wanted) > 1:
+            raise InputError(f"{source}: give NAME=FORMULA for each of {', '.join(wanted)}.")
+        name = name.strip() if equals else wanted[0]
+        if name in given:
+            raise InputError(f"{source}: '{name}' has two formulas. Keep one.")
+        given[name] = formula.strip()
+    return given
+
+
+def flyable(problem: Problem, formulas: Sequence[Formula]) -> list[Formula]:
+    """Write out the definitions that are not inputs, since the kernel senses only those."""
+    others = {n: f for n, f in problem.definitions.items() if n not in problem.inputs}
+    values = {name: Const(value) for name, value in problem.parameters.items()}
+    used = {name for formula in formulas for name in names(formula)}
+    written_out = {name: substitute(others.get(name, Name(name)), values) for name in used}
+    return [substitute(formula, written_out) for formula in formulas]
