@@ -78,7 +78,8 @@ class Scorer:
 
     def failures(self, results: Sequence[PhaseResult]) -> np.ndarray:
         """For each flight the first reason why it failed, or "" if it succeeded."""
-        reasons, checks = [""], []
+        reasons = [""]
+        checks: list[np.ndarray] = []
         for kernel, result in zip(self.kernels, results, strict=True):
             phase, columns = kernel.phase, kernel.columns
             prefix = f"{phase.name}: " if phase.name else ""

@@ -23,7 +23,7 @@ class Flights(NamedTuple):
 
     seed: int = 0
     first: int = 0
-    count: int = 1
+    many: int = 1
     disturbed: bool = False
     stride: int = 1  # above 1, an approximation with longer steps while the end is far
 
@@ -89,7 +89,7 @@ class Simulator:
             clock = Clock(
                 flights.seed,
                 flights.first,
-                flights.count,
+                flights.many,
                 self.sample_every,
                 flights.disturbed * (self._noise_every if flights.stride == 1 else 1),
                 flights.stride,
