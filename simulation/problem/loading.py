@@ -12,6 +12,7 @@ from simulation.problem.model import (
     Disturbances,
     Guess,
     Phase,
+    Plot,
     Problem,
     Scoring,
     SearchHints,
@@ -85,6 +86,7 @@ def problem_from_text(text: str, source: str, overrides: Overrides | None = None
         step=scope.optional_positive("simulation.step", file.simulation.step),
         disturbances=_disturbances(file, scope, inputs, period, phases[-1].max_time),
         guess=_guess(file, scope),
+        plot=_plot(file, scope),
         scoring=_scoring(file.score, scope, phases),
         search=_search(file.search, scope, inputs),
     )
@@ -152,7 +154,19 @@ def _guess(file: schema.ProblemFile, scope: Scope) -> Guess:
     for name, text in file.guess.controls.items():
         scope.require(f"guess.controls.{name}", name, file.controls, "a control")
         controls[name] = scope.formula(f"guess.controls.{name}", text, OBSERVABLE)
-    return Guess(scope.optional_positive("guess.time", file.guess.time), controls)
+    if file.guess.mesh is not None:
+        scope.require("guess.mesh", file.guess.mesh, file.states, "a state")
+    return Guess(scope.optional_positive("guess.time", file.guess.time), controls, file.guess.mesh)
+
+
+def _plot(file: schema.ProblemFile, scope: Scope) -> Plot:
+    known = [*file.states, *file.definitions]
+    for key, names in (("plot.path", file.plot.path), ("plot.show", file.plot.show)):
+        for name in names:
+            scope.require(key, name, known, "a state or a definition")
+    if len(file.plot.path) not in (0, 2, 3):
+        scope.fail("plot.path", 'name two or three axes, such as ["x", "y"].')
+    return Plot(tuple(file.plot.path), tuple(file.plot.show))
 
 
 def _scoring(table: schema.Score, scope: Scope, phases: tuple[Phase, ...]) -> Scoring:

@@ -98,6 +98,15 @@ class Guess:
 
     time: float | None
     controls: Mapping[str, Formula]  # of t, states and parameters
+    mesh: str | None = None  # a state that the mesh divides evenly, in place of time
+
+
+@dataclass(frozen=True)
+class Plot:
+    """The file's [plot] table: names of states or definitions."""
+
+    path: tuple[str, ...] = ()  # the two or three axes of a view of the path
+    show: tuple[str, ...] = ()  # drawn against time, beside the states
 
 
 @dataclass(frozen=True)
@@ -141,6 +150,7 @@ class Problem:
     guess: Guess
     scoring: Scoring
     search: SearchHints
+    plot: Plot = Plot()
 
     @property
     def state_names(self) -> list[str]:

@@ -103,8 +103,14 @@ class Disturbances(Table):
 
 
 class Guess(Table):
+    mesh: str | None = None
     time: Text | None = None
     controls: dict[str, Text] = Field(default_factory=dict)
+
+
+class Plot(Table):
+    path: list[str] = Field(default_factory=list)
+    show: list[str] = Field(default_factory=list, max_length=24)
 
 
 class Score(Table):
@@ -140,6 +146,7 @@ class ProblemFile(Table):
     law: Law = Law()
     disturbances: Disturbances = Disturbances()
     guess: Guess = Guess()
+    plot: Plot = Plot()
     score: Score = Score()
     simulation: Simulation = Simulation()
     search: Search = Search()
