@@ -1,0 +1,33 @@
+"""A Hypothesis strategy for random formulas. Import it as `from tests.formulas import formulas`."""
+
+import math
+
+from hypothesis import strategies as st
+
+from psp.formula.nodes import FUNCTIONS, OPERATORS, Const, Name, call
+
+OPERATIONS = OPERATORS | FUNCTIONS  # name: number of arguments
+
+_NUMBERS = st.one_of(
+    st.sampled_from([0.0, 1.0, -1.0, 2.0, 0.5, math.pi, -math.pi, 1.5e-7, -2.5e6]),
+    st.integers(-10_000, 10_000).map(lambda n: n / 1000),
+    st.floats(1e-3, 10),
+)
+_EXPONENTS = st.sampled_from([1, 2, 3, 5, 8, -1, -2, -3, 0.5, 1.5, -0.5])
+
+
+def formulas(names, operations=tuple(OPERATIONS), max_leaves=12):
+    """Trees over the given names and operations. Their values may be NaN or infinite."""
+
+    def grow(children):
+        def applied(op):
+            seconds = _EXPONENTS | children if op == "^" else children
+            args = (children, seconds)[: OPERATIONS[op]]
+            return st.tuples(*args).map(lambda drawn: call(op, *drawn))
+
+        # Real laws are mostly arithmetic, so the operators come up three times as often.
+        weighted = [op for op in operations for _ in range(3 if op in OPERATORS else 1)]
+        return st.sampled_from(weighted).flatmap({op: applied(op) for op in operations}.get)
+
+    leaves = st.sampled_from([Name(name) for name in names]) | _NUMBERS.map(Const)
+    return st.recursive(leaves, grow, max_leaves=max_leaves)
