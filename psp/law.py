@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from psp.errors import InputError
+from psp.export.latex import formula_to_latex, name_to_latex
 from psp.formula.evaluate import evaluate
-from psp.formula.nodes import Formula, size
+from psp.formula.nodes import Const, Formula, size
 from psp.formula.printer import to_text
 
 
@@ -76,3 +77,10 @@ class Law:
 
     def __repr__(self) -> str:
         return f"<Law {'; '.join(str(self).splitlines())}>"
+
+    def _repr_latex_(self) -> str:
+        """How a notebook shows the law."""
+        sides = [(c.name, f) for c, f in zip(self.controls, self.formulas, strict=True)]
+        sides += [(name, Const(value)) for name, value in self.parameters.items()]
+        rows = r" \\ ".join(f"{name_to_latex(n)} &= {formula_to_latex(f)}" for n, f in sides)
+        return rf"$\displaystyle \begin{{aligned}} {rows} \end{{aligned}}$"

@@ -1,0 +1,1 @@
+"""Write a law as C, Python, MATLAB, LaTeX or SymPy."""
