@@ -1,0 +1,185 @@
+"""First guesses: fly many simple control ramps, and keep those that end nearest the targets."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from psp.formula.nodes import Name
+from simulation.optimum.equations import RUNNING_COST, TIME, Equations, PhaseEquations, at_points
+from simulation.optimum.trajectory import Arc, Trajectory, unwrap
+from simulation.problem.model import half_range, middle
+
+TRIALS, TRIAL_STEPS = 200, 120
+GUESS_STEPS = 2000  # for the file's own guess, which is one flight and may circle many times
+
+
+@dataclass(frozen=True)
+class Start:
+    trajectory: Trajectory
+    reach: np.ndarray  # how far each element of z moves in a typical trial flight
+
+
+@dataclass(frozen=True)
+class _Flights:
+    """Arrays indexed [step, flight, ...]."""
+
+    z: np.ndarray
+    u: np.ndarray
+    alive: np.ndarray  # finite, and not past the step in which the event falls
+
+
+def runge_kutta(rates: ca.Function, z: ca.SX, u: ca.SX, p: ca.SX, step: ca.SX) -> ca.SX:
+    k1 = rates(z, u, p)
+    k2 = rates(z + step / 2 * k1, u, p)
+    k3 = rates(z + step / 2 * k2, u, p)
+    k4 = rates(z + step * k3, u, p)
+    return z + step / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+
+
+def file_start(equations: Equations) -> Start | None:
+    """The flight that the file's [guess] describes. Controls that it leaves out stay neutral."""
+    guess, free = equations.problem.guess, equations.free_guess
+    if not guess.controls and guess.time is None:
+        return None
+    z, arcs = equations.start(free), []
+    for phase in equations.phases:
+        timed = guess.time is not None and phase is equations.phases[-1]
+        duration = _latest_end(equations, phase, free[None]) - z[TIME]
+        if guess.time is not None and guess.time > z[TIME] and phase.phase.end_time is None:
+            duration = np.minimum(duration, guess.time - z[TIME])
+        neutral = np.array([[middle(control) for control in phase.phase.controls]])
+        ramp = np.broadcast_to(neutral, (GUESS_STEPS + 1, *neutral.shape))
+        flights = _fly(equations, phase, z[None], ramp, free[None], duration, guided=True)
+        last = flights.alive.sum() - 1
+        if not timed and last > 0:
+            last = _misses(phase, flights, free[None])[:, 0].argmin()
+        if last < 1 or duration[0] <= 0:
+            return None
+        arcs.append(_arc(phase, flights, 0, last))
+        z = arcs[-1].z[-1, -1]
+    return Start(Trajectory(arcs, free), np.zeros(len(z)))
+
+
+def derived_starts(equations: Equations) -> Iterator[Start]:
+    """An endless, repeatable series of different starts. It stops if no trial can be flown."""
+    random = np.random.default_rng(0)
+    while start := _best_trial(equations, random):
+        yield start
+        if straight := _straightened(equations, start):
+            yield straight
+
+
+def _best_trial(equations: Equations, random: np.random.Generator) -> Start | None:
+    # Half of the trials keep the free parameters at their guess.
+    free = random.uniform(equations.free_low, equations.free_high, (TRIALS, equations.p.numel()))
+    free[::2] = equations.free_guess
+    z = np.array([equations.start(row) for row in free])
+    arcs, reach = [], np.zeros(z.shape[1])
+    for phase in equations.phases:
+        duration = _latest_end(equations, phase, free) - z[:, TIME]
+        if phase.phase.end_time is None:  # max_time may be far longer than the flight
+            duration *= np.minimum(1, 10 ** random.uniform(-2, 2, TRIALS))
+        duration = np.maximum(duration, 1e-3 * phase.phase.max_time)
+        flights = _fly(equations, phase, z, _ramps(phase, random), free, duration)
+        misses = _misses(phase, flights, free)
+        last, miss = misses.argmin(axis=0), misses.min(axis=0)
+        if not np.isfinite(miss).any():
+            return None
+        end = flights.z[last, np.arange(TRIALS)]
+        cost_rank = at_points(equations.cost, end, flights.u[0], free).ravel().argsort().argsort()
+        best = (miss + 0.05 * cost_rank / TRIALS).argmin()
+        arcs.append(_arc(phase, flights, best, last[best]))
+        reach = np.maximum(reach, np.median(abs(end - z)[np.isfinite(miss)], axis=0))
+        z, free = np.tile(end[best], (TRIALS, 1)), np.tile(free[best], (TRIALS, 1))
+    reach[RUNNING_COST] = 0  # a poor trial can cost many times the optimum
+    return Start(Trajectory(arcs, free[0]), reach)
+
+
+def _ramps(phase: PhaseEquations, random: np.random.Generator) -> np.ndarray:
+    """Controls that run straight from one random value to another; the first stays neutral."""
+    controls = phase.phase.controls
+    width = np.tile([half_range(control) for control in controls], (TRIALS, 1))
+    unbounded = [np.isinf(control.high - control.low) for control in controls]
+    width *= np.where(unbounded, 10 ** random.uniform(-1, 2, width.shape), 1)
+    width[0] = 0
+    centre = np.array([middle(control) for control in controls])
+    # Overshooting the bounds makes full throttle, which many optima use, a common trial.
+    first, last = centre + width * random.uniform(-1.3, 1.3, (2, *width.shape))
+    last[::3] = first[::3]
+    return np.linspace(first, last, TRIAL_STEPS + 1)
+
+
+def _latest_end(equations: Equations, phase: PhaseEquations, free: np.ndarray) -> np.ndarray:
+    if phase.phase.end_time is None:
+        return np.full(len(free), phase.phase.max_time)
+    end = ca.Function("end", [equations.p], [equations.symbolic([phase.phase.end_time])])
+    return np.array([float(end(row)) for row in free])
+
+
+def _fly(
+    equations: Equations,
+    phase: PhaseEquations,
+    start: np.ndarray,
+    ramps: np.ndarray,
+    free: np.ndarray,
+    duration: np.ndarray,
+    guided: bool = False,
+) -> _Flights:
+    z, u, p, step = equations.z, equations.u, equations.p, ca.SX.sym("step")
+    given = equations.problem.guess.controls if guided else {}
+    command = equations.symbolic(given.get(n, Name(n)) for n in equations.problem.control_names)
+    control = equations.function(ca.fmin(ca.fmax(command, phase.low), phase.high))
+    after = runge_kutta(phase.rates, z, control(z, u, p), p, step)
+    advance = ca.Function("advance", [z, u, ca.vertcat(p, step)], [after])
+    constants = np.column_stack([free, duration / (len(ramps) - 1)])
+    history = [start]
+    for commands in ramps[:-1]:
+        history.append(at_points(advance, history[-1], commands, constants))
+    states = np.array(history)
+    alive = (abs(states) < 1e100).all(axis=2)
+    if phase.phase.event is not None:
+        alive[2:] &= _along(phase.path.function, states, ramps, free)[1:-1, :, -1] > 0
+    return _Flights(states, _along(control, states, ramps, free), np.minimum.accumulate(alive))
+
+
+def _along(function: ca.Function, z: np.ndarray, u: np.ndarray, free: np.ndarray) -> np.ndarray:
+    flat = at_points(function, np.vstack(list(z)), np.vstack(list(u)), np.tile(free, (len(z), 1)))
+    return flat.reshape(*z.shape[:2], flat.shape[1])
+
+
+def _misses(phase: PhaseEquations, flights: _Flights, free: np.ndarray) -> np.ndarray:
+    """How badly each flight would miss if it ended at each step; infinite where it cannot end."""
+    values = _along(phase.ends.function, flights.z, flights.u, free)
+    usable = flights.alive & np.isfinite(values).all(axis=2)
+    excess = np.where(usable[..., None], phase.ends.excess(values), 0)
+    typical = np.median(excess.max(axis=0), axis=0)
+    misses = np.linalg.norm(excess / np.where(typical > 0, typical, 1), axis=2)
+    usable[: -1 if phase.phase.end_time is not None else 3] = False
+    if not usable.any():  # every flight blows up early, so take each as far as it gets
+        usable[1:-1] = flights.alive[1:-1] & ~flights.alive[2:]
+    return np.where(usable, misses, np.inf)
+
+
+def _arc(phase: PhaseEquations, flights: _Flights, flight: int, last: int) -> Arc:
+    u = unwrap(flights.u[: last + 1, flight], phase.turns)
+    return Arc.through(flights.z[: last + 1, flight], u, nodes=2)
+
+
+def _straightened(equations: Equations, start: Start) -> Start | None:
+    """The same start, with each state that has a target led straight to it. None if none has."""
+    arcs: list[Arc] = []
+    changed = False
+    for phase, arc in zip(equations.problem.phases, start.trajectory.arcs, strict=True):
+        first = arcs[-1].z[-1, -1] if arcs else arc.z[0, 0]
+        z = arc.z + (first - arc.z[0, 0])
+        fraction = (z[..., TIME] - first[TIME]) / (z[-1, -1, TIME] - first[TIME])
+        for target in phase.targets:
+            if isinstance(target.formula, Name) and target.formula.name in equations.names[:TIME]:
+                index = equations.names.index(target.formula.name)
+                goal = np.clip(z[-1, -1, index], target.low, target.high)
+                z[..., index] = first[index] + fraction * (goal - first[index])
+                changed = True
+        arcs.append(Arc(z, arc.u))
+    return Start(Trajectory(arcs, start.trajectory.free), start.reach) if changed else None

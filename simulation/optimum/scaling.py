@@ -1,0 +1,55 @@
+"""Typical sizes, read off a trajectory, that bring every variable and condition to order one."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from simulation.optimum.equations import Equations, at_points
+from simulation.optimum.trajectory import Trajectory
+from simulation.problem.model import half_range
+
+
+@dataclass(frozen=True)
+class Scales:
+    z: np.ndarray
+    u: np.ndarray
+    cost: float
+    ends: list[np.ndarray]  # for each phase
+    path: list[np.ndarray]
+
+
+def derive_scales(equations: Equations, trajectory: Trajectory, least: np.ndarray) -> Scales:
+    """A state's size is how far it moves, and at least `least`. Others follow by their slopes."""
+    problem = equations.problem
+    all_z, all_u = map(np.vstack, zip(*(arc.points for arc in trajectory.arcs), strict=True))
+    z = np.maximum(np.ptp(all_z, axis=0), least)
+    magnitude = abs(all_z).max(axis=0)
+    z = np.where(z > 1e-9 * magnitude, z, np.maximum(magnitude, 1))
+    for index, state in enumerate(problem.states):
+        z[index] = state.scale or z[index]
+    controls = problem.phases[0].controls
+    used = abs(all_u).max(axis=0)
+    u = np.array([half_range(control) for control in controls])
+    u = np.where([np.isinf(c.high - c.low) for c in controls] & (used > 1e-9), used, u)
+    sizes = np.concatenate([z, u, (equations.free_high - equations.free_low) / 2])
+
+    def size(function: ca.Function, at_z: np.ndarray, at_u: np.ndarray) -> np.ndarray:
+        arguments = equations.z, equations.u, equations.p
+        slopes = ca.jacobian(function(*arguments), ca.vertcat(*arguments))
+        squares = equations.function(ca.mtimes(slopes**2, ca.DM(sizes**2)))
+        values = at_points(squares, at_z, at_u, trajectory.free)
+        largest = np.sqrt(np.where(np.isfinite(values), values, 0).max(axis=0))
+        return np.where(largest > 0, largest, 1.0)
+
+    pairs = list(zip(equations.phases, trajectory.arcs, strict=True))
+    cost = equations.cost
+    if problem.running_cost is None:
+        cost = equations.function(equations.symbolic([problem.final_cost]))
+    return Scales(
+        z=z,
+        u=u,
+        cost=size(cost, all_z, all_u).item(),
+        ends=[size(phase.ends.function, *arc.points) for phase, arc in pairs],
+        path=[size(phase.path.function, *arc.points) for phase, arc in pairs],
+    )

@@ -1,0 +1,81 @@
+"""The optimum as callers see it: by name, in the problem's own units."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simulation.optimum.equations import TIME, Equations
+from simulation.optimum.reflight import Reflight
+from simulation.optimum.trajectory import Trajectory
+
+_PLOT_POINTS = 200  # a phase has at least these, however few intervals it needed
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A solution that converged and survived its re-flight.
+
+    `times` never falls, but repeats where a control may jump: between phases and constant pieces.
+    """
+
+    method: str
+    use_tolerances: bool
+    time: float
+    state: dict[str, float]
+    cost: float
+    parameters: dict[str, float]  # the free ones
+    phase_times: list[float]  # when each phase ends
+    phase_states: list[dict[str, float]]  # and in which state
+    times: np.ndarray
+    states: dict[str, np.ndarray]
+    controls: dict[str, np.ndarray]  # within their bounds
+    miss: dict[str, float]  # each final state as re-flown, less the solution's
+    relative_miss: float  # the largest, as a fraction of how far that state moves
+    reflown_in_pieces: bool  # the system is too unstable to fly open loop in one go
+    variables: int
+    constraints: int
+    details: dict[str, float]  # what only this method gives, such as the time of ignition
+
+    def summary(self) -> dict[str, Any]:
+        arrays = ("times", "states", "controls", "details")
+        return {key: value for key, value in vars(self).items() if key not in arrays} | self.details
+
+
+def describe(
+    equations: Equations, method: str, trajectory: Trajectory, reflight: Reflight
+) -> Optimum:
+    problem = equations.problem
+    all_z, all_u = [], []
+    for phase, arc in zip(problem.phases, trajectory.arcs, strict=True):
+        count = max(arc.z.shape[1], -(-_PLOT_POINTS // len(arc.z)))
+        z, u = arc.resampled(count).points
+        repeated = (np.arange(len(z)) % count == 0) & np.isclose(u, np.roll(u, 1, 0)).all(axis=1)
+        repeated[0] = False
+        all_z.append(z[~repeated])
+        all_u.append([c.limit(u[~repeated, i]) for i, c in enumerate(phase.controls)])
+    z, u = np.vstack(all_z), np.hstack(all_u)
+    ends = [arc.z[-1, -1] for arc in trajectory.arcs]
+
+    def by_name(values: np.ndarray) -> dict[str, float]:
+        return dict(zip(problem.state_names, values[:TIME].tolist(), strict=True))
+
+    return Optimum(
+        method=method,
+        use_tolerances=equations.use_tolerances,
+        time=float(ends[-1][TIME]),
+        state=by_name(ends[-1]),
+        cost=trajectory.cost(equations),
+        parameters={p.name: float(v) for p, v in zip(problem.free, trajectory.free, strict=True)},
+        phase_times=[float(end[TIME]) for end in ends],
+        phase_states=[by_name(end) for end in ends],
+        times=np.maximum.accumulate(np.maximum(z[:, TIME], 0)),
+        states=dict(zip(problem.state_names, z.T[:TIME], strict=True)),
+        controls=dict(zip(problem.control_names, u, strict=True)),
+        miss=by_name(reflight.miss),
+        relative_miss=float(reflight.relative_miss),
+        reflown_in_pieces=reflight.restarted,
+        variables=trajectory.variables,
+        constraints=trajectory.constraints,
+        details=trajectory.details,
+    )

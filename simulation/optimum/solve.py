@@ -1,0 +1,75 @@
+"""Compute the optimum of a problem by one of the methods, and trust it only once re-flown."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from psp.errors import InputError, PspError, suggest
+from simulation.optimum.collocation import HIGH_ORDER, TRAPEZOID
+from simulation.optimum.equations import Equations
+from simulation.optimum.program import NoSolution
+from simulation.optimum.refinement import refine
+from simulation.optimum.reflight import verify
+from simulation.optimum.scaling import Scales, derive_scales
+from simulation.optimum.solution import Optimum, describe
+from simulation.optimum.starts import coarse_optima
+from simulation.optimum.trajectory import Trajectory
+from simulation.problem.model import Problem
+
+METHODS = ("collocation", "trapezoid", "flatness", "parametrization", "pontryagin")
+MOST_INTERVALS = 5000
+
+
+def solve_optimum(
+    problem: Problem,
+    method: str = "collocation",
+    *,
+    use_tolerances: bool = False,
+    intervals: int | None = None,
+    starts: int | None = None,
+) -> Optimum:
+    """The best open-loop flight, with no disturbances and controls that may change at any time.
+
+    `use_tolerances` widens every target and constraint by its tolerance, which gives the cost
+    that no law can beat. `intervals` fixes the number of mesh intervals, or pieces, in each phase.
+    `starts` is the number of first guesses to try.
+
+    Raises InputError if the method does not fit the problem, and PspError if no solution
+    converges and survives its re-flight.
+    """
+    if method not in METHODS:
+        raise InputError(f"--method {method}: unknown. {suggest(method, METHODS)}")
+    if intervals is not None and not 1 <= intervals <= MOST_INTERVALS:
+        raise InputError(f"--intervals {intervals}: expected 1 to {MOST_INTERVALS}.")
+    if starts is not None and starts < 1:
+        raise InputError(f"--starts {starts}: expected 1 or more.")
+    equations = Equations(problem, use_tolerances)
+    # Trial flights overflow as a matter of course, and the matrices are too small for threads.
+    with np.errstate(all="ignore"), threadpool_limits(1):
+        finish = _finisher(equations, method, intervals)
+        failures = []
+        for coarse, scales in coarse_optima(equations, starts)[:2]:
+            try:
+                return _verified(equations, method, scales, finish(scales, coarse))
+            except NoSolution as failure:
+                failures.append(failure)
+    raise PspError(f"{problem.source}: no optimum by {method}: {failures[0]}.")
+
+
+def _finisher(
+    equations: Equations, method: str, intervals: int | None
+) -> Callable[[Scales, Trajectory], Trajectory]:
+    """What takes a coarse solution to the method's own."""
+    nodes = TRAPEZOID if method == "trapezoid" else HIGH_ORDER
+    return partial(refine, equations, nodes=nodes, intervals=intervals)
+
+
+def _verified(equations: Equations, method: str, scales: Scales, solution: Trajectory) -> Optimum:
+    reflight = verify(equations, scales, solution)
+    if reflight.fault:
+        raise NoSolution(
+            f"the solution does not survive its re-flight: {reflight.fault}. Try more --intervals"
+        )
+    return describe(equations, method, solution, reflight)

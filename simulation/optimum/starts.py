@@ -1,0 +1,75 @@
+"""Solve on a coarse mesh from several starts, since any one may stop at a false optimum."""
+
+import itertools
+
+import numpy as np
+
+from psp.errors import InputError, PspError
+from simulation.optimum.collocation import HIGH_ORDER, Mesh, collocate
+from simulation.optimum.equations import RUNNING_COST, Equations, at_points
+from simulation.optimum.guess import Start, derived_starts, file_start
+from simulation.optimum.program import NoSolution
+from simulation.optimum.scaling import Scales, derive_scales
+from simulation.optimum.trajectory import Trajectory
+
+STARTS = 4  # twice as many are tried before a problem is given up
+
+
+def coarse_optima(equations: Equations, starts: int | None) -> list[tuple[Trajectory, Scales]]:
+    """The solutions found, best first. By default a file's own guess, if it works, is trusted."""
+    own = file_start(equations)
+    wanted = starts or (1 if own else STARTS)
+    series = itertools.chain([own] if own else [], derived_starts(equations))
+    found, failures = [], []
+    for tried, start in enumerate(itertools.islice(series, 2 * (starts or STARTS)), 1):
+        try:
+            found.append(_solve_from(equations, start))
+        except NoSolution as failure:
+            failures.append(failure)
+        if found and tried >= wanted:
+            break
+    if found:
+        return sorted(found, key=lambda pair: pair[0].cost(equations))
+    source = equations.problem.source
+    if not failures:
+        raise PspError(f"{source}: no optimum found: every trial flight blows up. Give a [guess].")
+    nearest = min(failures, key=lambda failure: failure.violation)
+    raise PspError(
+        f"{source}: no optimum found from {len(failures)} starts: {nearest}. Check that the "
+        "controls are strong enough to reach the targets within the time, or give a [guess]."
+    )
+
+
+def uniform_mesh(counts: list[int]) -> Mesh:
+    return [np.linspace(0, 1, count + 1) for count in counts]
+
+
+def _solve_from(equations: Equations, start: Start) -> tuple[Trajectory, Scales]:
+    _check_mesh_state(equations, start.trajectory)
+    scales = derive_scales(equations, start.trajectory, start.reach)
+    mesh = uniform_mesh(_interval_counts(equations, start.trajectory))
+    solution = collocate(equations, scales, start.trajectory, mesh, HIGH_ORDER, warm=False)
+    least = 0.01 * scales.z  # for a state that the optimum leaves at rest
+    least[RUNNING_COST] *= 1e-4
+    return solution, derive_scales(equations, solution, least)
+
+
+def _interval_counts(equations: Equations, guess: Trajectory) -> list[int]:
+    """20 intervals a phase, or more if the rates swing to and fro, as on an orbit."""
+    counts = []
+    for phase, arc in zip(equations.phases, guess.arcs, strict=True):
+        rates = np.nan_to_num(at_points(phase.rates, *arc.points, guess.free), posinf=0, neginf=0)
+        swings = abs(np.diff(rates, axis=0)).sum(axis=0) / (abs(rates).max(axis=0) + 1e-300)
+        counts.append(int(np.clip(4 * swings.max(), 20, 200)))
+    return counts
+
+
+def _check_mesh_state(equations: Equations, guess: Trajectory) -> None:
+    name = equations.problem.guess.mesh
+    for arc in guess.arcs if name else ():
+        steps = np.diff(arc.z[..., equations.names.index(str(name))])
+        if not ((steps > 0).all() or (steps < 0).all()):
+            raise InputError(
+                f"{equations.problem.source}: guess.mesh: '{name}' does not rise or fall steadily "
+                "in the first guess. Choose a state that does, or remove the key."
+            )

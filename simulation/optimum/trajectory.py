@@ -1,0 +1,75 @@
+"""A trajectory as every method returns it: polynomials in time, one for each mesh interval."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from simulation.optimum.equations import TIME, Equations, at_points
+
+
+@dataclass(frozen=True)
+class Arc:
+    """One phase. Both arrays are indexed [interval, node, variable], with nodes at both ends."""
+
+    z: np.ndarray
+    u: np.ndarray
+
+    @classmethod
+    def through(cls, z: np.ndarray, u: np.ndarray, nodes: int) -> "Arc":
+        """From a chain of points, where each interval shares its last node with the next."""
+        index = np.arange(0, len(z) - 1, nodes - 1)[:, None] + np.arange(nodes)
+        return cls(z[index], u[index])
+
+    @property
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """z and u at all nodes, one a row."""
+        return np.concatenate(list(self.z)), np.concatenate(list(self.u))
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.append(self.z[:, 0, TIME], self.z[-1, -1, TIME])
+
+    @cached_property
+    def control_polynomials(self) -> np.ndarray:
+        """Coefficients of rising powers of the fraction of the interval that has passed."""
+        return self._polynomials(self.u)
+
+    def sample(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        edges = self.edges
+        index = np.searchsorted(edges[1:-1], times, side="right")
+        fraction = (times - edges[index]) / np.diff(edges)[index]
+        powers = fraction[:, None, None] ** np.arange(self.z.shape[1])[:, None]
+        z, u = self._polynomials(self.z)[index], self.control_polynomials[index]
+        return (powers * z).sum(axis=1), (powers * u).sum(axis=1)
+
+    def resampled(self, nodes: int) -> "Arc":
+        """The same polynomials, at this many evenly spaced nodes an interval."""
+        powers = np.linspace(0, 1, nodes)[:, None] ** np.arange(self.z.shape[1])
+        return Arc(powers @ self._polynomials(self.z), powers @ self.control_polynomials)
+
+    def _polynomials(self, values: np.ndarray) -> np.ndarray:
+        elapsed = self.z[:, :, TIME] - self.z[:, :1, TIME]
+        powers = (elapsed / elapsed[:, -1:])[:, :, None] ** np.arange(self.z.shape[1])
+        return np.linalg.solve(powers, values)
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    arcs: list[Arc]
+    free: np.ndarray
+    variables: int = 0  # the size of the program that gave it
+    constraints: int = 0
+    details: dict[str, float] = field(default_factory=dict)
+
+    def cost(self, equations: Equations) -> float:
+        last = self.arcs[-1]
+        return at_points(equations.cost, last.z[-1, -1], last.u[-1, -1], self.free).item()
+
+
+def unwrap(u: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Take whole turns out of the angles, so that they can be interpolated."""
+    u = u.copy()
+    for index in np.flatnonzero(turns):
+        u[:, index] = np.unwrap(u[:, index], period=turns[index])
+    return u
