@@ -1,0 +1,141 @@
+"""Fly a law through many disturbed flights, and say how often and how well it succeeds."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from typing import Any, Protocol
+
+from scipy.special import betaincinv
+
+from experiments.montecarlo_tally import Batch, Moments, Tally, WorstFlight, make_batch
+from experiments.workers import workers
+from psp.errors import InputError
+from psp.law import Law
+from simulation.flight import Outcomes, fly_many
+from simulation.problem.model import Problem
+
+CONFIDENCE = 0.95
+_BATCH = 2048  # flights; fixed, so that sums are rounded alike for any number of workers
+_IN_FLIGHT = 128  # batches that may wait for a slow reader, such as a CSV file
+
+
+class Guidance(Protocol):
+    """Steering that is not a formula, such as the classical baseline."""
+
+    def fly_many(self, seed: int, first: int, count: int) -> Outcomes: ...
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """Statistics of `runs` flights. Means of successful flights are NaN if there are none."""
+
+    runs: int
+    seed: int
+    random: bool  # False if the problem has no active disturbance, so all flights are the same
+    successes: int
+    success_rate: float
+    interval: tuple[float, float]  # Clopper-Pearson, 95 %
+    failures: dict[str, int]  # reason: flights, the commonest first
+    mean_cost: float  # of the successful flights
+    mean_end: dict[str, float]  # t, the states and the targets, of the successful flights
+    cost: dict[str, float] = field(repr=False)  # mean, std, min, p1 ... p99, max of all flights
+    end: dict[str, dict[str, float]] = field(repr=False)  # the same for t, states and targets
+    worst: list[WorstFlight] = field(repr=False)
+    sample: Batch = field(repr=False)  # the first 100,000 flights, which give the percentiles
+
+    def summary(self) -> dict[str, Any]:
+        plain = {key: value for key, value in vars(self).items() if key != "sample"}
+        return plain | {"interval": list(self.interval), "worst": list(map(asdict, self.worst))}
+
+
+def monte_carlo(
+    problem: Problem,
+    law: Law | Guidance,
+    runs: int,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    on_batch: Callable[[Batch], None] | None = None,
+) -> MonteCarlo:
+    """Fly flights 0 to `runs` - 1 of `seed`, which no search has trained on.
+
+    The result does not depend on `jobs` or `scheduler`. `on_batch` sees every flight, in order.
+    """
+    check_sampling(runs, seed, jobs)
+    tally = Tally()
+    for batch in _batches(problem, law, runs, seed, jobs, scheduler):
+        tally.add(batch)
+        if on_batch:
+            on_batch(batch)
+    successes, sample = tally.reasons.pop("", 0), tally.sample()
+    return MonteCarlo(
+        runs=runs,
+        seed=seed,
+        random=problem.disturbances.random,
+        successes=successes,
+        success_rate=successes / runs,
+        interval=confidence_interval(successes, runs),
+        failures=dict(tally.reasons.most_common()),
+        mean_cost=_mean(tally.successful_cost),
+        mean_end={name: _mean(moments) for name, moments in tally.successful_end.items()},
+        cost=tally.cost.describe(sample.cost),
+        end={name: moments.describe(sample.end[name]) for name, moments in tally.end.items()},
+        worst=tally.worst,
+        sample=sample,
+    )
+
+
+def check_sampling(runs: int, seed: int, jobs: int | None) -> None:
+    if runs < 1:
+        raise InputError(f"runs: expected 1 or more flights, not {runs}.")
+    if not 0 <= seed < 2**63:
+        raise InputError(f"seed: expected 0 to 2^63 - 1, not {seed}. Searches use the others.")
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs: expected 1 or more cores, not {jobs}.")
+
+
+def confidence_interval(successes: int, runs: int) -> tuple[float, float]:
+    """Clopper and Pearson's interval. It covers at least 95 %, also for rates near 0 and 1."""
+    tail, failures = (1 - CONFIDENCE) / 2, runs - successes
+    low = betaincinv(successes, failures + 1, tail) if successes else 0.0
+    high = betaincinv(successes + 1, failures, 1 - tail) if failures else 1.0
+    return float(low), float(high)
+
+
+def percent(rate: float) -> str:
+    """With enough digits that a rare failure does not round to 100, or a rare success to 0."""
+    rare = min(rate, 1 - rate)
+    digits = max(2, math.ceil(-math.log10(100 * rare) - 1e-9)) if rare > 0 else 0
+    return f"{100 * rate:.{digits}f}"
+
+
+def describe_rate(result: MonteCarlo) -> str:
+    low, high = map(percent, result.interval)
+    return (
+        f"{result.successes:,} of {result.runs:,} flights succeed: "
+        f"{percent(result.success_rate)} % (95 % confidence: {low} to {high} %)"
+    )
+
+
+def _mean(moments: Moments) -> float:
+    return moments.mean if moments.count else math.nan
+
+
+def _batches(
+    problem: Problem,
+    law: Law | Guidance,
+    runs: int,
+    seed: int,
+    jobs: int | None,
+    scheduler: str | None,
+) -> Iterator[Batch]:
+    task, firsts = partial(_fly_batch, problem, law, seed, runs), range(0, runs, _BATCH)
+    with workers(jobs, scheduler, threads=True) as spread:
+        for start in range(0, len(firsts), _IN_FLIGHT):
+            yield from spread(task, firsts[start : start + _IN_FLIGHT])
+
+
+def _fly_batch(problem: Problem, law: Law | Guidance, seed: int, runs: int, first: int) -> Batch:
+    fly = partial(fly_many, problem, law) if isinstance(law, Law) else law.fly_many
+    return make_batch(problem, first, fly(seed, first, min(_BATCH, runs - first)))

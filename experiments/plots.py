@@ -1,0 +1,153 @@
+"""Figures of a flight and of a search. They never touch pyplot, so they need no display."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from psp.formula.evaluate import evaluate
+from simulation.problem.model import Problem
+
+if TYPE_CHECKING:
+    from simulation.flight import Flight
+    from simulation.optimum.solution import Optimum
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart
+BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
+PALETTE = (BLUE, ORANGE, GREEN, "#cc79a7", "#56b4e9", RED)
+INK, GREY = "#1f2933", "#7b8794"
+WIDTH = 9.6  # inches
+OPTIMUM_STYLE: dict[str, Any] = {"color": INK, "linestyle": (0, (4, 3)), "linewidth": 1.1}
+_LARGEST = 1e150  # matplotlib overflows when it scales larger numbers
+
+Series = Mapping[str, np.ndarray]
+
+
+def png_bytes(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def flight_figure(problem: Problem, flight: Flight, optimum: Optimum | None = None) -> Figure:
+    """The controls and states of a flight against time, over those of the optimum."""
+    names = list(dict.fromkeys([*problem.control_names, *problem.state_names, *problem.plot.show]))
+    figure, panels = panel_grid(len(names))
+    flown = with_definitions(problem, flight.trajectory, names)
+    best = with_definitions(problem, optimum_series(optimum), names) if optimum else None
+    for name, axes in zip(names, panels, strict=True):
+        axes.plot(*_line(problem, flown, name), color=BLUE, linewidth=1.6, label="law")
+        if best:
+            axes.plot(*_line(problem, best, name), **OPTIMUM_STYLE, label="optimum")
+        axes.set_xlabel(label(problem, "t"))
+        axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
+    if best:
+        legend_above(figure, panels[0])
+    return figure
+
+
+def convergence_figure(history: Sequence[Mapping[str, Any]]) -> Figure:
+    """The best score and the size of its law, against the flights that a search has flown."""
+    figure, (scores, sizes) = panel_grid(2, height=3.2)
+    rows = [row for row in history if row["score"] is not None and abs(row["score"]) < _LARGEST]
+    flights = [row["flights"] for row in rows]
+    for axes, key, title in ((scores, "score", "best score"), (sizes, "size", "size (nodes)")):
+        values = [row[key] for row in rows]
+        axes.plot(flights, values, ".-", drawstyle="steps-post", color=BLUE, markersize=4)
+        axes.set(xlabel="flights", ylabel=title)
+    sizes.yaxis.set_major_locator(MaxNLocator(integer=True))
+    scale_scores(scores, [row["score"] for row in rows])
+    return figure
+
+
+def scale_scores(axes: Axes, scores: Sequence[float]) -> None:
+    """Early scores are often huge. Keep them in view, and leave the last gains visible."""
+    if not scores:
+        return
+    best, spread = min(scores), max(scores) - min(scores)
+    knee = max(float(np.quantile(scores, 0.25)) - best, 1e-3 * abs(best), 1e-9 * spread)
+    if spread <= 30 * knee:
+        return
+    top = math.asinh(spread / knee)
+    axes.set_yscale(
+        "function",
+        functions=(lambda y: np.arcsinh((y - best) / knee), lambda z: best + knee * np.sinh(z)),
+    )
+    axes.set_ylim(best - knee * math.sinh(0.04 * top), best + knee * math.sinh(1.04 * top))
+    ticks = [best]
+    for rise in knee * np.sinh(np.linspace(0, top, 6)[1:]):
+        ticks.append(round(best + rise, 1 - math.floor(math.log10(rise))))
+    axes.set_yticks(ticks, [f"{tick:.6g}" for tick in ticks])
+
+
+def panel_grid(count: int, height: float = 2.5) -> tuple[Figure, list[Axes]]:
+    """A figure of `count` styled panels, each `height` inches high."""
+    columns = 2 if count in (2, 4) else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(WIDTH, height * rows + 0.3), layout="constrained")
+    return figure, [styled(figure.add_subplot(rows, columns, i + 1)) for i in range(count)]
+
+
+def styled(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(color=GREY, labelcolor=INK, labelsize=8.5)
+    axes.grid(color="#e4e7eb", linewidth=0.6)
+    axes.set_axisbelow(True)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(ScalarFormatter(useOffset=False))
+        axis.label.set(fontsize=9.5, color=INK)
+        axis.get_offset_text().set_fontsize(8.5)
+    return axes
+
+
+def legend_above(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    if handles:
+        figure.legend(
+            handles, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9.5
+        )
+
+
+def literal(text: str) -> str:
+    """Users' text for a label, where a pair of dollar signs would start a formula."""
+    return text.replace("$", r"\$")
+
+
+def label(problem: Problem, name: str) -> str:
+    unit = problem.units.get(name)
+    return literal(f"{name} ({unit})" if unit else name)
+
+
+def drawable(values: Any) -> np.ndarray:
+    """With gaps in place of the values that cannot be drawn."""
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def optimum_series(optimum: Optimum) -> Series:
+    free = {name: np.full(len(optimum.times), value) for name, value in optimum.parameters.items()}
+    return {"t": optimum.times, **optimum.states, **optimum.controls, **free}
+
+
+def with_definitions(problem: Problem, series: Series, names: Sequence[str]) -> Series:
+    """`series`, and those of `names` that the problem defines from it."""
+    values, zeros = {**problem.parameters, **series}, np.zeros(len(series["t"]))
+    missing = [name for name in names if name not in series]
+    return {**series, **{n: evaluate(problem.definitions[n], values) + zeros for n in missing}}
+
+
+def _line(problem: Problem, series: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Times and values, broken where an angle wraps round, since that is no jump."""
+    times, values = series["t"], drawable(series[name])
+    for control in problem.phases[0].controls:
+        if control.name == name and control.wrap:
+            wraps = np.flatnonzero(abs(np.diff(values)) > 0.9 * (control.high - control.low)) + 1
+            return np.insert(times, wraps, np.nan), np.insert(values, wraps, np.nan)
+    return times, values
