@@ -5,6 +5,7 @@ time and the running cost among the states, no solver needs a special case for e
 """
 
 import operator
+import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -62,8 +63,9 @@ class PhaseEquations:
 
 
 class Equations:
-    def __init__(self, problem: Problem, use_tolerances: bool = False):
+    def __init__(self, problem: Problem, use_tolerances: bool, time_limit: float):
         self.problem, self.use_tolerances = problem, use_tolerances
+        self.time_limit, self._began = time_limit, time.monotonic()
         self.names = [*problem.state_names, "t", "the running cost"]
         free = [parameter.name for parameter in problem.free]
         self.z = ca.SX.sym("z", len(self.names))
@@ -79,6 +81,10 @@ class Equations:
         self.initial = ca.Function("initial", [self.p], [ca.vertcat(initial, 0, 0)])
         self.cost = self.function(self.symbolic([problem.final_cost]) + self.z[RUNNING_COST])
         self.phases = [self._phase(phase) for phase in problem.phases]
+
+    @property
+    def seconds_left(self) -> float:
+        return self.time_limit - (time.monotonic() - self._began)
 
     def symbolic(self, formulas: Iterable[Formula]) -> ca.SX:
         rows = [interpret(formula, self._symbols, _OPERATIONS, ca.SX) for formula in formulas]

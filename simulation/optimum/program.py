@@ -17,6 +17,15 @@ _CAUSES = {
     "Diverging_Iterates": "the cost seems to fall without limit",
     "Invalid_Number_Detected": "a formula or its slope is NaN or infinite along the way",
     "Not_Enough_Degrees_Of_Freedom": "there are more conditions than unknowns",
+    "Maximum_WallTime_Exceeded": "IPOPT did not converge within the time limit",
+}
+# Stay at the guess and fit the multipliers to it. With IPOPT's own, the first step is a wild one.
+_WARM_START = {
+    "mu_init": 1e-5,
+    "bound_push": 1e-6,
+    "bound_frac": 1e-6,
+    "bound_mult_init_method": "mu-based",
+    "constr_mult_init_max": 1e12,
 }
 
 
@@ -92,7 +101,8 @@ class Program:
         x = ca.veccat(*symbols)
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": iterations, "tol": 1e-8}
         ipopt |= {"acceptable_constr_viol_tol": 1e-7, "bound_relax_factor": 1e-10}
-        ipopt |= {"mu_init": 1e-5, "bound_push": 1e-6, "bound_frac": 1e-6} if warm else {}
+        ipopt |= {"max_wall_time": max(self.equations.seconds_left, 1e-3)}
+        ipopt |= _WARM_START if warm else {}
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         # The barrier has a term for each bound. The weight keeps the cost from drowning in them.
         program = {"x": x, "f": objective * max(10, x.numel() / 10), "g": ca.vertcat(*rows)}

@@ -29,6 +29,7 @@ def solve_optimum(
     use_tolerances: bool = False,
     intervals: int | None = None,
     starts: int | None = None,
+    time_limit: float = 150,
 ) -> Optimum:
     """The best open-loop flight, with no disturbances and controls that may change at any time.
 
@@ -45,7 +46,7 @@ def solve_optimum(
         raise InputError(f"--intervals {intervals}: expected 1 to {MOST_INTERVALS}.")
     if starts is not None and starts < 1:
         raise InputError(f"--starts {starts}: expected 1 or more.")
-    equations = Equations(problem, use_tolerances)
+    equations = Equations(problem, use_tolerances, time_limit)
     # Trial flights overflow as a matter of course, and the matrices are too small for threads.
     with np.errstate(all="ignore"), threadpool_limits(1):
         finish = _finisher(equations, method, intervals)

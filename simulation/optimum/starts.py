@@ -26,7 +26,7 @@ def coarse_optima(equations: Equations, starts: int | None) -> list[tuple[Trajec
             found.append(_solve_from(equations, start))
         except NoSolution as failure:
             failures.append(failure)
-        if found and tried >= wanted:
+        if (found and tried >= wanted) or equations.seconds_left < 0.7 * equations.time_limit:
             break
     if found:
         return sorted(found, key=lambda pair: pair[0].cost(equations))
