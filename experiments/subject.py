@@ -1,8 +1,10 @@
-"""What a command works on: a run, or a problem with a typed law."""
+"""What a command works on: a run, an exported JSON law, or a problem with a typed law."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from experiments.export_json import Origin, is_law_file, read_law_file
 from experiments.run_folder import Run, load_run
 from psp.errors import InputError
 from psp.law import Law
@@ -18,28 +20,70 @@ class Subject:
     problem: Problem
     law: Law
     run: Run | None  # where the law came from
+    origin: Origin = field(default_factory=Origin)
 
 
 def load_subject(
     target: Target,
-    law: Law | LawText | None = None,
+    law: Law | LawText | Path | None = None,
     overrides: Overrides | None = None,
     size: int | None = None,
 ) -> Subject:
-    if isinstance(target, str | Path):
-        target = load_run(target) if Path(target).is_dir() else load_problem(target)
-    run = target if isinstance(target, Run) else None
-    problem = with_overrides(target.problem if isinstance(target, Run) else target, overrides or {})
-    if size is not None and (law or run is None):
+    """The target's own law, unless `law` gives another: formulas, or the path of a JSON law."""
+    own_problem, own = _open(target)
+    problem = with_overrides(own_problem, overrides or {})
+    if size is not None and (law or own is None or own.run is None):
         raise InputError("--size picks a law from a run's front, so it needs a RUN and no --law.")
     if law:
-        run = None
-    elif run is None:
+        return _with_law(problem, law)
+    if own is None:
         raise InputError(
             f"{problem.source}: which law should fly? Add --law FORMULA, or give a run folder."
         )
-    else:
-        law = run.law if size is None else run.law_of_size(size)
+    return _carried_over(own, own.run.law_of_size(size) if own.run and size else own.law, problem)
+
+
+def _open(target: Target) -> tuple[Problem, Subject | None]:
+    if isinstance(target, str | Path):
+        if Path(target).is_dir():
+            target = load_run(target)
+        elif is_law_file(target):
+            stored = _from_file(target)
+            return stored.problem, stored
+        else:
+            target = load_problem(target)
+    if isinstance(target, Problem):
+        return target, None
+    origin = Origin(
+        version=target.versions.get("psp-control", "unknown"),
+        seed=target.settings.seed,
+        validation=target.summary.get("validation"),
+    )
+    return target.problem, Subject(target.problem, target.law, target, origin)
+
+
+def _from_file(path: str | Path) -> Subject:
+    problem, law, origin = read_law_file(path)
+    return Subject(problem, law, None, origin)
+
+
+def _with_law(problem: Problem, law: Law | LawText | Path) -> Subject:
     if isinstance(law, Law):
-        return Subject(problem, read_law(problem, law.text, law.parameters, "law"), run)
-    return Subject(problem, read_law(problem, law), run)
+        return Subject(problem, read_law(problem, law.text, law.parameters, "law"), None)
+    if not isinstance(law, str | Path | Mapping) and len(law) == 1:
+        law = law[0]
+    if isinstance(law, Path) or (isinstance(law, str) and law.lower().endswith(".json")):
+        stored = _from_file(law)
+        return _carried_over(stored, stored.law, problem)
+    return Subject(problem, read_law(problem, law), None)
+
+
+def _carried_over(source: Subject, law: Law, problem: Problem) -> Subject:
+    """A success rate holds only for the very law and problem on which it was measured."""
+    old = source.problem
+    same_problem = (problem.text, problem.parameters) == (old.text, old.parameters)
+    law = read_law(problem, law.text, law.parameters, "law")
+    origin = source.origin
+    if not same_problem or law != source.law:
+        origin = origin.model_copy(update={"validation": None})
+    return Subject(problem, law, source.run, origin)

@@ -8,7 +8,7 @@ from psp.formula.nodes import Call, Const, Formula, Name
 from psp.formula.printer import number_text
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
-_GREEK = dict(
+GREEK = dict(
     zip(
         "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
         re.findall(
@@ -42,15 +42,15 @@ def name_to_latex(name: str) -> str:
 
 
 def _word(word: str) -> str:
-    if word in _GREEK.values():
+    if word in GREEK.values():
         return f"\\{word}"
     letters = "".join(map(_letter, word))
     return letters if len(word) == 1 or word.isdigit() else rf"\mathrm{{{letters}}}"
 
 
 def _letter(letter: str) -> str:
-    if letter in _GREEK:
-        return f"{{\\{_GREEK[letter]}}}"
+    if letter in GREEK:
+        return f"{{\\{GREEK[letter]}}}"
     if letter.isascii() and letter.isalnum():
         return letter
     if letter == "_":

@@ -1,0 +1,62 @@
+"""`psp export`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from experiments.cli.common import (
+    JsonOption,
+    LawOption,
+    SetOption,
+    SizeOption,
+    SubjectArgument,
+    console,
+    parse_settings,
+    print_json,
+)
+
+
+def export(
+    target: SubjectArgument,
+    to: Annotated[
+        str, typer.Option(metavar="LANGUAGE", help="c, python, matlab, latex, sympy or json.")
+    ],
+    law: LawOption = None,
+    settings: SetOption = None,
+    size: SizeOption = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A new file.", show_default="standard output"),
+    ] = None,
+    single: Annotated[
+        bool, typer.Option("--single", help="C: use float, and say what that does to a flight.")
+    ] = False,
+    test_vectors: Annotated[
+        bool, typer.Option("--test-vectors", help="C: add vectors and a program that checks them.")
+    ] = False,
+    json: JsonOption = False,
+) -> None:
+    """Write a law as code that behaves exactly as it was scored."""
+    from experiments.export import export as export_law
+
+    done = export_law(
+        target,
+        to.lower(),
+        law=law,
+        overrides=parse_settings(settings),
+        size=size,
+        out=out,
+        single=single,
+        test_vectors=test_vectors,
+    )
+    files = [str(path) for path in done.files]
+    if done.single_precision:
+        console(stderr=True).print(done.single_precision)
+    if json:
+        print_json({"files": files, "text": done.text, "single_precision": done.single_precision})
+    elif files:
+        console().print(f"Wrote {', '.join(files)}.")
+    else:
+        sys.stdout.write(done.text)

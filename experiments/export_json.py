@@ -1,0 +1,113 @@
+"""A law as a JSON file that carries its problem along. Format 1."""
+
+import hashlib
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from psp.errors import InputError
+from psp.law import Law
+from psp.storage import read_json, to_json
+from psp.version import VERSION
+from simulation.laws import read_law
+from simulation.problem.loading import problem_from_text
+from simulation.problem.model import Problem
+
+FORMAT = 1
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Success(_Stored):
+    """A Monte Carlo measurement."""
+
+    runs: int
+    success_rate: float
+    interval: tuple[float, float]
+
+
+class Origin(_Stored):
+    """What made a law. A typed law has no seed."""
+
+    version: str = VERSION
+    seed: int | None = None
+    validation: Success | None = None
+
+
+class _StoredProblem(_Stored):
+    name: str
+    text: str
+    overrides: dict[str, str] = Field(default_factory=dict)
+
+
+class _LawFile(_Stored):
+    law: dict[str, str]
+    parameters: dict[str, float] = Field(default_factory=dict)
+    problem: _StoredProblem
+    origin: Origin = Origin()
+    digest: str = ""
+
+
+def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
+    controls = [
+        {"name": c.name, "min": c.low, "max": c.high, "wrap": c.wrap, "unit": c.unit}
+        for c in law.controls
+    ]
+    stored: dict[str, Any] = {
+        "format": FORMAT,
+        "law": law.text,
+        "parameters": dict(law.parameters),
+        # The next three are for other programs. We take them from the problem again.
+        "inputs": [{"name": name, "unit": unit} for name, unit in law.inputs.items()],
+        "controls": controls,
+        "period": law.period,
+        "origin": origin.model_dump(),
+        "digest": _digest(problem, law),
+        "problem": {
+            "name": problem.name,
+            "overrides": dict(problem.overrides),
+            "text": problem.text,
+        },
+    }
+    return to_json(stored)
+
+
+def is_law_file(path: str | Path) -> bool:
+    """By its ending, or else by its first character, with which no TOML file can start."""
+    if str(path).lower().endswith(".json"):
+        return True
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        return False
+    with open(path, "rb") as file:
+        return file.read(1) == b"{"
+
+
+def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
+    data = read_json(Path(path), FORMAT)
+    try:
+        file = _LawFile.model_validate(data)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(map(str, fault["loc"]))
+        raise InputError(
+            f"{path}: {key}: {fault['msg']}. Give a file that psp export --to json wrote."
+        ) from None
+    problem = problem_from_text(file.problem.text, str(path), file.problem.overrides)
+    problem = replace(problem, name=file.problem.name)
+    if set(file.parameters) != {parameter.name for parameter in problem.free}:
+        free = ", ".join(parameter.name for parameter in problem.free) or "none"
+        raise InputError(f"{path}: parameters: expected the problem's free ones ({free}).")
+    law = read_law(problem, file.law, file.parameters, str(path))
+    # Once the file is edited, its seed and success rate belong to some other law.
+    return problem, law, file.origin if file.digest == _digest(problem, law) else Origin()
+
+
+def _digest(problem: Problem, law: Law) -> str:
+    content = [problem.text, dict(problem.overrides), law.text, dict(law.parameters)]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

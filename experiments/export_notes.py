@@ -1,0 +1,117 @@
+"""What an exported file says about its law, in its opening comment."""
+
+import math
+
+import numpy as np
+
+from experiments.subject import Subject
+from psp.export.single import in_single_precision
+from psp.formula.nodes import Const, size, substitute
+from psp.formula.printer import to_text
+from psp.law import Control
+from psp.version import VERSION
+from simulation.flight import Flight, scorer_for
+from simulation.laws import flyable
+from simulation.simulator import Flights
+
+_LONGEST_DEFINITION = 60  # nodes
+
+
+def describe(subject: Subject, flight: Flight) -> list[str]:
+    problem, law = subject.problem, subject.law
+    notes = [f"A control law for {problem.name}.", *filter(None, [problem.description])]
+    if problem.overrides:
+        notes.append(f"With {', '.join(f'{n} = {v}' for n, v in problem.overrides.items())}.")
+    notes += ["", "Inputs, in order, with their ranges in the undisturbed flight:"]
+    notes += [f"  {_input(subject, name, flight.trajectory[name])}" for name in law.inputs]
+    notes += ["Controls (NaN if the formula is not finite; the simulator fails such a flight):"]
+    notes += [f"  {_control(control)}" for control in law.controls]
+    if law.parameters:
+        notes += ["Free parameters, chosen with the law:"]
+        notes += [f"  {name} = {value!r}" for name, value in law.parameters.items()]
+    if len(problem.phases) > 1:
+        order = ", then ".join(phase.name for phase in problem.phases)
+        notes.append(f"Phases: {order}. The caller switches between their controls.")
+
+    notes.append(
+        f"Sample period: {law.period!r}, in the problem's time unit. Hold the controls in between."
+        if law.period
+        else "Sample period: 0. The law was evaluated continuously."
+    )
+    for name, limit in problem.disturbances.rate_limit.items():
+        if math.isfinite(limit):
+            notes.append(f"The rate limit of {limit:g} on {name} is left to the actuator.")
+    return [
+        *notes,
+        "",
+        f"Undisturbed flight: {_verdict(flight.failure, flight.cost)}.",
+        *_origin(subject),
+    ]
+
+
+def _input(subject: Subject, name: str, seen: np.ndarray) -> str:
+    problem = subject.problem
+    text = f"{_with_unit(name, subject.law.inputs[name])}: "
+    text += f"{np.fmin.reduce(seen):.6g} to {np.fmax.reduce(seen):.6g}"
+    if name not in problem.definitions:
+        return text
+    if size(problem.definitions[name]) > _LONGEST_DEFINITION:
+        return f"{text}; as the problem file defines it"
+    values = {n: Const(v) for n, v in {**problem.parameters, **subject.law.parameters}.items()}
+    return f"{text}; it is {to_text(substitute(problem.definitions[name], values))}"
+
+
+def _control(control: Control) -> str:
+    how = "wrapped into" if control.wrap else "clipped to"
+    return (
+        f"{_with_unit(control.name, control.unit)}: {how} [{control.low:.9g}, {control.high:.9g}]"
+    )
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else name
+
+
+def _verdict(failure: str, cost: float) -> str:
+    return f"{f'FAILS ({failure})' if failure else 'succeeds'}, with cost {cost:.9g}"
+
+
+def _origin(subject: Subject) -> list[str]:
+    origin, measured = subject.origin, subject.origin.validation
+    success = "not measured for this law and problem"
+    if measured:
+        low, high = measured.interval
+        success = (
+            f"{measured.success_rate:.2%} of {measured.runs} disturbed flights "
+            f"(95% interval {low:.2%} to {high:.2%})"
+        )
+    made = f"Found by psp-control {origin.version} with seed {origin.seed}."
+    return [
+        f"Success rate: {success}.",
+        f"{'Given as a formula, so it has no seed.' if origin.seed is None else made} "
+        f"Exported by psp-control {VERSION}.",
+    ]
+
+
+def describe_single_precision(subject: Subject, flight: Flight) -> list[str]:
+    """Fly the law again with each of its operations rounded to a float, and compare."""
+    problem, law, scorer = subject.problem, subject.law, scorer_for(subject.problem)
+    exact = scorer.simulator.compile(flyable(problem, law.formulas))
+    programs = [in_single_precision(program) for program in exact]
+    free = [law.parameters[parameter.name] for parameter in problem.free]
+    constants = np.concatenate([*[program.constants for program in programs], free])
+    results = scorer.simulator.run(programs, constants[None], Flights())
+    end, columns = results[-1].end[0], scorer.kernels[-1].columns
+    changes = {"t": end[0] - flight.time} | {
+        name: value - flight.state[name]
+        for name, value in zip(problem.state_names, end[columns.states], strict=True)
+    }
+    moved = ", ".join(
+        f"{name} by {change:+.2g} {problem.units.get(name, '')}".rstrip()
+        for name, change in changes.items()
+    )
+    verdict = _verdict(scorer.failures(results)[0], end[columns.cost])
+    return [
+        f"In single precision the undisturbed flight {verdict}.",
+        f"Against double precision, its end moves: {moved}.",
+    ]

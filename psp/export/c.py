@@ -1,0 +1,57 @@
+"""A law as C99: a source, its header, and a program that checks them on the user's target."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from psp.errors import InputError
+from psp.export.expression import Dialect
+from psp.export.identifiers import is_free_in_c
+from psp.export.templates import code_values, render
+from psp.formula.nodes import FUNCTIONS
+from psp.law import Law
+
+_OWN = ("sign", "min", "max")  # C has no sign, and its fmin and fmax hide a NaN
+
+
+def c_source(law: Law, notes: Sequence[str] = (), single: bool = False) -> str:
+    """One text that compiles alone, without the header."""
+    return render("source.c.j2", **_values(law, notes, single))
+
+
+def c_header(law: Law, notes: Sequence[str], single: bool, stem: str) -> str:
+    guard = f"PSP_{re.sub('[^A-Z0-9]', '_', stem.upper())}_H"
+    return render("header.h.j2", guard=guard, **_values(law, notes, single))
+
+
+def c_check(law: Law, notes: Sequence[str], single: bool, vectors: Mapping[str, np.ndarray]) -> str:
+    """A `main` that compares the compiled law with `sample_vectors`."""
+    rows = {name: [list(map(_double, row)) for row in table] for name, table in vectors.items()}
+    spans = {c.name: _double(c.high - c.low if c.wrap else 0.0) for c in law.controls}
+    return render("check.c.j2", rows=rows, spans=spans, **_values(law, notes, single))
+
+
+def _values(law: Law, notes: Sequence[str], single: bool) -> dict[str, Any]:
+    suffix = "f" if single else ""
+    library = {**{name: name for name in FUNCTIONS}, "abs": "fabs", "^": "pow"}
+    functions = {op: f"psp_{op}" if op in _OWN else name + suffix for op, name in library.items()}
+    dialect = Dialect(_float if single else _double, functions)
+    real = "float" if single else "double"
+    values = code_values(law, notes, dialect, is_free_in_c)
+    arguments = ", ".join(f"{real} {name}" for name in values["inputs"])
+    return values | {"real": real, "f": suffix, "arguments": arguments}
+
+
+def _double(value: float) -> str:
+    return repr(float(value)).replace("inf", "HUGE_VAL")
+
+
+def _float(value: float) -> str:
+    if math.isinf(value):
+        return "HUGE_VALF" if value > 0 else "-HUGE_VALF"
+    if abs(value) > float(np.finfo(np.float32).max):
+        raise InputError(f"--single: the law's number {value:g} is too large for a float.")
+    return f"{np.float32(value)!s}f"

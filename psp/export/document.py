@@ -1,0 +1,47 @@
+"""A law as a LaTeX document, whose equations can be lifted into a paper."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from psp.export.latex import formula_to_latex, name_to_latex
+from psp.export.templates import render
+from psp.formula.nodes import Call, Const, Formula, Name, call
+from psp.law import Control, Law
+
+_LINE = 60  # printed characters, roughly
+
+
+def latex_document(law: Law, notes: Sequence[str] = ()) -> str:
+    sides = [(c.name, f) for c, f in zip(law.controls, law.formulas, strict=True)]
+    sides += [(name, Const(value)) for name, value in law.parameters.items()]
+    rows = [f"{name_to_latex(name)} &= {_in_lines(formula)}" for name, formula in sides]
+    limits = [_limit(c) for c in law.controls if math.isfinite(c.low) or math.isfinite(c.high)]
+    return render("document.tex.j2", notes=notes, rows=rows, limits=limits)
+
+
+def _in_lines(formula: Formula) -> str:
+    """Break a long sum between its terms."""
+    terms: list[str] = []
+    while isinstance(formula, Call) and formula.op in ("+", "-"):
+        added = call(formula.op, Name("x"), formula.args[1])
+        terms.insert(0, formula_to_latex(added).removeprefix("x"))
+        formula = formula.args[0]
+    lines = [formula_to_latex(formula)]
+    for term in terms:
+        if len(re.sub(r"\\[a-z,]+|[{} ]", "", lines[-1] + term)) > _LINE:
+            lines.append(r"&\quad {}")
+        lines[-1] += term
+    return " \\\\\n    ".join(lines)
+
+
+def _limit(control: Control) -> str:
+    low, high = map(_bound, (control.low, control.high))
+    how = "wrapped into" if control.wrap else "clipped to"
+    return f"${name_to_latex(control.name)}$ is {how} $[{low}, {high}]$."
+
+
+def _bound(value: float) -> str:
+    if math.isinf(value):
+        return r"\infty" if value > 0 else r"-\infty"
+    return r"2\pi" if value == math.tau else formula_to_latex(Const(value))

@@ -1,0 +1,47 @@
+"""A law as a NumPy module, a SymPy module or a MATLAB function."""
+
+import math
+from collections.abc import Sequence
+
+from psp.export.expression import Dialect
+from psp.export.identifiers import is_free_in_matlab, is_free_in_python
+from psp.export.templates import code_values, render
+from psp.formula.evaluate import NUMPY_OPERATIONS
+from psp.formula.nodes import FUNCTIONS
+from psp.law import Law
+
+
+def numpy_module(law: Law, notes: Sequence[str] = ()) -> str:
+    spelt = {op: NUMPY_OPERATIONS[op].__name__ for op in (*FUNCTIONS, "^", "/")}
+    dialect = Dialect(
+        lambda value: repr(float(value)).replace("inf", "np.inf"),
+        {op: f"np.{name}" for op, name in spelt.items()},
+    )
+    return render("numpy.py.j2", **code_values(law, notes, dialect, is_free_in_python))
+
+
+def sympy_module(law: Law, notes: Sequence[str] = ()) -> str:
+    spelt = {**{op: op for op in FUNCTIONS}, "abs": "Abs", "min": "Min", "max": "Max", "^": "Pow"}
+    dialect = Dialect(_sympy_number, {op: f"sp.{name}" for op, name in spelt.items()})
+    values = code_values(law, notes, dialect, is_free_in_python)
+    return render("sympy.py.j2", symbols=zip(values["inputs"], law.inputs, strict=True), **values)
+
+
+def _sympy_number(value: float) -> str:
+    if math.isinf(value):
+        return "sp.oo" if value > 0 else "-sp.oo"
+    if value == int(value) and abs(value) <= 8:
+        return f"sp.Integer({int(value)})"
+    return f'sp.Float("{float(value)!r}", 17)'  # with SymPy's usual 15 digits, lambdify rounds
+
+
+def matlab_function(law: Law, notes: Sequence[str] = (), name: str = "control_law") -> str:
+    """A file holds one public function, so this one returns all the controls."""
+    # MATLAB's own turn complex outside the real domain, or hide a NaN.
+    own = {op: f"psp_{op}" for op in ("sqrt", "log", "asin", "acos", "min", "max")}
+    dialect = Dialect(
+        lambda value: repr(float(value)).replace("inf", "Inf"),
+        {**{op: op for op in FUNCTIONS}, **own, "^": "psp_power"},
+        {"*": ".*", "/": "./"},
+    )
+    return render("function.m.j2", name=name, **code_values(law, notes, dialect, is_free_in_matlab))
