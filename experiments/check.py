@@ -1,0 +1,122 @@
+"""Check a problem: read it, say how it was understood, and fly it once."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from experiments.subject import load_subject
+from psp.formula.nodes import Const, Formula, names, substitute
+from psp.formula.printer import to_text
+from psp.law import Law
+from simulation.flight import Flight, fly, scorer_for
+from simulation.laws import LawText, make_law
+from simulation.problem.loading import Overrides, load_problem, with_overrides
+from simulation.problem.model import Condition, Phase, Problem, middle
+
+
+@dataclass(frozen=True)
+class Check:
+    problem: Problem = field(repr=False)
+    step: float  # of the integration
+    warnings: list[str]  # about what is allowed but probably not meant
+    law: Law
+    flight: Flight
+
+    def summary(self) -> dict[str, Any]:
+        """The model with its definitions written out, and the flight."""
+        problem, start = self.problem, self.problem.start()
+        spreads = ("noise", "dispersion", "sensor_noise", "sensor_bias")
+        return {
+            "name": problem.name,
+            "parameters": dict(problem.parameters),
+            "free": {p.name: {"min": p.low, "max": p.high} for p in problem.free},
+            "start": {name: start[name] for name in problem.state_names},
+            "phases": [_phase(phase, problem) for phase in problem.phases],
+            "final_cost": to_text(problem.final_cost),
+            "running_cost": _text(problem.running_cost),
+            "inputs": list(problem.inputs),
+            "period": problem.period,
+            "step": self.step,
+            "disturbances": {
+                kind: [vars(s) for s in getattr(problem.disturbances, kind) if s.active]
+                for kind in spreads
+            },
+            "warnings": self.warnings,
+            "law": self.law.text,
+            "flight": self.flight.summary(),
+        }
+
+
+def check(
+    problem: str | Path | Problem,
+    *,
+    law: Law | LawText | None = None,
+    overrides: Overrides | None = None,
+) -> Check:
+    """Validate a problem and fly it once. A fault in it raises `InputError`.
+
+    Without `law`, each control follows the file's [guess], or else rests in mid-range.
+    """
+    if not isinstance(problem, Problem):
+        problem = load_problem(problem, overrides)
+    else:
+        problem = with_overrides(problem, overrides or {})
+    flown = load_subject(problem, law).law if law else _trial_law(problem)
+    flight = fly(problem, flown)
+    return Check(problem, scorer_for(problem).simulator.step, _warnings(problem), flown, flight)
+
+
+def _trial_law(problem: Problem) -> Law:
+    values = {name: Const(value) for name, value in problem.parameters.items()}
+    formulas = [
+        substitute(problem.guess.controls.get(control.name, Const(middle(control))), values)
+        for phase in problem.phases
+        for control in phase.controls
+    ]
+    return make_law(problem, formulas)
+
+
+def _warnings(problem: Problem) -> list[str]:
+    rates = [rate for phase in problem.phases for rate in phase.rates]
+    driving = {name for rate in rates for name in names(rate)}
+    found = [
+        f"controls.{name}: no rate reads it, so it cannot move the system."
+        for name in problem.control_names
+        if name not in driving
+    ]
+    found += [
+        f"controls.{control.name}: unbounded, so the search takes 1 as its typical size. "
+        "Give min and max if that is far off."
+        for control in problem.phases[0].controls
+        if math.isinf(control.high - control.low)
+    ]
+    if problem.period > problem.max_time / 10:
+        found.append("law.period: the law is sampled fewer than 10 times in a flight.")
+    return found
+
+
+def _phase(phase: Phase, problem: Problem) -> dict[str, Any]:
+    return {
+        "name": phase.name,
+        "rates": dict(zip(problem.state_names, map(to_text, phase.rates), strict=True)),
+        "controls": {c.name: {"min": c.low, "max": c.high, "wrap": c.wrap} for c in phase.controls},
+        "event": _text(phase.event),
+        "end_time": _text(phase.end_time),
+        "max_time": phase.max_time,
+        "targets": {c.name: _condition(c) for c in phase.targets},
+        "constraints": {c.name: _condition(c) for c in phase.constraints},
+    }
+
+
+def _condition(condition: Condition) -> dict[str, Any]:
+    return {
+        "formula": to_text(condition.formula),
+        "min": condition.low,
+        "max": condition.high,
+        "tolerance": condition.tolerance,
+    }
+
+
+def _text(formula: Formula | None) -> str | None:
+    return None if formula is None else to_text(formula)

@@ -1,0 +1,99 @@
+"""`psp check`."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from experiments.cli.common import (
+    JsonOption,
+    LawOption,
+    ProblemArgument,
+    SetOption,
+    console,
+    parse_settings,
+    print_json,
+    print_table,
+)
+from experiments.cli.simulate import describe_condition, print_flight
+
+if TYPE_CHECKING:
+    from experiments.check import Check
+    from psp.formula.nodes import Formula
+    from simulation.problem.model import Phase, Problem
+
+_LONGEST_FORMULA = 200  # characters; --json gives the whole of each
+
+
+def check(
+    problem: ProblemArgument,
+    law: LawOption = None,
+    settings: SetOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Validate a problem, show the model as understood, and fly it once."""
+    from experiments.check import check as check_problem
+
+    checked = check_problem(problem, law=law, overrides=parse_settings(settings))
+    if json:
+        print_json(checked.summary())
+        return
+    output = console()
+    output.print(f"{checked.problem.source} is a valid problem.\n")
+    print_table(["part", "as understood"], _model_rows(checked))
+    trial = "" if law else " with a stand-in law, which need not succeed"
+    output.print(f"\nOne flight{trial}:\n{checked.law}\n")
+    print_flight(checked.problem, checked.flight)
+    for warning in checked.warnings:
+        output.print(f"Warning: {warning}")
+
+
+def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
+    problem, start = checked.problem, checked.problem.start()
+    free = {p.name: f", free from {p.low:g} to {p.high:g}" for p in problem.free}
+    for name, value in problem.parameters.items():
+        yield "parameter", f"{name} = {value:.10g}{_unit(problem, name)}{free.get(name, '')}"
+    for name in problem.state_names:
+        yield "start", f"{name} = {start[name]:.10g}{_unit(problem, name)}"
+    for phase in problem.phases:
+        prefix = f"{phase.name}: " if phase.name else ""
+        yield from ((prefix + part, text) for part, text in _phase_rows(problem, phase))
+    running = problem.running_cost
+    integral = "" if running is None else f" + the integral of {_shown(running)}"
+    yield "cost", f"{_shown(problem.final_cost)}{integral}".removeprefix("0 + ")
+    timing = f"every {problem.period:g}" if problem.period else "continuously"
+    yield "law", f"reads {', '.join(problem.inputs)} {timing}"
+    yield "integration", f"RK4 in steps of {checked.step:g}"
+    for kind, spreads in checked.summary()["disturbances"].items():
+        for spread in spreads:
+            sizes = [f"{spread['relative'] * 100:g} %"] * bool(spread["relative"])
+            sizes += [f"{spread['absolute']:g}"] * bool(spread["absolute"])
+            shape = "normal, with deviation" if spread["normal"] else "uniform, within"
+            yield kind, f"{spread['name']}: {shape} {' + '.join(sizes)}"
+
+
+def _phase_rows(problem: "Problem", phase: "Phase") -> Iterator[tuple[str, str]]:
+    for name, rate in zip(problem.state_names, phase.rates, strict=True):
+        yield "rate", f"d{name}/dt = {_shown(rate)}"
+    for control in phase.controls:
+        how = "wrapped into" if control.wrap else "clipped to"
+        bounds = f"[{control.low:g}, {control.high:g}]{_unit(problem, control.name)}"
+        yield "control", f"{control.name}, {how} {bounds}"
+    if phase.end_time is not None:
+        yield "end", f"at t = {_shown(phase.end_time)}"
+    elif phase.event is not None:
+        yield "end", f"when {_shown(phase.event)} falls to 0, by t = {phase.max_time:g}"
+    else:
+        yield "end", f"nearest to the targets, by t = {phase.max_time:g}"
+    for part, conditions in (("target", phase.targets), ("constraint", phase.constraints)):
+        for condition in conditions:
+            yield part, f"{_shown(condition.formula)}: {describe_condition(condition)}"
+
+
+def _unit(problem: "Problem", name: str) -> str:
+    return f" {problem.units[name]}" if name in problem.units else ""
+
+
+def _shown(formula: "Formula") -> str:
+    from psp.formula.printer import to_text
+
+    text = to_text(formula)
+    return text if len(text) <= _LONGEST_FORMULA else f"{text[:_LONGEST_FORMULA]} ..."

@@ -1,0 +1,18 @@
+"""Start a problem file."""
+
+from pathlib import Path
+
+from experiments.export_json import is_law_file
+from psp.errors import InputError
+from psp.storage import write_new
+from simulation.problem.loading import load_problem
+
+_STARTER = Path(__file__).with_suffix(".toml")
+
+
+def new_problem(path: str | Path, copy_of: str | Path | None = None) -> Path:
+    """Write a commented starter problem to a new file, or a copy of the problem `copy_of`."""
+    if is_law_file(path):
+        raise InputError(f"{path}: a problem file is TOML. End its name in .toml.")
+    write_new(Path(path), load_problem(copy_of or _STARTER).text)
+    return Path(path)
