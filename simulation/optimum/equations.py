@@ -72,7 +72,11 @@ class Equations:
         self.u = ca.SX.sym("u", len(problem.control_names))
         self.p = ca.SX.sym("p", len(free))
         self._symbols = {name: ca.SX(value) for name, value in problem.parameters.items()}
-        for names, vector in ((self.names, self.z), (problem.control_names, self.u), (free, self.p)):
+        for names, vector in (
+            (self.names, self.z),
+            (problem.control_names, self.u),
+            (free, self.p),
+        ):
             self._symbols.update({name: vector[i] for i, name in enumerate(names)})
         self.free_low = np.array([parameter.low for parameter in problem.free])
         self.free_high = np.array([parameter.high for parameter in problem.free])
@@ -95,6 +99,12 @@ class Equations:
 
     def start(self, free: np.ndarray) -> np.ndarray:
         return self.initial(free).full().ravel()
+
+    def trial_points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Some z near the start and some u, one a row, at which to test an identity."""
+        random, start = np.random.default_rng(0), self.start(self.free_guess)
+        z = start + random.uniform(0, 0.01, (8, len(start))) * (1 + abs(start))
+        return z, random.uniform(0.1, 1, (8, self.u.numel()))
 
     def _phase(self, phase: Phase) -> PhaseEquations:
         running = self.problem.running_cost or Const(0.0)
@@ -127,10 +137,7 @@ class Equations:
 
     def _repeats(self, functions: list[ca.Function], index: int, turns: np.ndarray) -> bool:
         """Whether a whole turn of this control changes nothing, so that its bounds can go."""
-        random = np.random.default_rng(0)
-        start = self.start(self.free_guess)
-        z = start + random.uniform(0, 0.01, (8, len(start))) * (1 + abs(start))
-        u = random.uniform(0.1, 1, (8, len(turns)))
+        z, u = self.trial_points()
         turned = u + turns[index] * np.eye(len(turns))[index]
         return all(
             np.allclose(
@@ -141,6 +148,14 @@ class Equations:
             )
             for f in functions
         )
+
+
+def runge_kutta(rates: ca.Function, z: ca.SX, u: ca.SX, p: ca.SX, step: ca.SX) -> ca.SX:
+    k1 = rates(z, u, p)
+    k2 = rates(z + step / 2 * k1, u, p)
+    k3 = rates(z + step / 2 * k2, u, p)
+    k4 = rates(z + step * k3, u, p)
+    return z + step / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
 def at_points(function: ca.Function, z: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:

@@ -7,7 +7,14 @@ import casadi as ca
 import numpy as np
 
 from psp.formula.nodes import Name
-from simulation.optimum.equations import RUNNING_COST, TIME, Equations, PhaseEquations, at_points
+from simulation.optimum.equations import (
+    RUNNING_COST,
+    TIME,
+    Equations,
+    PhaseEquations,
+    at_points,
+    runge_kutta,
+)
 from simulation.optimum.trajectory import Arc, Trajectory, unwrap
 from simulation.problem.model import half_range, middle
 
@@ -28,14 +35,6 @@ class _Flights:
     z: np.ndarray
     u: np.ndarray
     alive: np.ndarray  # finite, and not past the step in which the event falls
-
-
-def runge_kutta(rates: ca.Function, z: ca.SX, u: ca.SX, p: ca.SX, step: ca.SX) -> ca.SX:
-    k1 = rates(z, u, p)
-    k2 = rates(z + step / 2 * k1, u, p)
-    k3 = rates(z + step / 2 * k2, u, p)
-    k4 = rates(z + step * k3, u, p)
-    return z + step / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
 
 
 def file_start(equations: Equations) -> Start | None:

@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from psp.errors import PspError
+from psp.errors import InputError, PspError
 from simulation.optimum.equations import TIME, Equations
 from simulation.optimum.scaling import Scales
 
@@ -35,6 +35,10 @@ class NoSolution(PspError):
     def __init__(self, message: str, violation: float = np.inf):
         super().__init__(message)
         self.violation = violation
+
+
+class Misfit(InputError):
+    """The problem lacks the structure that a method needs."""
 
 
 class Program:

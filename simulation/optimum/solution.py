@@ -35,7 +35,7 @@ class Optimum:
     reflown_in_pieces: bool  # the system is too unstable to fly open loop in one go
     variables: int
     constraints: int
-    details: dict[str, float]  # what only this method gives, such as the time of ignition
+    details: dict[str, Any]  # what only this method gives, such as the time of ignition
 
     def summary(self) -> dict[str, Any]:
         arrays = ("times", "states", "controls", "details")

@@ -9,10 +9,14 @@ from threadpoolctl import threadpool_limits
 from psp.errors import InputError, PspError, suggest
 from simulation.optimum.collocation import HIGH_ORDER, TRAPEZOID
 from simulation.optimum.equations import Equations
-from simulation.optimum.program import NoSolution
+from simulation.optimum.flat_outputs import find_flat_outputs
+from simulation.optimum.flatness import solve_flat
+from simulation.optimum.parametrization import parametrize
+from simulation.optimum.pontryagin import check_switching, solve_switching
+from simulation.optimum.program import Misfit, NoSolution
 from simulation.optimum.refinement import refine
 from simulation.optimum.reflight import verify
-from simulation.optimum.scaling import Scales, derive_scales
+from simulation.optimum.scaling import Scales
 from simulation.optimum.solution import Optimum, describe
 from simulation.optimum.starts import coarse_optima
 from simulation.optimum.trajectory import Trajectory
@@ -47,22 +51,42 @@ def solve_optimum(
     if starts is not None and starts < 1:
         raise InputError(f"--starts {starts}: expected 1 or more.")
     equations = Equations(problem, use_tolerances, time_limit)
-    # Trial flights overflow as a matter of course, and the matrices are too small for threads.
-    with np.errstate(all="ignore"), threadpool_limits(1):
-        finish = _finisher(equations, method, intervals)
-        failures = []
-        for coarse, scales in coarse_optima(equations, starts)[:2]:
-            try:
-                return _verified(equations, method, scales, finish(scales, coarse))
-            except NoSolution as failure:
-                failures.append(failure)
-    raise PspError(f"{problem.source}: no optimum by {method}: {failures[0]}.")
+    try:
+        # Trial flights overflow as a matter of course, and the matrices are too small for threads.
+        with np.errstate(all="ignore"), threadpool_limits(1):
+            return _solve(equations, method, intervals, starts)
+    except Misfit as misfit:
+        raise InputError(
+            f"{problem.source}: --method {method} does not fit this problem: {misfit}. "
+            "Use --method collocation, which fits any."
+        ) from None
+
+
+def _solve(equations: Equations, method: str, intervals: int | None, starts: int | None) -> Optimum:
+    finish = _finisher(equations, method, intervals)
+    failures = []
+    for coarse, scales in coarse_optima(equations, starts)[:2]:
+        try:
+            return _verified(equations, method, scales, finish(scales, coarse))
+        except NoSolution as failure:
+            failures.append(failure)
+    raise PspError(f"{equations.problem.source}: no optimum by {method}: {failures[0]}.")
 
 
 def _finisher(
     equations: Equations, method: str, intervals: int | None
 ) -> Callable[[Scales, Trajectory], Trajectory]:
-    """What takes a coarse solution to the method's own."""
+    """What takes a coarse solution to the method's own. Raises Misfit before any long work."""
+    if method == "flatness":
+        outputs = [find_flat_outputs(equations, n) for n in range(len(equations.phases))]
+        return partial(solve_flat, equations, outputs, pieces=intervals)
+    if method == "parametrization":
+        return partial(parametrize, equations, pieces=intervals)
+    if method == "pontryagin":
+        if intervals is not None:
+            raise InputError("--intervals: --method pontryagin has no mesh. Leave it out.")
+        check_switching(equations)
+        return partial(solve_switching, equations)
     nodes = TRAPEZOID if method == "trapezoid" else HIGH_ORDER
     return partial(refine, equations, nodes=nodes, intervals=intervals)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Trajectory:
     free: np.ndarray
     variables: int = 0  # the size of the program that gave it
     constraints: int = 0
-    details: dict[str, float] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
 
     def cost(self, equations: Equations) -> float:
         last = self.arcs[-1]
