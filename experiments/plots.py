@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator, ScalarFormatter
 
 from psp.formula.evaluate import evaluate
 from simulation.problem.model import Problem
@@ -62,6 +62,7 @@ def convergence_figure(history: Sequence[Mapping[str, Any]]) -> Figure:
         values = [row[key] for row in rows]
         axes.plot(flights, values, ".-", drawstyle="steps-post", color=BLUE, markersize=4)
         axes.set(xlabel="flights", ylabel=title)
+        axes.xaxis.set_major_formatter(EngFormatter())
     sizes.yaxis.set_major_locator(MaxNLocator(integer=True))
     scale_scores(scores, [row["score"] for row in rows])
     return figure
@@ -108,12 +109,22 @@ def styled(axes: Axes) -> Axes:
     return axes
 
 
-def legend_above(figure: Figure, axes: Axes) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    if handles:
-        figure.legend(
-            handles, labels, loc="outside upper center", ncols=4, frameon=False, fontsize=9.5
-        )
+def legend_above(figure: Figure, *panels: Axes) -> None:
+    """One legend for the labelled lines of these panels."""
+    entries = {
+        text: handle
+        for axes in panels
+        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    columns = min(4, max(1, 100 // max(map(len, entries), default=1)))
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        fontsize=9.5,
+    )
 
 
 def literal(text: str) -> str:

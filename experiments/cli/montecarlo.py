@@ -1,0 +1,214 @@
+"""`psp montecarlo`."""
+
+import shlex
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import typer
+
+from experiments.cli.common import (
+    JobsOption,
+    JsonOption,
+    LawOption,
+    SchedulerOption,
+    SeedOption,
+    SetOption,
+    SizeOption,
+    SubjectArgument,
+    SweepOption,
+    console,
+    parse_settings,
+    parse_sweep,
+    print_json,
+    print_table,
+)
+from psp.errors import InputError
+
+if TYPE_CHECKING:
+    from experiments.montecarlo import Guidance, MonteCarlo
+    from psp.law import Law
+    from simulation.problem.model import Problem
+
+RunsOption = Annotated[
+    int, typer.Option("--runs", min=1, max=10**12, help="Disturbed flights for each case.")
+]
+
+
+class _Case(NamedTuple):
+    problem: "Problem"
+    law: "Law | Guidance"
+    swept: dict[str, float]
+    simulate: list[str]  # the command that flies it once; empty for the baseline
+
+
+def montecarlo(
+    target: SubjectArgument,
+    law: LawOption = None,
+    settings: SetOption = None,
+    size: SizeOption = None,
+    baseline: Annotated[
+        bool, typer.Option("--baseline", help="Fly linear-tangent guidance in place of a law.")
+    ] = False,
+    runs: RunsOption = 10_000,
+    seed: SeedOption = 0,
+    sweep: SweepOption = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a row for each flight to a new file.")
+    ] = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Fly a law through many disturbed flights, and count how often it succeeds."""
+    if baseline and (law or size):
+        raise InputError("--baseline flies in place of a law. Leave out --law and --size.")
+    overrides, points = parse_settings(settings), [dict[str, str]()]
+    if sweep is not None:
+        name, values = parse_sweep(sweep)
+        if name in overrides:
+            raise InputError(f"--sweep and --set both give {name}. Keep one.")
+        points = [{name: value} for value in values]
+    cases = [_case(target, law, size, baseline, overrides, point) for point in points]
+    results = _fly(cases, runs, seed, jobs, scheduler, csv)
+    summaries = list(map(_summary, cases, results))
+    if json:
+        print_json({"runs": runs, "seed": seed, "sweep": summaries} if sweep else summaries[0])
+        return
+    if sweep:
+        _print_sweep(cases, results)
+    else:
+        _print_result(cases[0], results[0])
+    if csv:
+        console().print(f"\nEvery flight is in {csv}")
+
+
+def _case(
+    target: str,
+    law: list[str] | None,
+    size: int | None,
+    baseline: bool,
+    overrides: dict[str, str],
+    point: dict[str, str],
+) -> _Case:
+    from experiments.run_folder import read_setup
+    from experiments.subject import load_subject
+    from psp.formula.tokens import plain
+    from simulation.problem.loading import load_problem, with_overrides
+
+    overrides, simulate = overrides | point, []
+    pilot: Law | Guidance
+    if baseline:
+        from simulation.baseline.linear_tangent import linear_tangent
+
+        problem = read_setup(Path(target))[0] if Path(target).is_dir() else load_problem(target)
+        problem = with_overrides(problem, overrides)
+        pilot = linear_tangent(problem)
+    else:
+        subject = load_subject(target, law, overrides, size)
+        problem, pilot, simulate = subject.problem, subject.law, ["psp", "simulate", target]
+        simulate += [word for formula in law or () for word in ("--law", formula)]
+        simulate += [word for pair in overrides.items() for word in ("--set", "=".join(pair))]
+        simulate += ["--size", str(size)] if size else []
+    swept = {name: problem.parameters[name] for name in map(plain, point)}
+    return _Case(problem, pilot, swept, simulate)
+
+
+def _fly(
+    cases: list[_Case],
+    runs: int,
+    seed: int,
+    jobs: int | None,
+    scheduler: str | None,
+    csv: Path | None,
+) -> list["MonteCarlo"]:
+    from rich.progress import Progress
+
+    from experiments.montecarlo import monte_carlo
+    from experiments.montecarlo_csv import flight_table
+    from experiments.montecarlo_tally import Batch
+
+    errors, results = console(stderr=True), []
+    with ExitStack() as stack:
+        table = stack.enter_context(flight_table(csv)) if csv else None
+        progress = Progress(console=errors, transient=True)
+        if errors.is_terminal:
+            stack.enter_context(progress)
+        task = progress.add_task("Flying", total=runs * len(cases))
+        for case in cases:
+
+            def on_batch(batch: Batch, swept: dict[str, float] = case.swept) -> None:
+                progress.advance(task, len(batch.cost))
+                if table:
+                    table.add(batch, swept)
+
+            results.append(
+                monte_carlo(case.problem, case.law, runs, seed, jobs, scheduler, on_batch)
+            )
+    return results
+
+
+def _replay(case: _Case, seed: int, flight: int) -> str | None:
+    words = [*case.simulate, "--flight", str(flight), "--seed", str(seed)]
+    return shlex.join(words) if case.simulate else None
+
+
+def _summary(case: _Case, result: "MonteCarlo") -> dict[str, Any]:
+    summary = result.summary()
+    for flight in summary["worst"]:
+        flight["replay"] = _replay(case, result.seed, flight["flight"])
+    return {"set": case.swept, **summary} if case.swept else summary
+
+
+def _print_result(case: _Case, result: "MonteCarlo") -> None:
+    from experiments.montecarlo import describe_rate, percent
+
+    say = console().print
+    say(f"{case.law}\n\n{describe_rate(result)}.")
+    if result.successes:
+        say(
+            f"Their mean cost is {result.mean_cost:.7g}, their mean time {result.mean_end['t']:.7g}."
+        )
+    if not result.random:
+        say("No disturbance is on, so these flights are all the same one and prove no robustness.")
+    if result.failures:
+        say()
+        reasons = [(why, f"{n:,}", percent(n / result.runs)) for why, n in result.failures.items()]
+        print_table(["first reason for failing", "flights", "%"], reasons)
+    say()
+    shown = ["mean", "std", "min", "p5", "p50", "p95", "max"]
+    units = case.problem.units
+    ends = [(f"{n} ({units[n]})" if n in units else n, values) for n, values in result.end.items()]
+    rows = [
+        [name, *[f"{values[key]:.5g}" for key in shown]]
+        for name, values in [("cost", result.cost), *ends]
+    ]
+    print_table(["all flights", *shown], rows)
+    if not result.random:
+        return
+    say()
+    worst = [(f.flight, f.failure or "succeeds", f"{f.miss:.3g}", f.cost) for f in result.worst]
+    print_table(["worst flights", "outcome", "widest miss, in tolerances", "cost"], worst)
+    if case.simulate:
+        say("\nReplay them:")
+        for flight in result.worst:
+            say(f"  {_replay(case, result.seed, flight.flight)}")
+
+
+def _print_sweep(cases: list[_Case], results: list["MonteCarlo"]) -> None:
+    from experiments.montecarlo import percent
+
+    rows = [
+        [
+            *case.swept.values(),
+            percent(result.success_rate),
+            " to ".join(map(percent, result.interval)) if result.random else "no disturbance",
+            result.mean_cost if result.successes else "-",
+            next(iter(result.failures), "-"),
+        ]
+        for case, result in zip(cases, results, strict=True)
+    ]
+    console().print(f"{results[0].runs:,} flights each; the cost is that of the successful ones.\n")
+    print_table(
+        [*cases[0].swept, "success %", "95 % interval", "mean cost", "commonest failure"], rows
+    )

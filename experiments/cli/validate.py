@@ -1,0 +1,68 @@
+"""`psp validate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from experiments.cli.common import (
+    JobsOption,
+    JsonOption,
+    LawOption,
+    SeedOption,
+    SetOption,
+    SizeOption,
+    SweepOption,
+    console,
+    parse_settings,
+    parse_sweep,
+    print_json,
+    print_table,
+)
+from experiments.cli.montecarlo import RunsOption
+
+
+def validate(
+    targets: Annotated[
+        list[str],
+        typer.Argument(metavar="RUN...|PROBLEM", help="Run folders, or a problem with --law."),
+    ],
+    law: LawOption = None,
+    settings: SetOption = None,
+    size: SizeOption = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH", help="A new folder or .html file.", show_default="RUN/validation"
+        ),
+    ] = None,
+    runs: RunsOption = 10_000,
+    seed: SeedOption = 0,
+    sweep: SweepOption = None,
+    jobs: JobsOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Test laws against the optimum, disturbances and SciPy, and write an HTML report."""
+    from experiments import validation
+    from experiments.report.tables import comparison_table
+    from experiments.report.verdict import judge
+
+    levels = None if sweep is None else dict([parse_sweep(sweep)])
+    result = validation.validate(
+        targets, law, parse_settings(settings), out, runs, seed, jobs,
+        size=size, sweep=levels, progress=console(stderr=True).print,
+    )  # fmt: skip
+    if json:
+        print_json(result.summary())
+        return
+    say = console().print
+    for study in result.studies:
+        for trial in study.trials:
+            verdict = judge(study, trial)
+            say(f"\n{verdict.status.upper()}  {trial.name}: {verdict.headline}.\n\n{trial.law}\n")
+            print_table(["check", "result", "finding"], verdict.checks)
+        if study.comparison:
+            table = comparison_table(study)
+            say()
+            print_table(table.header, table.rows)
+    say(f"\nReport: {result.report}")

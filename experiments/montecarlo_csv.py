@@ -1,0 +1,54 @@
+"""One CSV row for each flight of a Monte Carlo, written as the flights come in."""
+
+import csv
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import repeat
+from pathlib import Path
+from typing import TextIO
+
+from experiments.montecarlo_tally import Batch
+from psp.errors import InputError
+from psp.storage import require_new
+
+
+class FlightTable:
+    def __init__(self, file: TextIO) -> None:
+        self._writer = csv.writer(file)
+        self._has_header = False
+
+    def add(self, batch: Batch, swept: Mapping[str, float]) -> None:
+        """`swept` holds the parameter of a sweep, which gets a column of its own."""
+        own = {
+            "flight": range(batch.first, batch.first + len(batch.cost)),
+            "success": (batch.failure == "").astype(int).tolist(),
+            "failure": batch.failure.tolist(),
+            "cost": batch.cost.tolist(),
+        }
+        if not self._has_header:
+            theirs = [f"{n} (problem)" if n in own else n for n in (*batch.end, *swept)]
+            self._writer.writerow([*own, *theirs])
+            self._has_header = True
+        ends = [values.tolist() for values in batch.end.values()]
+        self._writer.writerows(
+            zip(*own.values(), *ends, *map(repeat, swept.values()), strict=False)
+        )
+
+
+@contextmanager
+def flight_table(path: Path) -> Iterator[FlightTable]:
+    """A new file, which is removed again if the flights stop early: a part would mislead."""
+    require_new(path)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        file = path.open("x", encoding="utf-8", newline="")
+    except OSError as error:
+        raise InputError(
+            f"--csv {path}: cannot write ({error.strerror}). Choose another."
+        ) from None
+    try:
+        with file:
+            yield FlightTable(file)
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise

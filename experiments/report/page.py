@@ -1,0 +1,92 @@
+"""Fill the report's template. The page embeds all it shows, and has no script."""
+
+import base64
+import shlex
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from experiments import plots
+from experiments.montecarlo_tally import SAMPLE
+from experiments.report import figures, references, tables
+from experiments.report.path_figure import path_figure
+from experiments.report.study import Study, Trial
+from experiments.report.typeset import typeset
+from experiments.report.verdict import RELIABLE, judge
+from psp.version import VERSION
+from simulation.flight import scorer_for
+from simulation.reflight import TOLERANCE
+
+
+def draw_figures(studies: Sequence[Study]) -> dict[str, bytes]:
+    """PNG images by file name. Those of a law end in its number on the page."""
+    images, laws = {}, 0
+
+    def keep(name: str, figure: Figure | None) -> None:
+        if figure is not None:
+            images[f"{name}.png"] = plots.png_bytes(figure)
+
+    for number, study in enumerate(studies, 1):
+        if study.sweep:
+            keep(f"comparison-{number}", figures.comparison_figure(study))
+        for trial in study.trials:
+            laws += 1
+            keep(f"flight-{laws}", plots.flight_figure(study.problem, trial.flight, study.optimum))
+            keep(f"path-{laws}", path_figure(study.problem, trial.flight, study.optimum))
+            if trial.monte_carlo:
+                keep(f"scatter-{laws}", figures.scatter_figure(study, trial.monte_carlo))
+            if trial.run:
+                keep(f"front-{laws}", figures.front_figure(trial.run, trial.law))
+                keep(f"convergence-{laws}", plots.convergence_figure(trial.run.history))
+    return images
+
+
+def render_page(studies: Sequence[Study], images: dict[str, bytes]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    libraries = {name: metadata.version(name) for name in ("numpy", "numba", "scipy", "casadi")}
+    trials = [trial for study in studies for trial in study.trials]
+    return environment.get_template("report.html.j2").render(
+        studies=studies,
+        numbers={trial.name: number for number, trial in enumerate(trials, 1)},
+        images=images,
+        judge=judge,
+        typeset=typeset,
+        tables=tables,
+        references=references,
+        replay=_replay,
+        step=lambda problem: scorer_for(problem).simulator.step,
+        reliable=RELIABLE,
+        tolerance=TOLERANCE,
+        sample=SAMPLE,
+        most_points=figures.MOST_POINTS,
+        versions={"psp-control": VERSION, **libraries},
+    )
+
+
+def _replay(study: Study, trial: Trial) -> str:
+    """The command that flies the worst disturbed flight again."""
+    assert trial.monte_carlo is not None
+    problem, run, result = study.problem, trial.run, trial.monte_carlo
+    words = ["psp", "simulate", str(run.folder) if run else problem.source]
+    if run is None:
+        words += [word for pair in trial.law.text.items() for word in ("--law", "=".join(pair))]
+    elif trial.law.text != run.law.text:
+        words += ["--size", str(trial.law.size)]
+    free = (
+        {}
+        if run
+        else {n: repr(v) for n, v in trial.law.parameters.items() if v != problem.parameters[n]}
+    )
+    for pair in {**problem.overrides, **free}.items():
+        words += ["--set", "=".join(pair)]
+    return shlex.join([*words, "--seed", str(result.seed), "--flight", str(result.worst[0].flight)])

@@ -1,0 +1,118 @@
+"""Measure laws on one problem: undisturbed, against the optimum, by SciPy and by Monte Carlo."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from experiments.montecarlo import MonteCarlo, monte_carlo
+from experiments.report.references import Sweep, references
+from experiments.run_folder import Run
+from experiments.subject import Subject
+from psp.errors import PspError
+from psp.formula.nodes import names
+from psp.law import Law
+from simulation.flight import Flight, fly
+from simulation.optimum.solution import Optimum
+from simulation.optimum.solve import solve_optimum
+from simulation.problem.model import Problem
+from simulation.reflight import Reflight, refly
+
+_MASS_UNITS = ("kg", "g", "t", "lb", "lbm")
+
+
+class Sampling(NamedTuple):
+    runs: int
+    seed: int
+    jobs: int | None
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One law, and all that was measured of it."""
+
+    name: str
+    law: Law
+    run: Run | None
+    flight: Flight
+    reflight: Reflight
+    monte_carlo: MonteCarlo | None  # None if the problem has no disturbance
+
+    @property
+    def loop(self) -> str:
+        return "open loop" if is_open_loop(self.law) else "closed loop"
+
+
+@dataclass(frozen=True)
+class Study:
+    problem: Problem
+    optimum: Optimum | None  # meets the targets exactly
+    bound: Optimum | None  # uses up their tolerances
+    unsolved: list[str]  # why either is missing
+    trials: list[Trial]
+    sweep: Sweep | None
+    comparison: dict[str, list[MonteCarlo]]  # law or reference: a result for each level
+
+    @property
+    def fuel_state(self) -> str | None:
+        """The vehicle's mass, if exactly one state has a unit of mass."""
+        masses = [state.name for state in self.problem.states if state.unit in _MASS_UNITS]
+        return masses[0] if len(masses) == 1 else None
+
+    def fuel(
+        self, end: Mapping[str, float], free: Mapping[str, float] | None = None
+    ) -> float | None:
+        mass = self.fuel_state
+        return self.problem.start(free)[mass] - end[mass] if mass else None
+
+
+def is_open_loop(law: Law) -> bool:
+    return all(name == "t" for formula in law.formulas for name in names(formula))
+
+
+def run_study(
+    subjects: Mapping[str, Subject],
+    sweep: Sweep | None,
+    sampling: Sampling,
+    say: Callable[[str], None],
+) -> Study:
+    """`subjects`, by name, share one problem. `say` is told of each long step."""
+    problem = next(iter(subjects.values())).problem
+    say(f"Solving for the optimum of {problem.name}")
+    optimum, bound, unsolved = _optima(problem)
+    sample = partial(monte_carlo, **sampling._asdict())
+    trials = []
+    for name, subject in subjects.items():
+        say(f"Flying {name}")
+        law, flight = subject.law, fly(problem, subject.law)
+        disturbed = sample(problem, law) if problem.disturbances.random else None
+        trials.append(Trial(name, law, subject.run, flight, refly(problem, law, flight), disturbed))
+    comparison: dict[str, list[MonteCarlo]] = {}
+    if sweep or problem.disturbances.random:
+        say("Comparing")
+        replayed = None if any(is_open_loop(trial.law) for trial in trials) else optimum
+        levels = sweep.problems if sweep else [problem]
+        for level in levels:
+            for trial in trials:
+                known = trial.monte_carlo if level.parameters == problem.parameters else None
+                result = known or sample(level, trial.law)
+                comparison.setdefault(f"{trial.name} ({trial.loop})", []).append(result)
+        for name, pilots in references(problem, levels, replayed).items():
+            comparison[name] = list(map(sample, levels, pilots))
+    return Study(problem, optimum, bound, unsolved, trials, sweep, comparison)
+
+
+def _optima(problem: Problem) -> tuple[Optimum | None, Optimum | None, list[str]]:
+    """A report is still of use without them, so a failure is noted and not raised."""
+    unsolved = []
+
+    def solved(title: str, use_tolerances: bool) -> Optimum | None:
+        try:
+            return solve_optimum(problem, use_tolerances=use_tolerances)
+        except PspError as error:
+            unsolved.append(f"{title}: {error}")
+            return None
+
+    optimum = solved("No optimum with exact targets", False)
+    tolerant = any(c.tolerance for p in problem.phases for c in (*p.targets, *p.constraints))
+    return optimum, solved("No bound over the tolerances", True) if tolerant else None, unsolved

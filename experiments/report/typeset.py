@@ -1,0 +1,69 @@
+"""A law as lines of typeset mathematics. Long formulas are cut into named parts."""
+
+import io
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from experiments.plots import INK
+from psp.export.latex import formula_to_latex, name_to_latex
+from psp.formula.nodes import Call, Const, Formula, Name, call, depth, names
+from psp.formula.printer import to_text
+from psp.law import Law
+
+_LONGEST = 76  # characters of a formula's text that fit the page when typeset
+_DEEPEST = 8  # mathtext's parser runs out of stack on deeper ones
+
+
+class Line(NamedTuple):
+    text: str
+    svg: bytes
+
+
+def typeset(law: Law) -> list[Line]:
+    return [
+        Line(f"{name} = {to_text(f)}", _svg(f"${name_to_latex(name)} = {formula_to_latex(f)}$"))
+        for name, f in split_law(law)
+    ]
+
+
+def split_law(law: Law) -> list[tuple[str, Formula]]:
+    """Each control's formula, then the parts that it names, then the free parameters."""
+    taken = {*law.text, *law.parameters, *[n for formula in law.formulas for n in names(formula)]}
+    fresh = (name for name in map("z_{}".format, count(1)) if name not in taken)
+    lines: list[tuple[str, Formula]] = []
+    for control, formula in zip(law.controls, law.formulas, strict=True):
+        parts: list[tuple[str, Formula]] = []
+        lines += [(control.name, _shorten(formula, parts, fresh)), *parts]
+    return lines + [(name, Const(value)) for name, value in law.parameters.items()]
+
+
+def _fits(formula: Formula) -> bool:
+    return depth(formula) <= _DEEPEST and len(to_text(formula)) <= _LONGEST
+
+
+def _shorten(formula: Formula, parts: list[tuple[str, Formula]], fresh: Iterator[str]) -> Formula:
+    if not isinstance(formula, Call) or _fits(formula):
+        return formula
+    args = [_shorten(arg, parts, fresh) for arg in formula.args]
+    for i in sorted(range(len(args)), key=lambda i: -len(to_text(args[i]))):
+        if isinstance(args[i], Call) and not _fits(call(formula.op, *args)):
+            parts.append((next(fresh), args[i]))
+            args[i] = Name(parts[-1][0])
+    return call(formula.op, *args)
+
+
+def _svg(mathematics: str) -> bytes:
+    """Glyphs become outlines, so the page needs neither fonts nor scripts."""
+    figure, buffer = Figure(figsize=(0.01, 0.01)), io.BytesIO()
+    full_size = mathematics.replace(r"\frac", r"\dfrac")
+    figure.text(0, 0, full_size, fontsize=15, color=INK, math_fontfamily="cm")
+    with matplotlib.rc_context({"svg.fonttype": "path", "svg.hashsalt": "psp"}):
+        figure.savefig(
+            buffer, format="svg", bbox_inches="tight", pad_inches=0.03, transparent=True,
+            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
+        )  # fmt: skip
+    return buffer.getvalue()

@@ -1,0 +1,157 @@
+"""Validate laws, and write one self-contained report of the evidence."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from experiments.montecarlo import check_sampling
+from experiments.report.page import draw_figures, render_page
+from experiments.report.references import Sweep, default_sweep, make_sweep
+from experiments.report.study import Sampling, Study, Trial, run_study
+from experiments.report.verdict import gap, judge
+from experiments.subject import Subject, Target, load_subject
+from psp.errors import InputError
+from psp.law import Law
+from psp.storage import new_folder, require_new, to_json, write_new
+from simulation.laws import LawText
+from simulation.problem.loading import Overrides
+from simulation.problem.model import Problem
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Validation:
+    report: Path  # the HTML page
+    figures: list[Path] = field(repr=False)
+    studies: list[Study] = field(repr=False)  # one for each distinct problem
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "report": str(self.report),
+            "figures": list(map(str, self.figures)),
+            "laws": [_summary(study, trial) for study in self.studies for trial in study.trials],
+            "comparison": [row for study in self.studies for row in _comparison(study)],
+        }
+
+
+def validate(
+    targets: Target | Sequence[Target],
+    law: Law | LawText | None = None,
+    overrides: Overrides | None = None,
+    out: str | Path | None = None,
+    runs: int = 10_000,
+    seed: int = 0,
+    jobs: int | None = None,
+    *,
+    size: int | None = None,
+    sweep: Mapping[str, Sequence[float | str]] | None = None,
+    progress: Callable[[str], None] = lambda step: None,
+) -> Validation:
+    """Validate one or several runs, or a problem with a typed `law`.
+
+    `out` is a new folder, or a new .html file. By default it is a new folder `validation` inside
+    the first run, or else in the working directory. `sweep` maps one parameter to the values at
+    which the laws are compared; by default that is the one which scales the disturbance.
+    """
+    check_sampling(runs, seed, jobs)
+    several = isinstance(targets, Sequence) and not isinstance(targets, str)
+    given: list[Any] = list(targets) if several else [targets]  # type: ignore[arg-type]
+    if not given:
+        raise InputError("Nothing to validate. Give a run folder, or a problem and a law.")
+    subjects = [load_subject(target, law, overrides, size) for target in given]
+    groups = _by_problem(subjects)
+    sweeps = [_sweep(next(iter(group.values())).problem, sweep) for group in groups]
+    page, folder, made = _reserve(None if out is None else Path(out), subjects[0])
+    try:
+        sampling = Sampling(runs, seed, jobs)
+        studies = [
+            run_study(*pair, sampling, progress) for pair in zip(groups, sweeps, strict=True)
+        ]
+        progress("Drawing the report")
+        images = draw_figures(studies)
+        html = render_page(studies, images)
+    except BaseException:
+        if made:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+    validation = Validation(page, [folder / name for name in images], studies)
+    for name, image in images.items():
+        write_new(folder / name, image)
+    write_new(folder / "validation.json", to_json({"format": FORMAT, **validation.summary()}))
+    write_new(page, html)
+    return validation
+
+
+def _by_problem(subjects: Sequence[Subject]) -> list[dict[str, Subject]]:
+    """Laws by name, in groups that can be compared since their problem is the same."""
+    groups: dict[object, dict[str, Subject]] = {}
+    for number, subject in enumerate(subjects, 1):
+        name = str(subject.run.folder) if subject.run else "given law"
+        if any(name in group for group in groups.values()):
+            name = f"{name} ({number})"
+        key = subject.problem.text, tuple(subject.problem.parameters.items())
+        groups.setdefault(key, {})[name] = subject
+    return list(groups.values())
+
+
+def _sweep(problem: Problem, sweep: Mapping[str, Sequence[float | str]] | None) -> Sweep | None:
+    if sweep is None:
+        return default_sweep(problem)
+    if len(sweep) != 1:
+        raise InputError("sweep: expected one parameter, such as {'noise': [0, 0.02, 0.05]}.")
+    return make_sweep(problem, *next(iter(sweep.items())))
+
+
+def _reserve(out: Path | None, first: Subject) -> tuple[Path, Path, bool]:
+    """The page's path, the folder for the other files, and whether that folder is new."""
+    if out is not None and out.suffix.lower() == ".html":
+        require_new(out)
+        return out, new_folder(None, out.with_name(f"{out.stem}-files")), True
+    made = out is None or not out.exists()
+    folder = new_folder(out, (first.run.folder if first.run else Path()) / "validation")
+    return folder / "report.html", folder, made
+
+
+def _summary(study: Study, trial: Trial) -> dict[str, Any]:
+    verdict, flight = judge(study, trial), trial.flight
+    optima = {"optimum": study.optimum, "bound": study.bound}
+    return {
+        "name": trial.name,
+        "problem": study.problem.name,
+        "law": trial.law.text,
+        "size": trial.law.size,
+        "verdict": verdict.status,
+        "headline": verdict.headline,
+        "checks": [check._asdict() for check in verdict.checks],
+        "flight": flight.summary() | {"fuel": study.fuel(flight.state, trial.law.parameters)},
+        **{
+            name: best
+            and {
+                "cost": best.cost,
+                "time": best.time,
+                "fuel": study.fuel(best.state, best.parameters),
+                "gap": gap(flight.cost, best) if flight.success else None,
+            }
+            for name, best in optima.items()
+        },
+        "reflight": {"success": trial.reflight.success, **asdict(trial.reflight)},
+        "monte_carlo": trial.monte_carlo and trial.monte_carlo.summary(),
+    }
+
+
+def _comparison(study: Study) -> list[dict[str, Any]]:
+    sweep, keys = study.sweep, ("success_rate", "interval", "mean_cost", "mean_end")
+    return [
+        {
+            "name": name,
+            "problem": study.problem.name,
+            "set": {sweep.parameter: sweep.values[level]} if sweep else {},
+            **{key: result.summary()[key] for key in keys},
+        }
+        for name, results in study.comparison.items()
+        for level, result in enumerate(results)
+    ]

@@ -1,0 +1,1 @@
+"""The classical baseline: linear-tangent guidance for a planar descent at constant thrust."""

@@ -1,0 +1,159 @@
+"""One guidance cycle for all lanes, which the flight kernel calls in place of a formula.
+
+The plan is a thrust direction (side, p), with p going linearly from TANGENT now to LAST_TANGENT
+after TO_GO. Each cycle predicts where the plan ends, and corrects it by a damped Gauss-Newton step.
+"""
+
+import math
+from typing import Any
+
+from psp.formula import vector_math as vm
+from psp.formula.bytecode import LANES
+from psp.formula.intrinsics import fused, inlined, select
+
+# Rows of the kernel's workspace, counted from that of the first constant. Those up to SEEN_V are
+# given for each flight, in this order. The others are scratch.
+ROWS = 45
+(
+    ACCELERATION, BURN_RATE, GRAVITY, CURVATURE, GROUND, ZERO_ANGLE, HANDEDNESS,
+    SIDE, MIDDLE, PERIOD, DAMPING, MEMORY,
+    AIM_U, AIM_V, WEIGHT_H, WEIGHT_U, WEIGHT_V,
+    TANGENT, LAST_TANGENT, TO_GO, SEEN_T, SEEN_H, SEEN_U, SEEN_V,
+    T, H, U, V, COMMAND,
+) = range(0, 29 * LANES, LANES)  # fmt: skip
+PREDICTED = 29 * LANES  # h, u and v as they are integrated; then those of each of four trials
+
+STEPS = 3  # of RK4 over the time to go; their error vanishes as that time runs out
+_NUDGE = 1e-6  # of the finite differences
+_LARGEST_CHANGE = 0.5  # of a tangent in one cycle, and of the time to go as a fraction of itself
+
+
+@inlined
+def rates(model: Any, t: float, p: float, h: float, u: float, v: float) -> Any:
+    """h', u' and v' of `Vehicle`, for the thrust direction (side, p)."""
+    acceleration, burn_rate, gravity, curvature, side = model
+    shrink = 1.0 / (1.0 + curvature * h)
+    push = acceleration / ((1.0 - burn_rate * t) * math.sqrt(1.0 + p * p))
+    lift = (curvature * u * u - gravity * shrink) * shrink
+    return v, push * side - curvature * shrink * u * v, push * p + lift
+
+
+@inlined
+def _model(w: Any, i: int) -> Any:
+    return w[ACCELERATION + i], w[BURN_RATE + i], w[GRAVITY + i], w[CURVATURE + i], w[SIDE + i]
+
+
+@fused
+def _observe(w: Any, base: int, n: int) -> None:
+    """Move the plan on to the present, and learn the real thrust from the change in speed."""
+    for i in range(base, base + n):
+        t, h, u, v = w[T + i], w[H + i] - w[GROUND + i], w[U + i], w[V + i]
+        elapsed, p = t - w[SEEN_T + i], w[TANGENT + i]
+        turn = (w[LAST_TANGENT + i] - p) / w[TO_GO + i]
+        held = p + 0.5 * w[PERIOD + i] * turn
+        mean_u, mean_v = 0.5 * (u + w[SEEN_U + i]), 0.5 * (v + w[SEEN_V + i])
+        _, du, dv = rates(_model(w, i), t - 0.5 * elapsed, held, h, mean_u, mean_v)
+        extra_u, extra_v = u - w[SEEN_U + i] - du * elapsed, v - w[SEEN_V + i] - dv * elapsed
+        extra = (extra_u * w[SIDE + i] + extra_v * held) / math.sqrt(1.0 + held * held)
+        extra *= (1.0 - w[BURN_RATE + i] * t) / w[MEMORY + i]
+        w[ACCELERATION + i] += select(elapsed > 0.0, extra, 0.0)
+        w[TANGENT + i] = p + elapsed * turn
+        w[TO_GO + i] = vm.maximum(w[TO_GO + i] - elapsed, w[PERIOD + i])
+        w[SEEN_T + i], w[SEEN_H + i], w[SEEN_U + i], w[SEEN_V + i] = t, h, u, v
+
+
+@fused
+def _predict(w: Any, base: int, n: int, trial: int) -> None:
+    """Fly the plan to its end. Trials 1, 2 and 3 each nudge one of its numbers."""
+    for j in range(base, base + 3 * LANES):
+        w[PREDICTED + j] = w[SEEN_H + j]
+    for step in range(STEPS):
+        for i in range(base, base + n):
+            first = w[TANGENT + i] + _NUDGE * (trial == 1)
+            turn = (w[LAST_TANGENT + i] + _NUDGE * (trial == 2) - first) * (1 / STEPS)
+            dt = w[TO_GO + i] * (1.0 + _NUDGE * (trial == 3)) * (1 / STEPS)
+            model, t, p, half = _model(w, i), w[T + i] + step * dt, first + step * turn, 0.5 * dt
+            h, u, v = w[PREDICTED + i], w[PREDICTED + LANES + i], w[PREDICTED + 2 * LANES + i]
+            t2, p2 = t + half, p + 0.5 * turn
+            a = rates(model, t, p, h, u, v)
+            b = rates(model, t2, p2, h + half * a[0], u + half * a[1], v + half * a[2])
+            c = rates(model, t2, p2, h + half * b[0], u + half * b[1], v + half * b[2])
+            d = rates(model, t + dt, p + turn, h + dt * c[0], u + dt * c[1], v + dt * c[2])
+            sixth = dt * (1 / 6)
+            w[PREDICTED + i] = h + sixth * (a[0] + 2.0 * (b[0] + c[0]) + d[0])
+            w[PREDICTED + LANES + i] = u + sixth * (a[1] + 2.0 * (b[1] + c[1]) + d[1])
+            w[PREDICTED + 2 * LANES + i] = v + sixth * (a[2] + 2.0 * (b[2] + c[2]) + d[2])
+    for j in range(base, base + 3 * LANES):
+        w[PREDICTED + 3 * (trial + 1) * LANES + j] = w[PREDICTED + j]
+
+
+@inlined
+def _miss(w: Any, i: int, trial: int) -> Any:
+    at = PREDICTED + 3 * (trial + 1) * LANES + i
+    return (
+        w[at] * w[WEIGHT_H + i],
+        (w[at + LANES] - w[AIM_U + i]) * w[WEIGHT_U + i],
+        (w[at + 2 * LANES] - w[AIM_V + i]) * w[WEIGHT_V + i],
+    )
+
+
+@inlined
+def _dot(a: Any, b: Any) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def _less(a: Any, times: float, b: Any) -> Any:
+    return a[0] - times * b[0], a[1] - times * b[1], a[2] - times * b[2]
+
+
+@fused
+def _correct(w: Any, base: int, n: int) -> None:
+    """Least squares on the misses. Damping holds the tangents when they lose their grip."""
+    for i in range(base, base + n):
+        miss = _miss(w, i, 0)
+        first, last = _less(_miss(w, i, 1), 1.0, miss), _less(_miss(w, i, 2), 1.0, miss)
+        longer = _less(_miss(w, i, 3), 1.0, miss)
+        # The time to go is not damped, so it is eliminated, which leaves two equations.
+        inverse = 1.0 / _dot(longer, longer)
+        a = _less(first, _dot(first, longer) * inverse, longer)
+        b = _less(last, _dot(last, longer) * inverse, longer)
+        damping = w[DAMPING + i] * _NUDGE**2
+        aa, ab, bb = _dot(a, a) + damping, _dot(a, b), _dot(b, b) + damping
+        x = (ab * _dot(b, miss) - bb * _dot(a, miss)) / (aa * bb - ab * ab)
+        y = (ab * _dot(a, miss) - aa * _dot(b, miss)) / (aa * bb - ab * ab)
+        z = -_dot(_less(_less(miss, -x, first), -y, last), longer) * inverse
+        largest = vm.maximum(vm.maximum(abs(x), abs(y)), abs(z))
+        share = vm.minimum(_NUDGE, _LARGEST_CHANGE / largest)
+        usable = largest < math.inf
+        w[TANGENT + i] += select(usable, share * x, 0.0)
+        w[LAST_TANGENT + i] += select(usable, share * y, 0.0)
+        to_go = w[TO_GO + i] * (1.0 + select(usable, share * z, 0.0))
+        w[TO_GO + i] = vm.maximum(to_go, w[PERIOD + i])
+
+
+@fused
+def _command(w: Any, base: int, n: int) -> None:
+    """The command is held for a period, so it takes the plan's direction half way through."""
+    for i in range(base, base + n):
+        turn = (w[LAST_TANGENT + i] - w[TANGENT + i]) / w[TO_GO + i]
+        angle = vm.atan2(w[TANGENT + i] + 0.5 * w[PERIOD + i] * turn, w[SIDE + i])
+        control = (angle - w[ZERO_ANGLE + i]) * w[HANDEDNESS + i]
+        turns = vm.floor((control - w[MIDDLE + i]) / (2 * math.pi) + 0.5)
+        w[COMMAND + i] = control - 2 * math.pi * turns
+
+
+@fused
+def steer(w: Any, code: Any, length: int, n: int) -> None:
+    """`code` holds the rows of the first constant, of the command, and of t, h, u and v."""
+    base = code[0] * LANES
+    for j in range(4):
+        for i in range(n):
+            w[base + T + j * LANES + i] = w[code[2 + j] * LANES + i]
+    _observe(w, base, n)
+    for trial in range(4):
+        _predict(w, base, n, trial)
+    _correct(w, base, n)
+    _command(w, base, n)
+    for i in range(n):
+        w[code[1] * LANES + i] = w[base + COMMAND + i]

@@ -1,0 +1,187 @@
+"""Fly a law again with SciPy at tight tolerance, to expose one that exploits the kernel's step."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.integrate import DOP853
+from scipy.optimize import brentq
+
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Const, substitute
+from psp.law import Control, Law
+from simulation.flight import Flight
+from simulation.problem.model import Condition, Phase, Problem
+from simulation.reflight_formulas import Formulas
+
+TOLERANCE = 1e-11  # relative
+_LOOKS = np.linspace(0, 1, 9)  # at the event and the constraints, within each step
+_SPARE_STEPS = 10_000  # beyond `_STEPS_PER_SAMPLE`; a continuous law that chatters needs endless
+_STEPS_PER_SAMPLE = 20
+_NOT_FINITE = "NaN or infinity"
+
+
+@dataclass(frozen=True)
+class Reflight:
+    failure: str  # empty on success
+    finished: bool  # False if the integrator gave up, so that the flight has no verdict
+    time: float
+    state: dict[str, float]
+    targets: dict[str, float]
+    cost: float
+
+    @property
+    def success(self) -> bool:
+        return not self.failure
+
+
+def refly(problem: Problem, law: Law, flight: Flight) -> Reflight:
+    """The undisturbed flight, by DOP853 and NumPy, with none of the kernel's code.
+
+    `flight` is the kernel's. It gives the states' sizes, and the end of a phase that has neither
+    an event nor a fixed time.
+    """
+    pilot, each, failures = _Pilot(problem, law, flight), len(problem.control_names), []
+    for number, phase in enumerate(problem.phases):
+        formulas = law.formulas[number * each : (number + 1) * each]
+        command = Formulas(
+            [substitute(f, problem.definitions) for f in formulas], pilot.signals, pilot.parameters
+        )
+        with np.errstate(all="ignore"):
+            stopped = pilot.fly(phase, command, flight.phase_times[number])
+        found = [stopped] if stopped else [*pilot.violated, *_misses(phase, pilot.values())]
+        failures += [f"{phase.name}: {reason}" if phase.name else reason for reason in found]
+        if stopped:
+            break
+    end = pilot.values()
+    cost = float(evaluate(problem.final_cost, end) + pilot.y[-1])
+    return Reflight(
+        failure=next(iter(failures), "" if math.isfinite(cost) else _NOT_FINITE),
+        finished=pilot.steps_left >= 0,
+        time=float(pilot.t),
+        state={name: float(end[name]) for name in problem.state_names},
+        targets={c.name: float(evaluate(c.formula, end)) for c in problem.phases[-1].targets},
+        cost=cost,
+    )
+
+
+def _misses(phase: Phase, values: Mapping[str, float]) -> list[str]:
+    missed = [c for c in phase.targets if not _holds(c, evaluate(c.formula, values))]
+    return [
+        f"{c.name} too {'low' if evaluate(c.formula, values) < c.low else 'high'}" for c in missed
+    ]
+
+
+def _holds(condition: Condition, values: Any) -> bool:
+    slack = condition.tolerance + TOLERANCE * np.maximum(1, abs(values))
+    return bool(np.all((condition.low - slack <= values) & (values <= condition.high + slack)))
+
+
+def _slewed(control: Control, old: float, new: float, most: float) -> float:
+    change = math.remainder(new - old, control.high - control.low) if control.wrap else new - old
+    return control.limit(old + math.copysign(most, change)) if abs(change) > most else new
+
+
+class _Pilot:
+    """The flight so far. `y` holds the states, then the integral of the running cost."""
+
+    def __init__(self, problem: Problem, law: Law, flight: Flight) -> None:
+        self.problem, self.parameters = problem, {**problem.parameters, **law.parameters}
+        self.signals, start = ["t", *problem.state_names], problem.start(law.parameters)
+        self.t, self.y = 0.0, np.array([*[start[name] for name in problem.state_names], 0.0])
+        sizes = np.array(
+            [*[max(abs(flight.trajectory[n])) for n in problem.state_names], abs(flight.cost)]
+        )
+        self.atol = TOLERANCE * np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+        self.held: list[float] = []
+        self.violated: list[str] = []
+        self.steps_left = _SPARE_STEPS
+
+    def values(self) -> dict[str, float]:
+        return self.parameters | dict(zip(self.signals, [self.t, *self.y[:-1]], strict=True))
+
+    def fly(self, phase: Phase, command: Formulas, kernels_end: float) -> str:
+        """Fly one phase. Returns why it did not come to its end, if so."""
+        problem, period, begin = self.problem, self.problem.period, self.t
+        known = [*self.signals, *problem.control_names]
+        self.phase, self.command, self.violated = phase, command, []
+        self.rates = Formulas(
+            [*phase.rates, problem.running_cost or Const(0.0)], known, self.parameters
+        )
+        watched = [phase.event or Const(1.0), *[c.formula for c in phase.constraints]]
+        self.watched = Formulas(watched, known, self.parameters)
+        end = phase.max_time if phase.event is not None else kernels_end
+        if phase.end_time is not None:
+            end = float(evaluate(phase.end_time, self.parameters))
+        for sample in range(1, math.ceil((end - begin) / period - 1e-6) + 1 if period else 2):
+            if period:
+                self._sample()
+            stop = min(end, begin + sample * period) if period else end
+            if (outcome := self._integrate(stop)) is not None:
+                return outcome
+        return "" if phase.event is None else "out of time"
+
+    def _commanded(self, t: Any, y: np.ndarray) -> list[Any]:
+        return [
+            c.limit(x) for c, x in zip(self.phase.controls, self.command(t, *y[:-1]), strict=True)
+        ]
+
+    def _sample(self) -> None:
+        wanted, limits = self._commanded(self.t, self.y), self.problem.disturbances.rate_limit
+        self.held = [
+            _slewed(control, old, new, limits.get(control.name, math.inf) * self.problem.period)
+            for control, old, new in zip(
+                self.phase.controls, self.held or wanted, wanted, strict=True
+            )
+        ]
+        self.steps_left += _STEPS_PER_SAMPLE
+
+    def _at(self, formulas: Formulas, t: Any, y: np.ndarray) -> list[Any]:
+        return formulas(t, *y[:-1], *(self.held or self._commanded(t, y)))
+
+    def _integrate(self, stop: float) -> str | None:
+        """None at `stop`, "" at the event, and else the reason for stopping."""
+        if stop <= self.t:
+            return None
+        longest = self.problem.period or self.problem.max_time / 1000
+        solver = DOP853(
+            partial(self._at, self.rates), self.t, self.y, stop,
+            max_step=2 * longest, rtol=TOLERANCE, atol=self.atol, first_step=stop - self.t,
+        )  # fmt: skip
+        while solver.status == "running":
+            self.steps_left -= 1
+            if self.steps_left < 0:
+                return "too abrupt to integrate"
+            solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                return _NOT_FINITE
+            if self._watch(solver.dense_output(), solver.t):
+                return ""
+        return None
+
+    def _watch(self, path: Any, end: float) -> bool:
+        """Move along one step, noting broken constraints. Returns whether the event came."""
+        times = self.t + _LOOKS * (end - self.t)
+        event, *values = self._at(self.watched, times, path(times))
+        # As in the kernel, a flight may start on its event, if it moves away at once.
+        crossed = np.flatnonzero(np.broadcast_to(event, times.shape)[1:] <= 0)
+        if len(crossed):
+            before, end = times[crossed[0]], times[crossed[0] + 1]
+
+            def height(t: float) -> float:
+                return self._at(self.watched, t, path(t))[0]
+
+            if not height(before) > 0:
+                end = before
+            elif height(end) < 0:
+                end = brentq(height, before, end, xtol=1e-15 * end)
+            times = np.minimum(times, end)
+            _, *values = self._at(self.watched, times, path(times))
+        for constraint, value in zip(self.phase.constraints, values, strict=True):
+            if not _holds(constraint, value):
+                self.violated.append(f"{constraint.name} out of bounds on the way")
+        self.t, self.y = end, path(end)
+        return bool(len(crossed))
