@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import Legendre
 
-from simulation.optimum.equations import TIME, Equations
+from simulation.optimum.equations import RUNNING_COST, TIME, Equations
 from simulation.optimum.program import Program
 from simulation.optimum.scaling import Scales
 from simulation.optimum.trajectory import Arc, Trajectory, unwrap
@@ -32,9 +32,12 @@ def collocate(
     program = Program(equations, scales, guess.free)
     end, roughness, outputs = equations.initial(program.free), 0, []
     for number, (arc, edges) in enumerate(zip(guess.arcs, mesh, strict=True)):
-        z, u = _add_phase(program, number, arc, edges, nodes)
-        program.require_equal(z[:, 0] - end)
-        end = z[:, -1]
+        z, u, gains = _add_phase(program, number, arc, edges, nodes)
+        program.require_equal((z[:, 0] - end)[:RUNNING_COST])
+        totals, before = gains[:, nodes - 2 :: nodes - 1], end[RUNNING_COST]
+        end = ca.vertcat(z[:RUNNING_COST, -1], before + ca.sum2(totals))
+        earlier = ca.repmat(ca.cumsum(totals, 1) - totals, nodes - 1).reshape((1, -1))
+        z = ca.vertcat(z[:RUNNING_COST, :], before + ca.horzcat(0, earlier + gains))
         program.require_end(number, end)
         roughness += ca.sumsqr(ca.mtimes(ca.diag(1 / scales.u), u[:, 1:] - u[:, :-1]))
         outputs += [z, u]
@@ -49,7 +52,11 @@ def collocate(
 
 def _add_phase(
     program: Program, number: int, guess: Arc, edges: np.ndarray, nodes: int
-) -> tuple[ca.MX, ca.MX]:
+) -> tuple[ca.MX, ca.MX, ca.MX]:
+    """z and u at the nodes, and the running cost from the start of its interval to each later one.
+
+    That cost is no unknown, and 0 in z: as a sum it keeps a convex problem convex.
+    """
     equations, scales = program.equations, program.scales
     phase, mesh_state = equations.phases[number], equations.problem.guess.mesh
     clock = equations.names.index(mesh_state) if mesh_state else TIME  # what the mesh divides
@@ -60,7 +67,8 @@ def _add_phase(
     length = known[-1, clock] - known[0, clock]
     passed = (known[:, clock] - known[0, clock]) / length
     guess_z, guess_u = guess.sample(np.interp(fractions, passed, known[:, TIME]))
-    z = program.variable(guess_z, scales.z)
+    z = program.variable(guess_z[:, :RUNNING_COST], scales.z[:RUNNING_COST])
+    z = ca.vertcat(z, ca.MX(1, len(fractions)))
     u = program.variable(np.clip(guess_u, phase.low, phase.high), scales.u, phase.low, phase.high)
     stretch = program.variable(np.ones((1, 1)), 1, low=1e-4)
 
@@ -75,7 +83,7 @@ def _add_phase(
         len(first),
     )
     change = length * stretch * ca.mtimes(slopes, integrate)
-    program.require_equal(z[:, 1:] - z[:, first.tolist()] - change)
+    program.require_equal((z[:, 1:] - z[:, first.tolist()] - change)[:RUNNING_COST, :])
 
     path = phase.path
     values = path.function.map(len(fractions))(z, u, program.free)
@@ -84,4 +92,4 @@ def _add_phase(
         inside = values[row, 1:-1] if name == "end.when" else values[row, :]
         bounds = path.low[row], path.high[row], scales.path[number][row]
         program.require([f"'{name}' along the way"], inside, *bounds)
-    return z, u
+    return z, u, change[RUNNING_COST, :]

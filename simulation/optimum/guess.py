@@ -1,5 +1,6 @@
 """First guesses: fly many simple control ramps, and keep those that end nearest the targets."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -63,11 +64,10 @@ def file_start(equations: Equations) -> Start | None:
 
 def derived_starts(equations: Equations) -> Iterator[Start]:
     """An endless, repeatable series of different starts. It stops if no trial can be flown."""
-    random = np.random.default_rng(0)
+    random, alternate = np.random.default_rng(0), itertools.cycle([False, True])
     while start := _best_trial(equations, random):
         yield start
-        if straight := _straightened(equations, start):
-            yield straight
+        yield _straightened(equations, start, still=next(alternate))
 
 
 def _best_trial(equations: Equations, random: np.random.Generator) -> Start | None:
@@ -155,6 +155,12 @@ def _misses(phase: PhaseEquations, flights: _Flights, free: np.ndarray) -> np.nd
     excess = np.where(usable[..., None], phase.ends.excess(values), 0)
     typical = np.median(excess.max(axis=0), axis=0)
     misses = np.linalg.norm(excess / np.where(typical > 0, typical, 1), axis=2)
+    path = phase.path.excess(_along(phase.path.function, flights.z, flights.u, free))
+    breaches = np.where(usable[..., None], np.nan_to_num(path), 0)[
+        ..., : len(phase.phase.constraints)
+    ]
+    breaches = np.maximum.accumulate(breaches)
+    misses += (breaches / np.maximum(breaches.max(axis=(0, 1)), 1e-300)).sum(axis=2)
     usable[: -1 if phase.phase.end_time is not None else 3] = False
     if not usable.any():  # every flight blows up early, so take each as far as it gets
         usable[1:-1] = flights.alive[1:-1] & ~flights.alive[2:]
@@ -166,19 +172,23 @@ def _arc(phase: PhaseEquations, flights: _Flights, flight: int, last: int) -> Ar
     return Arc.through(flights.z[: last + 1, flight], u, nodes=2)
 
 
-def _straightened(equations: Equations, start: Start) -> Start | None:
-    """The same start, with each state that has a target led straight to it. None if none has."""
+def _straightened(equations: Equations, start: Start, still: bool) -> Start:
+    """The same start, with each state that has a target led straight to it.
+
+    With `still`, the others keep their first value, since an unstable system runs off in any trial.
+    """
     arcs: list[Arc] = []
-    changed = False
     for phase, arc in zip(equations.problem.phases, start.trajectory.arcs, strict=True):
         first = arcs[-1].z[-1, -1] if arcs else arc.z[0, 0]
-        z = arc.z + (first - arc.z[0, 0])
+        z, u = arc.z + (first - arc.z[0, 0]), arc.u
+        goals = z[-1, -1].copy()
+        if still:
+            z[..., :TIME], z[..., RUNNING_COST] = first[:TIME], 0
         fraction = (z[..., TIME] - first[TIME]) / (z[-1, -1, TIME] - first[TIME])
         for target in phase.targets:
             if isinstance(target.formula, Name) and target.formula.name in equations.names[:TIME]:
                 index = equations.names.index(target.formula.name)
-                goal = np.clip(z[-1, -1, index], target.low, target.high)
+                goal = np.clip(goals[index], target.low, target.high)
                 z[..., index] = first[index] + fraction * (goal - first[index])
-                changed = True
-        arcs.append(Arc(z, arc.u))
-    return Start(Trajectory(arcs, start.trajectory.free), start.reach) if changed else None
+        arcs.append(Arc(z, u))
+    return Start(Trajectory(arcs, start.trajectory.free), start.reach * (not still))

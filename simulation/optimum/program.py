@@ -10,11 +10,12 @@ from psp.errors import InputError, PspError
 from simulation.optimum.equations import TIME, Equations
 from simulation.optimum.scaling import Scales
 
+UNBOUNDED = "the cost keeps falling as the controls grow, so give them a min and a max"
 _CAUSES = {
     "Infeasible_Problem_Detected": "the problem looks infeasible",
     "Restoration_Failed": "the problem looks infeasible",
     "Maximum_Iterations_Exceeded": "IPOPT did not converge",
-    "Diverging_Iterates": "the cost seems to fall without limit",
+    "Diverging_Iterates": UNBOUNDED,
     "Invalid_Number_Detected": "a formula or its slope is NaN or infinite along the way",
     "Not_Enough_Degrees_Of_Freedom": "there are more conditions than unknowns",
     "Maximum_WallTime_Exceeded": "IPOPT did not converge within the time limit",
@@ -78,9 +79,10 @@ class Program:
         self._labels += list(names) * shape[0]
 
     def require_equal(self, difference: ca.MX) -> None:
-        """Make differences of z vanish."""
-        names = [f"the rate of {name}" for name in self.equations.names]
-        self.require(names, difference, 0, 0, self.scales.z)
+        """Make differences of z, or of its first rows, vanish."""
+        rows = difference.size1()
+        names = [f"the rate of {name}" for name in self.equations.names[:rows]]
+        self.require(names, difference, 0, 0, self.scales.z[:rows])
 
     def require_end(self, number: int, z: ca.MX, limit_time: bool = True) -> None:
         """The conditions on z at the end of a phase."""
@@ -106,6 +108,7 @@ class Program:
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": iterations, "tol": 1e-8}
         ipopt |= {"acceptable_constr_viol_tol": 1e-7, "bound_relax_factor": 1e-10}
         ipopt |= {"max_wall_time": max(self.equations.seconds_left, 1e-3)}
+        ipopt |= {"diverging_iterates_tol": 1e12}
         ipopt |= _WARM_START if warm else {}
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         # The barrier has a term for each bound. The weight keeps the cost from drowning in them.
@@ -119,7 +122,7 @@ class Program:
             values = ca.Function("g", [x], [program["g"]])(result["x"]).full().ravel()
             excess = np.nan_to_num(np.maximum(least - values, values - most), nan=np.inf)
             cause = _CAUSES.get(status, f"IPOPT stopped with {status}")
-            if 1e-6 < excess.max() < np.inf:
+            if 1e-6 < excess.max() < np.inf and status != "Diverging_Iterates":
                 cause += f"; the condition furthest from met is {self._labels[excess.argmax()]}"
             raise NoSolution(cause, excess.max())
         values = ca.Function("outputs", [x], outputs).call([result["x"]])

@@ -4,9 +4,9 @@ import numpy as np
 
 from simulation.optimum.collocation import TRAPEZOID, Mesh, collocate
 from simulation.optimum.equations import Equations
-from simulation.optimum.program import NoSolution
+from simulation.optimum.program import UNBOUNDED, NoSolution
 from simulation.optimum.reflight import refly
-from simulation.optimum.scaling import Scales
+from simulation.optimum.scaling import MOST_RESCALINGS, Scales, rescale
 from simulation.optimum.starts import uniform_mesh
 from simulation.optimum.trajectory import Trajectory
 
@@ -20,13 +20,16 @@ def refine(
     """Collocate with this many nodes an interval. A given number of intervals is not refined."""
     counts = [len(arc.z) * (5 if nodes == TRAPEZOID else 1) for arc in coarse.arcs]
     mesh = uniform_mesh([intervals or count for count in counts])
-    solution = collocate(equations, scales, coarse, mesh, nodes, warm=True)
+    solution, scales = _settle(equations, scales, coarse, mesh, nodes)
     goal = 1e-5 if nodes == TRAPEZOID else 1e-6  # of the scales
     last_cost = np.inf
     for _ in range(0 if intervals else MOST_ROUNDS):
         whole, cost = refly(equations, scales, solution), solution.cost(equations)
         miss = max(whole.relative_miss, whole.breach)
-        if miss < goal and not whole.fault and abs(cost - last_cost) < 10 * goal * scales.cost:
+        change = abs(cost - last_cost) / scales.cost
+        # On a singular arc the control chatters on any mesh, long after the cost has settled.
+        settled = (miss < goal and change < 10 * goal) or (miss < 100 * goal and change < goal / 10)
+        if settled and not whole.fault:
             break
         local = refly(equations, scales, solution, restart=True)
         errors = [np.minimum(e + b, 1) for e, b in zip(local.errors, local.breaches, strict=True)]
@@ -41,6 +44,19 @@ def refine(
             break  # the final re-flight decides whether the last solution is good enough
         last_cost = cost
     return solution
+
+
+def _settle(
+    equations: Equations, scales: Scales, solution: Trajectory, mesh: Mesh, nodes: int
+) -> tuple[Trajectory, Scales]:
+    """The coarse solution was smoothed, which hides an optimum that needs endless controls."""
+    for _ in range(MOST_RESCALINGS):
+        solution = collocate(equations, scales, solution, mesh, nodes, warm=True)
+        own, stale = rescale(equations, solution, scales)
+        if not stale:
+            return solution, scales
+        scales = own
+    raise NoSolution(UNBOUNDED)
 
 
 def _split(mesh: Mesh, errors: list[np.ndarray], allowed: float, nodes: int) -> Mesh:

@@ -22,7 +22,7 @@ class Reflight:
     errors: list[np.ndarray]  # for each phase, the largest error of a state in each interval
     breaches: list[np.ndarray]  # likewise, of a path constraint
     miss: np.ndarray  # z as flown less z as solved, at the end
-    relative_miss: float  # the largest at the end of any phase
+    relative_miss: float  # the largest at the end of any phase, or of any interval if restarted
     fault: str  # why the solution cannot be trusted; empty if it can
     restarted: bool  # every interval was flown from the solution's own state
 
@@ -50,7 +50,7 @@ def refly(
         flown = _fly(phase, arc, z, free, scales.z, restart)
         z, points = flown[-1, -1], np.vstack(list(flown))
         errors.append(_worst(abs(flown[:, -1] - arc.z[:, -1]) / scales.z))
-        worst = max(worst, errors[-1][-1])
+        worst = max(worst, errors[-1].max() if restart else errors[-1][-1])
 
         powers = _SAMPLES[:, None] ** np.arange(arc.u.shape[1])
         u = np.clip(np.vstack(list(powers @ arc.control_polynomials)), phase.low, phase.high)

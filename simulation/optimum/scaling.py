@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from simulation.optimum.equations import Equations, at_points
+from simulation.optimum.equations import RUNNING_COST, Equations, at_points
 from simulation.optimum.trajectory import Trajectory
 from simulation.problem.model import half_range
+
+MOST_RESCALINGS = 4  # a solution that still outgrows its scales has no limit
 
 
 @dataclass(frozen=True)
@@ -53,3 +55,13 @@ def derive_scales(equations: Equations, trajectory: Trajectory, least: np.ndarra
         ends=[size(phase.ends.function, *arc.points) for phase, arc in pairs],
         path=[size(phase.path.function, *arc.points) for phase, arc in pairs],
     )
+
+
+def rescale(equations: Equations, solution: Trajectory, old: Scales) -> tuple[Scales, bool]:
+    """The solution's own scales, and whether the old ones were too far off to trust it."""
+    least = 0.01 * old.z  # for a state that the optimum leaves at rest
+    least[RUNNING_COST] *= 1e-4
+    magnitude = np.max([abs(arc.z).max(axis=(0, 1)) for arc in solution.arcs], axis=0)
+    new = derive_scales(equations, solution, np.minimum(least, np.maximum(magnitude, 1)))
+    grown = (new.z > 1e3 * old.z).any() or (new.u > 30 * old.u).any()
+    return new, bool(grown or (new.z < 0.1 * least).any())

@@ -1,6 +1,7 @@
 """Compute the optimum of a problem by one of the methods, and trust it only once re-flown."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from simulation.optimum.collocation import HIGH_ORDER, TRAPEZOID
 from simulation.optimum.equations import Equations
 from simulation.optimum.flat_outputs import find_flat_outputs
 from simulation.optimum.flatness import solve_flat
+from simulation.optimum.kinks import without_kinks
 from simulation.optimum.parametrization import parametrize
 from simulation.optimum.pontryagin import check_switching, solve_switching
 from simulation.optimum.program import Misfit, NoSolution
@@ -24,6 +26,7 @@ from simulation.problem.model import Problem
 
 METHODS = ("collocation", "trapezoid", "flatness", "parametrization", "pontryagin")
 MOST_INTERVALS = 5000
+TIME_LIMIT = 150  # seconds
 
 
 def solve_optimum(
@@ -33,13 +36,13 @@ def solve_optimum(
     use_tolerances: bool = False,
     intervals: int | None = None,
     starts: int | None = None,
-    time_limit: float = 150,
+    time_limit: float = TIME_LIMIT,
 ) -> Optimum:
     """The best open-loop flight, with no disturbances and controls that may change at any time.
 
     `use_tolerances` widens every target and constraint by its tolerance, which gives the cost
     that no law can beat. `intervals` fixes the number of mesh intervals, or pieces, in each phase.
-    `starts` is the number of first guesses to try.
+    `starts` is the number of first guesses to try. IPOPT stops after `time_limit` seconds in all.
 
     Raises InputError if the method does not fit the problem, and PspError if no solution
     converges and survives its re-flight.
@@ -50,22 +53,26 @@ def solve_optimum(
         raise InputError(f"--intervals {intervals}: expected 1 to {MOST_INTERVALS}.")
     if starts is not None and starts < 1:
         raise InputError(f"--starts {starts}: expected 1 or more.")
-    equations = Equations(problem, use_tolerances, time_limit)
+    if not 0 < time_limit < np.inf:
+        raise InputError(f"--time-limit {time_limit:g}: expected a number of seconds above 0.")
+    smooth = problem if method in ("flatness", "pontryagin") else without_kinks(problem)
+    equations = Equations(smooth, use_tolerances, time_limit)
     try:
         # Trial flights overflow as a matter of course, and the matrices are too small for threads.
         with np.errstate(all="ignore"), threadpool_limits(1):
-            return _solve(equations, method, intervals, starts)
+            best = _solve(equations, method, intervals, starts)
     except Misfit as misfit:
         raise InputError(
             f"{problem.source}: --method {method} does not fit this problem: {misfit}. "
             "Use --method collocation, which fits any."
         ) from None
+    return replace(best, controls={name: best.controls[name] for name in problem.control_names})
 
 
 def _solve(equations: Equations, method: str, intervals: int | None, starts: int | None) -> Optimum:
     finish = _finisher(equations, method, intervals)
     failures = []
-    for coarse, scales in coarse_optima(equations, starts)[:2]:
+    for coarse, scales in coarse_optima(equations, starts)[:3]:
         try:
             return _verified(equations, method, scales, finish(scales, coarse))
         except NoSolution as failure:

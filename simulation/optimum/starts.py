@@ -6,10 +6,11 @@ import numpy as np
 
 from psp.errors import InputError, PspError
 from simulation.optimum.collocation import HIGH_ORDER, Mesh, collocate
-from simulation.optimum.equations import RUNNING_COST, Equations, at_points
+from simulation.optimum.equations import Equations, at_points
 from simulation.optimum.guess import Start, derived_starts, file_start
-from simulation.optimum.program import NoSolution
-from simulation.optimum.scaling import Scales, derive_scales
+from simulation.optimum.program import UNBOUNDED, NoSolution
+from simulation.optimum.reflight import refly
+from simulation.optimum.scaling import MOST_RESCALINGS, Scales, derive_scales, rescale
 from simulation.optimum.trajectory import Trajectory
 
 STARTS = 4  # twice as many are tried before a problem is given up
@@ -29,11 +30,13 @@ def coarse_optima(equations: Equations, starts: int | None) -> list[tuple[Trajec
         if (found and tried >= wanted) or equations.seconds_left < 0.7 * equations.time_limit:
             break
     if found:
-        return sorted(found, key=lambda pair: pair[0].cost(equations))
+        return _ranked(equations, found)
     source = equations.problem.source
     if not failures:
         raise PspError(f"{source}: no optimum found: every trial flight blows up. Give a [guess].")
     nearest = min(failures, key=lambda failure: failure.violation)
+    if any(str(failure) == UNBOUNDED for failure in failures):
+        raise PspError(f"{source}: no optimum found: {UNBOUNDED}.")
     raise PspError(
         f"{source}: no optimum found from {len(failures)} starts: {nearest}. Check that the "
         "controls are strong enough to reach the targets within the time, or give a [guess]."
@@ -44,14 +47,32 @@ def uniform_mesh(counts: list[int]) -> Mesh:
     return [np.linspace(0, 1, count + 1) for count in counts]
 
 
+def _ranked(
+    equations: Equations, found: list[tuple[Trajectory, Scales]]
+) -> list[tuple[Trajectory, Scales]]:
+    """The distinct solutions by cost. Those that owe it to cheating between the nodes come last."""
+    distinct: dict[str, tuple[Trajectory, Scales]] = {}
+    for solution, scales in sorted(found, key=lambda pair: pair[0].cost(equations)):
+        distinct.setdefault(f"{solution.cost(equations):.6e}", (solution, scales))
+
+    def cheats(pair: tuple[Trajectory, Scales]) -> bool:
+        errors = refly(equations, pair[1], pair[0], restart=True).errors
+        return sum(error.sum() for error in errors) > 0.05
+
+    return sorted(distinct.values(), key=cheats)
+
+
 def _solve_from(equations: Equations, start: Start) -> tuple[Trajectory, Scales]:
     _check_mesh_state(equations, start.trajectory)
     scales = derive_scales(equations, start.trajectory, start.reach)
     mesh = uniform_mesh(_interval_counts(equations, start.trajectory))
-    solution = collocate(equations, scales, start.trajectory, mesh, HIGH_ORDER, warm=False)
-    least = 0.01 * scales.z  # for a state that the optimum leaves at rest
-    least[RUNNING_COST] *= 1e-4
-    return solution, derive_scales(equations, solution, least)
+    solution = start.trajectory
+    for _ in range(MOST_RESCALINGS):
+        solution = collocate(equations, scales, solution, mesh, HIGH_ORDER, warm=False)
+        scales, stale = rescale(equations, solution, scales)
+        if not stale:
+            return solution, scales
+    raise NoSolution(UNBOUNDED)
 
 
 def _interval_counts(equations: Equations, guess: Trajectory) -> list[int]:

@@ -1,0 +1,188 @@
+"""`psp optimum`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from experiments.cli.common import (
+    JsonOption,
+    ProblemArgument,
+    SetOption,
+    SweepOption,
+    console,
+    parse_settings,
+    parse_sweep,
+    print_json,
+    print_table,
+)
+from psp.errors import InputError, PspError
+from psp.storage import require_new, write_new
+
+if TYPE_CHECKING:
+    from simulation.optimum.solution import Optimum
+    from simulation.problem.model import Problem
+
+_PICTURES = (".png", ".svg", ".pdf")
+
+
+@dataclass
+class _Case:
+    problem: "Problem"
+    swept: dict[str, float]  # empty without --sweep
+    best: "Optimum | None" = None
+    failure: str = ""
+
+    @property
+    def title(self) -> str:
+        return "".join(f"{name} = {value:.7g}" for name, value in self.swept.items())
+
+
+def optimum(
+    problem: ProblemArgument,
+    method: Annotated[
+        str, typer.Option(help="collocation, trapezoid, flatness, parametrization or pontryagin.")
+    ] = "collocation",
+    settings: SetOption = None,
+    sweep: SweepOption = None,
+    use_tolerances: Annotated[
+        bool,
+        typer.Option(
+            "--use-tolerances", help="Widen the targets by their tolerances, as a law may."
+        ),
+    ] = False,
+    intervals: Annotated[
+        int | None,
+        typer.Option(help="A fixed number of intervals or pieces a phase.", show_default="derived"),
+    ] = None,
+    starts: Annotated[
+        int | None, typer.Option(help="First guesses to try.", show_default="4, or the file's")
+    ] = None,
+    time_limit: Annotated[
+        float, typer.Option(metavar="S", help="Give up on a solution after this many seconds.")
+    ] = 150,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the trajectory as a table.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the trajectory: .png, .svg or .pdf.")
+    ] = None,
+    json: JsonOption = False,
+) -> None:
+    """Compute the best flight that is physically possible, and check it by flying it again."""
+    from simulation.optimum.solve import solve_optimum
+
+    _check_files(csv, plot)
+    cases = _cases(problem, parse_settings(settings), sweep)
+    for case in cases:
+        if sweep:
+            console(stderr=True).print(f"Solving for {case.title}")
+        try:
+            case.best = solve_optimum(
+                case.problem,
+                method,
+                use_tolerances=use_tolerances,
+                intervals=intervals,
+                starts=starts,
+                time_limit=time_limit,
+            )
+        except PspError as error:
+            if not sweep or isinstance(error, InputError):
+                raise
+            case.failure = str(error)
+    if json:
+        print_json({"sweep": list(map(_row, cases))} if sweep else _row(cases[0]))
+    elif sweep:
+        _print_sweep(cases)
+    elif cases[0].best:
+        _print_optimum(cases[0].problem, cases[0].best)
+    _write_files(cases, csv, plot)
+    if failures := [f"{case.title}: {case.failure}" for case in cases if case.failure]:
+        raise PspError("\n".join(failures))
+
+
+def _check_files(csv: Path | None, plot: Path | None) -> None:
+    if plot and plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot {plot}: expected a name that ends in {', '.join(_PICTURES)}.")
+    if csv and csv == plot:
+        raise InputError(f"--csv and --plot both name {csv}. Give each its own file.")
+    for path in filter(None, (csv, plot)):
+        require_new(path)
+
+
+def _cases(source: str, overrides: dict[str, str], sweep: str | None) -> list[_Case]:
+    from psp.formula.tokens import plain
+    from simulation.problem.loading import load_problem
+
+    if sweep is None:
+        return [_Case(load_problem(source, overrides), {})]
+    name, values = parse_sweep(sweep)
+    if name in overrides:
+        raise InputError(f"--sweep and --set both give {name}. Keep one.")
+    problems = [load_problem(source, overrides | {name: value}) for value in values]
+    return [_Case(problem, {name: problem.parameters[plain(name)]}) for problem in problems]
+
+
+def _row(case: _Case) -> dict[str, Any]:
+    result = case.best.summary() if case.best else {"failure": case.failure}
+    return {"set": case.swept, **result} if case.swept else result
+
+
+def _print_optimum(problem: "Problem", best: "Optimum") -> None:
+    rows: list[list[object]] = [["t", best.time, problem.units.get("t", ""), ""]]
+    for name, value in best.state.items():
+        rows.append([name, value, problem.units.get(name, ""), f"{best.miss[name]:.1e}"])
+    print_table(["at the end", "value", "unit", "miss when re-flown"], rows)
+    lines = [f"\nThe least cost is {best.cost:.7g}."]
+    for name, value in best.parameters.items():
+        lines.append(f"{name} = {value:.7g} {problem.units.get(name, '')}".rstrip())
+    for phase, end in zip(problem.phases[:-1], best.phase_times, strict=False):
+        lines.append(f"The phase '{phase.name}' ends at t = {end:.7g}.")
+    for name, values in best.details.items():
+        numbers = [f"{v:.7g}" for v in (values if isinstance(values, list) else [values])]
+        lines.append(f"{name.replace('_', ' ').capitalize()}: {', '.join(numbers) or 'none'}")
+    lines.append(f"By {best.method}: {best.variables} variables, {best.constraints} constraints.")
+    if best.reflown_in_pieces:
+        lines.append("The system is too unstable to re-fly in one go, so each interval was.")
+    console().print("\n".join(lines))
+
+
+def _print_sweep(cases: list[_Case]) -> None:
+    problem, rows = cases[0].problem, []
+    ends = [f"end of {phase.name}" for phase in problem.phases[:-1]]
+    free = [parameter.name for parameter in problem.free]
+    header = [*cases[0].swept, "cost", *ends, "t", *problem.state_names, *free, "relative miss"]
+    for case in cases:
+        row: list[object] = ["failed"]
+        if best := case.best:
+            row = [best.cost, *best.phase_times, *best.state.values(), *best.parameters.values()]
+            row.append(f"{best.relative_miss:.0e}")
+        rows.append([*case.swept.values(), *row])
+    print_table(header, rows)
+
+
+def _write_files(cases: list[_Case], csv: Path | None, plot: Path | None) -> None:
+    solved = [(case, case.best) for case in cases if case.best]
+    if csv and solved:
+        import numpy as np
+
+        from experiments.optimum import trajectory_csv, trajectory_table
+
+        tables = [
+            {name: np.full(len(best.times), value) for name, value in case.swept.items()}
+            | trajectory_table(case.problem, best)
+            for case, best in solved
+        ]
+        write_new(csv, trajectory_csv(tables))
+        console(stderr=True).print(f"The trajectory is in {csv}")
+    if plot and solved:
+        import io
+
+        from experiments.optimum_plots import comparison_figure
+
+        picture = io.BytesIO()
+        figure = comparison_figure({case.title: (case.problem, best) for case, best in solved})
+        figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=160)
+        write_new(plot, picture.getvalue())
+        console(stderr=True).print(f"The figure is in {plot}")

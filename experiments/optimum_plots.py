@@ -1,0 +1,75 @@
+"""Figures of one optimum, or of several that are drawn over each other."""
+
+from collections.abc import Mapping
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
+
+from experiments.optimum import trajectory_table
+from experiments.plots import INK, PALETTE, WIDTH, label, legend_above, literal, styled
+from simulation.optimum.solution import Optimum
+from simulation.problem.model import Problem
+
+Cases = Mapping[str, tuple[Problem, Optimum]]  # by the label in the legend
+_Tables = Mapping[str, Mapping[str, np.ndarray]]
+
+_PANEL_HEIGHT, _PATH_HEIGHT = 2.2, 5.5  # inches
+_STYLES = [{"color": c, "linestyle": dashes} for dashes in ("-", "--", ":") for c in PALETTE]
+
+
+def optimum_figure(problem: Problem, best: Optimum) -> Figure:
+    """Controls and states against time, and the view of the path that the file's [plot] names."""
+    return comparison_figure({"": (problem, best)})
+
+
+def comparison_figure(cases: Cases) -> Figure:
+    """The same for several optima of one model, such as those of a sweep."""
+    problem = next(iter(cases.values()))[0]
+    tables = {literal(name): trajectory_table(*case) for name, case in cases.items()}
+    names = list(dict.fromkeys([*problem.control_names, *problem.state_names, *problem.plot.show]))
+    columns = 2 if len(names) in (2, 4) else 3
+    rows = -(-len(names) // columns)
+    heights = [_PANEL_HEIGHT * rows + 0.3] + [_PATH_HEIGHT] * bool(problem.plot.path)
+    figure = Figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    for place, name in enumerate(names, 1):
+        _draw_history(styled(parts[0].add_subplot(rows, columns, place)), problem, tables, name)
+    if problem.plot.path:
+        _draw_path(parts[1], problem, tables)
+    legend_above(figure, parts[0].axes[0])
+    return figure
+
+
+def _draw_history(axes: Axes, problem: Problem, tables: _Tables, name: str) -> None:
+    turns = {c.name: c.high - c.low for c in problem.phases[0].controls if c.wrap}
+    for (title, table), style in zip(tables.items(), cycle(_STYLES)):
+        # An angle that wraps round does not jump, so its line is broken there.
+        wraps = np.flatnonzero(abs(np.diff(table[name])) > 0.9 * turns.get(name, np.inf)) + 1
+        line = [np.insert(table[key], wraps, np.nan) for key in ("t", name)]
+        axes.plot(*line, linewidth=1.5, label=title, **style)
+    low, high = axes.get_ylim()
+    if high - low < 1e-4 * abs(high):  # a constant, whose rounding errors would fill the panel
+        axes.set_ylim(sorted([0.95 * high, 1.05 * high]))
+    axes.set_xlabel(label(problem, "t"))
+    axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
+
+
+def _draw_path(part: SubFigure, problem: Problem, tables: _Tables) -> None:
+    """A dot marks the start. Axes share one scale unless that would flatten the path."""
+    names = problem.plot.path
+    axes = part.add_subplot(projection="3d") if len(names) == 3 else styled(part.add_subplot())
+    for table, style in zip(tables.values(), cycle(_STYLES)):
+        path = [table[name] for name in names]
+        axes.plot(*path, linewidth=1.3, marker="o", markevery=[0], **style)
+    for letter, name in zip("xyz", names, strict=False):
+        axis = getattr(axes, f"{letter}axis")
+        axis.set_label_text(label(problem, name), fontsize=9.5, color=INK)
+        axis.set_major_locator(MaxNLocator(4))
+        axis.labelpad = 10
+    axes.tick_params(labelsize=8.5)
+    spans = [max(np.ptp(table[name]) for table in tables.values()) for name in names]
+    if len({problem.units.get(name) for name in names}) == 1 and max(spans) < 5 * min(spans):
+        axes.set_aspect("equal", adjustable="datalim")
