@@ -7,16 +7,15 @@ import numpy as np
 
 from psp.formula.nodes import FUNCTIONS, OPERATORS, Call, Const, Formula, Name, whole_exponent
 
-LANES = 32  # a register is a row of this many doubles, one for each flight
+LANES = 64  # a register is a row of this many doubles, one for each flight
 
 # The last three save a pass over the lanes. They round twice, like the formula as printed.
-OPERATIONS = (*OPERATORS, *FUNCTIONS, "copy", "reciprocal", "a*b+c", "a*b-c", "c-a*b")
-OPCODES = {name: number for number, name in enumerate(OPERATIONS)}
-WIDTH = 5  # opcode, result, a, b, c; registers are given as offsets into the workspace
+ARITIES = OPERATORS | FUNCTIONS | {"copy": 1, "reciprocal": 1, "a*b+c": 3, "a*b-c": 3, "c-a*b": 3}
+OPCODES = {name: number for number, name in enumerate(ARITIES)}
 
 
 class Program(NamedTuple):
-    code: np.ndarray  # (instructions, WIDTH)
+    code: np.ndarray  # rows of opcode, result, a, b, c; registers are offsets into the workspace
     constants: np.ndarray  # in the order of `map_constants`
     first_constant: int  # their rows follow each other from here
     rows: int  # that the workspace needs
@@ -84,11 +83,10 @@ class _Compiler:
         return result
 
     def emit(self, op: str, *args: _Register, keep: _Register | None = None) -> _Register:
-        # The result never shares a row with an argument: overlap would stop vectorisation.
+        self.spare += [a for a in dict.fromkeys(args) if a[0] == "temporary" and a != keep]
         if not self.spare:
             self.spare.append(("temporary", self.temporaries))
             self.temporaries += 1
         result = self.spare.pop()
         self.code.append([OPCODES[op], result, *(args * 3)[:3]])
-        self.spare += [a for a in dict.fromkeys(args) if a[0] == "temporary" and a != keep]
         return result

@@ -1,36 +1,51 @@
-"""Elementary functions without branches or library calls, so that loops over them vectorise.
+"""The operations of a formula, on `Lanes`.
 
-Each is a Taylor series after range reduction, within a few units in the last place of NumPy.
+Each elementary function is a Taylor series after range reduction, within a few units in the last
+place of NumPy. Only huge angles and extreme powers are left to the C library.
 """
 
 import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
-from psp.formula.intrinsics import fma, from_bits, inlined, polynomial, select, to_bits
+from psp.formula.lanes import Lanes, Operand, fma, from_bits, from_library, llvm, select, to_bits
 
-LARGEST_ANGLE = 1e12  # rad; beyond it sin, cos and tan give NaN here
-
+_LARGEST_ANGLE = 1e12  # rad, that three parts of pi/2 can reduce
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number, which then sits in the low bits
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _LOG_TWO = (0.6931471805599453, 2.3190468138462996e-17)
 _TAN_EIGHTH = math.tan(math.pi / 8)
 _TAN_SIXTEENTHS = (math.tan(math.pi / 16), math.tan(3 * math.pi / 16))
-_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SQRT_HALF_BITS, _ONE_BITS, _ROUNDER_BITS = (
+    np.array([math.sqrt(0.5), 1.0, _ROUNDER]).view(np.int64).tolist()
+)
 
-_sin_series = polynomial([(-1) ** k / math.factorial(2 * k + 1) for k in range(8)])
-_cos_series = polynomial([(-1) ** k / math.factorial(2 * k) for k in range(9)])
-_expm1_series = polynomial([1 / math.factorial(k + 1) for k in range(13)])
-_odd_reciprocals = polynomial([1 / (2 * k + 1) for k in range(11)])  # atanh(x)/x, in x^2
+_SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8)]  # sin(x)/x, in x^2
+_COS = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
+_EXPM1 = [1 / math.factorial(k + 1) for k in range(13)]  # (e^x - 1)/x
+_ATANH = [1 / (2 * k + 1) for k in range(11)]  # atanh(x)/x, in x^2
 
 
-@inlined
-def _sin_cos(x: float) -> tuple[float, float]:
+def _series(coefficients: Sequence[float], x: Lanes) -> Lanes:
+    """c0 + c1 x + ..., as two interleaved Horner chains, which halves the latency."""
+    halves = []
+    for half in (coefficients[1::2], coefficients[2::2]):
+        total: Operand = half[-1]
+        for coefficient in reversed(half[:-1]):
+            total = fma(total, x * x, coefficient)
+        halves.append(total)
+    return fma(fma(halves[1], x, halves[0]), x, coefficients[0])
+
+
+def _sin_cos(x: Lanes) -> tuple[Lanes, Lanes]:
     shifted = fma(x, 2 / math.pi, _ROUNDER)
-    quadrant, turns = to_bits(shifted), _ROUNDER - shifted
-    r = fma(turns, _HALF_PI[2], fma(turns, _HALF_PI[1], fma(turns, _HALF_PI[0], x)))
-    r = select(abs(x) <= LARGEST_ANGLE, select(x == 0.0, x, r), math.nan)
-    sine, cosine = r * _sin_series(r * r), _cos_series(r * r)
+    quadrant, turns = to_bits(shifted), shifted - _ROUNDER
+    r = fma(turns, -_HALF_PI[2], fma(turns, -_HALF_PI[1], fma(turns, -_HALF_PI[0], x)))
+    r = select(x == 0.0, x, r)  # keeps the sign of zero
+    sine, cosine = r * _series(_SIN, r * r), _series(_COS, r * r)
     odd = (quadrant & 1) != 0
     return (
         from_bits(to_bits(select(odd, cosine, sine)) ^ ((quadrant & 2) << 62)),
@@ -38,85 +53,81 @@ def _sin_cos(x: float) -> tuple[float, float]:
     )
 
 
-@inlined
-def sin(x: float) -> float:
-    return _sin_cos(x)[0]
+def sin(x: Lanes) -> Lanes:
+    return from_library("sin", abs(x) > _LARGEST_ANGLE, _sin_cos(x)[0], x)
 
 
-@inlined
-def cos(x: float) -> float:
-    return _sin_cos(x)[1]
+def cos(x: Lanes) -> Lanes:
+    return from_library("cos", abs(x) > _LARGEST_ANGLE, _sin_cos(x)[1], x)
 
 
-@inlined
-def tan(x: float) -> float:
-    sine, cosine = _sin_cos(x)
-    return sine / cosine
-
-
-@inlined
-def _power_of_two(shifted: float) -> float:
+def _power_of_two(shifted: Lanes) -> Lanes:
     return from_bits((to_bits(shifted) + 1023) << 52)
 
 
-@inlined
-def _reduced_expm1(x: float) -> tuple[float, float]:
+def _reduced_expm1(x: Lanes) -> tuple[Lanes, Lanes]:
     """k + _ROUNDER and e^r - 1, where x = k log 2 + r."""
     shifted = fma(x, 1 / _LOG_TWO[0], _ROUNDER)
     minus_k = _ROUNDER - shifted
     r = fma(minus_k, _LOG_TWO[1], fma(minus_k, _LOG_TWO[0], x))
-    return shifted, r * _expm1_series(r)
+    return shifted, r * _series(_EXPM1, r)
 
 
-@inlined
-def exp(x: float) -> float:
+def exp(x: Lanes) -> Lanes:
     shifted, small = _reduced_expm1(clip(x, -760.0, 720.0))
     # 2^k comes in two factors, so that overflow and subnormal results come out by themselves.
     half = fma(shifted - _ROUNDER, 0.5, _ROUNDER)
     return (1.0 + small) * _power_of_two(half) * _power_of_two(shifted - half + _ROUNDER)
 
 
-@inlined
-def tanh(x: float) -> float:
+def tanh(x: Lanes) -> Lanes:
     shifted, small = _reduced_expm1(2.0 * select(abs(x) > 20.0, 20.0, abs(x)))
-    power = _power_of_two(shifted)
-    expm1 = fma(power, small, power - 1.0)
-    return math.copysign(expm1 / (expm1 + 2.0), x)
+    scale = _power_of_two(shifted)
+    expm1 = fma(scale, small, scale - 1.0)
+    return copysign(expm1 / (expm1 + 2.0), x)
 
 
-@inlined
-def log(x: float) -> float:
+def log(x: Lanes) -> Lanes:
     subnormal = x < 2.0**-1022
     bits = to_bits(select(subnormal, x * 2.0**54, x))
-    exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = from_bits(bits - (exponent << 52))
-    k = from_bits(to_bits(_ROUNDER) + exponent) - _ROUNDER - select(subnormal, 54.0, 0.0)
+    biased = (bits + (_ONE_BITS - _SQRT_HALF_BITS)) >> 52  # the exponent, plus 1023
+    mantissa = from_bits(bits + _ONE_BITS - (biased << 52))
+    k = from_bits(biased + _ROUNDER_BITS) - select(subnormal, _ROUNDER + 1077, _ROUNDER + 1023)
     s = (mantissa - 1.0) / (mantissa + 1.0)
-    result = fma(k, _LOG_TWO[0], fma(k, _LOG_TWO[1], 2.0 * s * _odd_reciprocals(s * s)))
+    result = fma(k, _LOG_TWO[0], fma(k, _LOG_TWO[1], 2.0 * s * _series(_ATANH, s * s)))
     unusual = select(x == 0.0, -math.inf, select(x > 0.0, x, math.nan))
     return select((x > 0.0) & (x < math.inf), result, unusual)
 
 
-@inlined
-def _first_octant(small: float, large: float) -> float:
+def power(base: Lanes, exponent: Lanes) -> Lanes:
+    # The error of exp(y log x) grows with y log x, so large ones are left to the library.
+    logarithm = exponent * log(base)
+    imaginary = (base < 0.0) & (base > -math.inf) & (floor(exponent) < exponent)
+    settled = (abs(logarithm) < 16.0) | imaginary
+    return from_library("pow", ~settled, exp(logarithm), base, exponent)
+
+
+def whole_power(base: Lanes, exponent: int) -> Lanes:
+    return reduce(operator.mul, [base] * exponent)
+
+
+def _first_octant(small: Lanes, large: Lanes) -> Lanes:
     """atan(small/large), measured from the nearest of 0, pi/8 and pi/4."""
-    past_first, past_second = small > _TAN_SIXTEENTHS[0] * large, small > _TAN_SIXTEENTHS[1] * large
+    past_first, past_second = (small > slope * large for slope in _TAN_SIXTEENTHS)
     slope = select(past_second, 1.0, select(past_first, _TAN_EIGHTH, 0.0))
     base = select(past_second, math.pi / 4, select(past_first, math.pi / 8, 0.0))
     r = fma(-slope, large, small) / fma(slope, small, large)
-    return fma(r, _odd_reciprocals(-r * r), base)
+    return fma(r, _series(_ATANH, -r * r), base)
 
 
-@inlined
-def atan(x: float) -> float:
+def atan(x: Lanes) -> Lanes:
     steep = abs(x) > 1.0
     large = select(steep, select(abs(x) > 1e300, 1e300, abs(x)), 1.0)
     angle = _first_octant(select(steep, 1.0, abs(x)), large)
-    return math.copysign(select(steep, math.pi / 2 - angle, angle), x)
+    return copysign(select(steep, math.pi / 2 - angle, angle), x)
 
 
-@inlined
-def atan2(y: float, x: float) -> float:
+def atan2(y: Lanes, x: Lanes) -> Lanes:
     steep = abs(y) > abs(x)
     small, large = select(steep, abs(x), abs(y)), select(steep, abs(y), abs(x))
     scale = select(large > 1e300, 0.25, select(large < 1e-290, 2.0**200, 1.0))
@@ -124,46 +135,56 @@ def atan2(y: float, x: float) -> float:
     large = select((large == math.inf) | (large == 0.0), 1.0, large * scale)
     angle = _first_octant(small, large)
     angle = select(steep, math.pi / 2 - angle, angle)
-    return math.copysign(select(to_bits(x) < 0, math.pi - angle, angle), y)
+    return copysign(select(to_bits(x) < 0, math.pi - angle, angle), y)
 
 
-@inlined
-def sqrt(x: float) -> float:
-    return np.sqrt(x)
+def sqrt(x: Lanes) -> Lanes:
+    return llvm("sqrt", x)
 
 
-@inlined
-def asin(x: float) -> float:
-    return atan2(x, sqrt((1.0 - x) * (1.0 + x)))
+def floor(x: Lanes) -> Lanes:
+    return llvm("floor", x)
 
 
-@inlined
-def acos(x: float) -> float:
-    return atan2(sqrt((1.0 - x) * (1.0 + x)), x)
+def copysign(size: Operand, sign: Lanes) -> Lanes:
+    return llvm("copysign", size, sign)
 
 
-@inlined
-def floor(x: float) -> float:
-    return np.floor(x)
-
-
-@inlined
-def sign(x: float) -> float:
-    return select(x > 0.0, 1.0, select(x < 0.0, -1.0, abs(x)))
-
-
-@inlined
-def minimum(a: float, b: float) -> float:
+def minimum(a: Lanes, b: Lanes) -> Lanes:
     return select((a < b) | (a != a), a, b)
 
 
-@inlined
-def maximum(a: float, b: float) -> float:
+def maximum(a: Lanes, b: Lanes) -> Lanes:
     return select((a > b) | (a != a), a, b)
 
 
-@inlined
-def clip(x: float, low: float, high: float) -> float:
+def clip(x: Lanes, low: Operand, high: Operand) -> Lanes:
     """NaN stays NaN."""
     x = select(x < low, low, x)
     return select(x > high, high, x)
+
+
+LANE_OPERATIONS: dict[str, Callable[..., Lanes]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": power,
+    "neg": operator.neg,
+    "sin": sin,
+    "cos": cos,
+    "tan": lambda x: sin(x) / cos(x),
+    "asin": lambda x: atan2(x, sqrt((1.0 - x) * (1.0 + x))),
+    "acos": lambda x: atan2(sqrt((1.0 - x) * (1.0 + x)), x),
+    "atan": atan,
+    "atan2": atan2,
+    "exp": exp,
+    "log": log,
+    "sqrt": sqrt,
+    "abs": abs,
+    "sign": lambda x: select(x > 0.0, 1.0, select(x < 0.0, -1.0, abs(x))),
+    "floor": floor,
+    "tanh": tanh,
+    "min": minimum,
+    "max": maximum,
+}

@@ -1,4 +1,4 @@
-"""Compile a generated kernel once, and keep the machine code on disk.
+"""Compile a function with numba once, and keep the machine code on disk.
 
 An entry is one zip file, named by a hash of all that shapes the code. It appears atomically and
 carries checksums, and numba only ever sees a private copy of it. So a read-only, damaged or
@@ -14,9 +14,10 @@ import threading
 import types
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding
 import numba
@@ -26,7 +27,9 @@ import psp.formula
 from psp.errors import PspError
 from psp.storage import write_atomically
 
+_FORMULA_MODULES = ("bytecode", "interpreter", "lanes", "nodes", "vector_math")
 _LOCK = threading.Lock()
+_LOADED: dict[str, Any] = {}
 
 
 def cache_folder() -> Path:
@@ -35,49 +38,63 @@ def cache_folder() -> Path:
 
 @cache
 def _toolchain() -> str:
-    """Everything beside the generated source that decides the machine code."""
-    formula, kernel = Path(psp.formula.__file__).parent, Path(__file__).parent
-    linked = [formula / f"{n}.py" for n in ("intrinsics", "vector_math", "interpreter", "bytecode")]
-    linked += [formula / "nodes.py", kernel / "lane_math.py", kernel / "layout.py"]
+    """Everything beside the model that decides the machine code."""
+    formula = Path(psp.formula.__file__).parent
+    sources = [formula / f"{name}.py" for name in _FORMULA_MODULES]
+    sources += sorted(Path(__file__).parent.glob("*.py"))
     processor = (
         numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
         numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten(),
     )
-    return repr((sys.version, numba.__version__, processor, [p.read_bytes() for p in linked]))
+    versions = (sys.version, numba.__version__, llvmlite.__version__)
+    return repr((versions, processor, [source.read_bytes() for source in sources]))
 
 
-@cache
-def load_kernel(source: str) -> Callable[..., None]:
-    """The function `fly` of the generated `source`."""
-    name = "psp_kernel_" + hashlib.sha256((_toolchain() + source).encode()).hexdigest()[:24]
-    with _LOCK:
+def compiled(
+    function: Any,
+    jit: Callable[..., Any],
+    signature: Any,
+    key: str = "",
+    bindings: Mapping[str, Any] | None = None,
+) -> Any:
+    """`jit(signature)(function)`, with `bindings` among its globals. `key` has to identify them."""
+    digest = hashlib.sha256((_toolchain() + function.__name__ + key).encode()).hexdigest()
+    name = f"psp_kernel_{digest[:24]}"
+
+    def build(file: Path | None) -> Any:
+        code = function.__code__.replace(co_filename=str(file or name), co_firstlineno=1)
+        copy = types.FunctionType(code, {**function.__globals__, **(bindings or {})}, name)
+        copy.__qualname__ = name  # numba names the machine code after it
+        users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
         try:
-            with tempfile.TemporaryDirectory(prefix="psp-") as private:
-                return _load_through(Path(private), name, source)
-        except OSError:  # not even a temporary file can be written
-            return _execute(name, source, None)
+            return jit(signature, cache=file is not None)(copy)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+
+    with _LOCK:
+        if name not in _LOADED:
+            try:
+                with tempfile.TemporaryDirectory(prefix="psp-") as private:
+                    _LOADED[name] = _load_through(Path(private), name, build)
+            except OSError:  # not even a temporary file can be written
+                _LOADED[name] = build(None)
+        return _LOADED[name]
 
 
-def _load_through(private: Path, name: str, source: str) -> Callable[..., None]:
+def _load_through(private: Path, name: str, build: Callable[[Path], Any]) -> Any:
     entry, file = cache_folder() / f"{name}.zip", private / f"{name}.py"
-    file.write_text(source, encoding="utf-8")
-    os.utime(file, (1e9, 1e9))  # numba tells a stale cache by the source's time stamp
+    file.touch()  # numba keeps its cache beside the source, and compares their time stamps
+    os.utime(file, (1e9, 1e9))
     _unpack(entry, private)
-    kernel = _execute(name, source, file)
-    if kernel.stats.cache_misses:
+    unpacked = _contents(private)
+    result = build(file)
+    if _contents(private) != unpacked:
         _pack(private, entry)
-    return kernel
+    return result
 
 
-def _execute(name: str, source: str, file: Path | None) -> numba.core.dispatcher.Dispatcher:
-    module = sys.modules[name] = types.ModuleType(name)
-    module.__dict__["CACHE"] = file is not None
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, ""
-    try:
-        exec(compile(source, str(file or name), "exec"), module.__dict__)  # our text, no user's
-    finally:
-        numba.config.CACHE_DIR = users_folder
-    return module.fly
+def _contents(private: Path) -> dict[str, bytes]:
+    return {file.name: file.read_bytes() for file in private.glob("__pycache__/*.nb?")}
 
 
 def _unpack(entry: Path, private: Path) -> None:
@@ -92,8 +109,8 @@ def _unpack(entry: Path, private: Path) -> None:
 def _pack(private: Path, entry: Path) -> None:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
-        for file in private.glob("__pycache__/*.nb?"):
-            archive.write(file, file.name)
+        for name, content in _contents(private).items():
+            archive.writestr(name, content)
     try:
         entry.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(entry, packed.getvalue())
@@ -103,3 +120,11 @@ def _pack(private: Path, entry: Path) -> None:
             "Set PSP_CACHE_DIR to a writable folder.",
             file=sys.stderr,
         )
+
+
+def load_kernel(source: str) -> Any:
+    """Superseded by `PhaseKernel.steered_by`. `source` is a line that imports the steering."""
+    from simulation.kernel.driver import compiled_driver
+
+    _, module, _, name = source.split()[:4]
+    return compiled_driver(getattr(sys.modules[module], name))

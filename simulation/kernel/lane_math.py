@@ -1,11 +1,11 @@
-"""What every generated kernel needs for one lane: random numbers and control limits."""
+"""What every model needs on its lanes: random numbers and control limits."""
 
 import math
 
-import numpy as np
-
 from psp.formula import vector_math as vm
-from psp.formula.intrinsics import inlined, select, shift_right, wrapping_add, wrapping_multiply
+from psp.formula.lanes import Lanes, select, to_real
+
+STREAMS = 4096  # random numbers reserved for each tick of the noise
 
 # SplitMix64's increment and multipliers (Steele, Lea and Flood 2014), as signed integers
 _GOLDEN, _FIRST, _SECOND = (
@@ -13,44 +13,49 @@ _GOLDEN, _FIRST, _SECOND = (
 )
 
 
-@inlined
-def keyed(key: int, counter: int) -> int:
+def keyed(key: Lanes | int, counter: Lanes) -> Lanes:
     """64 random bits that depend on the key and the counter alone."""
-    z = wrapping_add(key, wrapping_multiply(counter + 1, _GOLDEN))
-    z = wrapping_multiply(z ^ shift_right(z, 30), _FIRST)
-    z = wrapping_multiply(z ^ shift_right(z, 27), _SECOND)
-    return z ^ shift_right(z, 31)
+    z = key + (counter + 1) * _GOLDEN
+    z = (z ^ (z >> 30)) * _FIRST
+    z = (z ^ (z >> 27)) * _SECOND
+    return z ^ (z >> 31)
 
 
-@inlined
-def uniform(bits: int) -> float:
+def uniform(bits: Lanes) -> Lanes:
     """Uniform on (-1, 1), from the low 32 bits."""
-    return (float(np.int32(bits)) + 0.5) * 2.0**-31
+    return (to_real(bits) + 0.5) * 2.0**-31
 
 
-@inlined
-def other_uniform(bits: int) -> float:
-    return uniform(shift_right(bits, 32))
+def other_uniform(bits: Lanes) -> Lanes:
+    return uniform(bits >> 32)
 
 
-@inlined
-def normal(bits: int) -> float:
+def normal(bits: Lanes) -> Lanes:
     radius = vm.sqrt(-2.0 * vm.log(0.5 + 0.5 * uniform(bits)))
     return radius * vm.cos(math.pi * other_uniform(bits))
 
 
-@inlined
-def clipped(command: float, low: float, high: float) -> float:
-    """`Control.limit` for one lane."""
+def limited(command: Lanes, low: Lanes, high: Lanes, wrap: bool) -> Lanes:
+    """`Control.limit` on lanes."""
+    if wrap:
+        span = high - low
+        return vm.clip(command - span * vm.floor((command - low) / span), low, high)
     return select(abs(command) < math.inf, vm.clip(command, low, high), math.nan)
 
 
-@inlined
-def wrapped(command: float, low: float, high: float) -> float:
-    span = high - low
-    return vm.clip(command - span * vm.floor((command - low) / span), low, high)
+def change(old: Lanes, new: Lanes, low: Lanes, high: Lanes, wrap: bool) -> Lanes:
+    """new - old, the short way round if the control wraps."""
+    direct, span = new - old, high - low
+    if not wrap:
+        return direct
+    return select(abs(direct) > 0.5 * span, direct - vm.copysign(span, direct), direct)
 
 
-@inlined
-def shortest_turn(change: float, span: float) -> float:
-    return select(abs(change) > 0.5 * span, change - math.copysign(span, change), change)
+def slewed(old: Lanes, new: Lanes, most: Lanes, low: Lanes, high: Lanes, wrap: bool) -> Lanes:
+    """As far from `old` towards `new` as a change of `most` allows."""
+    wanted = change(old, new, low, high, wrap)
+    slowed = old + vm.copysign(most, wanted)
+    if wrap:
+        slowed -= select(slowed > high, high - low, 0.0)
+        slowed += select(slowed < low, high - low, 0.0)
+    return select(abs(wanted) > most, slowed, new)

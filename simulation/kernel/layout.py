@@ -1,5 +1,6 @@
 """Where each quantity sits in the arrays that Python and a generated kernel exchange."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 from simulation.problem.model import Phase, Problem, Spread
@@ -7,6 +8,23 @@ from simulation.problem.model import Phase, Problem, Spread
 FLYING, ENDED, OUT_OF_TIME, NOT_FINITE, CROSSING = 0.0, 1.0, 2.0, 3.0, 4.0  # a lane's status
 
 SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
+
+
+class Task(IntEnum):
+    """What the driver can ask of a model's code. `entry.py` names the function for each."""
+
+    START = 0
+    DRAW = 1
+    SENSE = 2
+    ACTUATE = 3
+    BEGIN = 4
+    STEP = 5
+    REWIND = 6
+    STAGE = 7
+    COMMIT = 8
+    BRACKET = 9
+    NARROW = 10
+    REPORT = 11
 
 
 class Clock(NamedTuple):
@@ -47,20 +65,9 @@ class Columns:
         self.controls = slice(self.steps + 1, self.steps + 1 + len(phase.controls))
         self.width = self.controls.stop
 
+    def __repr__(self) -> str:
+        return f"Columns({vars(self)})"
+
 
 def spreads(problem: Problem) -> list[tuple[str, Spread]]:
     return [(kind, s) for kind in SPREAD_KINDS for s in getattr(problem.disturbances, kind)]
-
-
-def setting_names(problem: Problem, phase: Phase) -> list[str]:
-    """The kernel's real-valued options. They are read at run time, so --set compiles nothing."""
-    found = ["step", "max_time", "noise_period", "event_weight"]
-    for j in range(len(phase.controls)):
-        found += [f"low{j}", f"high{j}", f"rate_limit{j}", f"variation_weight{j}"]
-    for j in range(len(phase.targets)):
-        found += [f"target_low{j}", f"target_high{j}", f"target_weight{j}"]
-    for j in range(len(phase.constraints)):
-        found += [f"constraint_low{j}", f"constraint_high{j}"]
-    for j in range(len(spreads(problem))):
-        found += [f"relative{j}", f"absolute{j}"]
-    return found

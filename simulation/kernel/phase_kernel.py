@@ -1,17 +1,20 @@
 """One phase's compiled kernel, with the arrays that it is called with."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from psp.formula.bytecode import LANES, Program, compile_formulas
 from psp.formula.evaluate import evaluate
 from psp.formula.nodes import Formula, Name
-from simulation.kernel.cache import load_kernel
-from simulation.kernel.generate import generate_kernel
-from simulation.kernel.layout import Clock, Columns, setting_names, spreads
+from simulation.kernel.driver import compiled_driver, plan_for
+from simulation.kernel.entry import compiled_tasks
+from simulation.kernel.layout import Clock, Columns, spreads
+from simulation.kernel.model import make_model
 from simulation.problem.model import Condition, Problem, half_range
 
 _NOTHING = np.empty((0, 0))
@@ -40,8 +43,9 @@ class PhaseKernel:
     def __init__(self, problem: Problem, number: int) -> None:
         self.problem, self.phase = problem, problem.phases[number]
         self.columns = Columns(problem, self.phase)
-        self.source = generate_kernel(problem, number)
-        self._fly = load_kernel(self.source.text)
+        self._model = model = make_model(problem, number)
+        self._fly = compiled_driver()
+        self._plan = plan_for(model, compiled_tasks(model).address)
         start = problem.start() | {control.name: 0.0 for control in self.phase.controls}
         targets = [float(evaluate(c.formula, start)) for c in self.phase.targets]
         paths = [float(evaluate(c.formula, start)) for c in self.phase.constraints]
@@ -68,14 +72,34 @@ class PhaseKernel:
             or any(s.active for s in disturbances.sensor_noise + disturbances.sensor_bias)
             or not all(formula == Name(name) for name, formula in problem.inputs.items())
         )
+        self.command_rows, self.first_free_row = model.rows["command"], model.row_count
+        self.input_rows = dict(zip(model.signals, model.rows["now"], strict=False))
+        if self.sensing:
+            self.input_rows = dict(zip(model.sensors, model.rows["sensor"], strict=True))
 
     def target_misses(self, block: np.ndarray) -> np.ndarray:
         values = block[:, self.columns.targets]
         return (values - np.minimum(np.maximum(values, self._low), self._high)) / self._width
 
     def compile(self, formulas: Sequence[Formula]) -> Program:
-        rows = self.source.sensor_rows if self.sensing else self.source.state_rows
-        return compile_formulas(formulas, rows, self.source.command_rows, self.source.rows)
+        return compile_formulas(formulas, self.input_rows, self.command_rows, self.first_free_row)
+
+    def steered_by(self, steer: Any) -> "PhaseKernel":
+        """This kernel, with a numba function in place of `psp.formula.interpreter.run_program`."""
+        kernel = copy.copy(self)
+        kernel._fly = compiled_driver(steer)
+        return kernel
+
+    @property
+    def source(self) -> Any:
+        """Superseded by `steered_by`, `input_rows`, `command_rows` and `first_free_row`."""
+        return SimpleNamespace(
+            text="from psp.formula.interpreter import run_program",
+            sensor_rows=self.input_rows,
+            state_rows=self.input_rows,
+            command_rows=self.command_rows,
+            rows=self.first_free_row,
+        )
 
     def settings(self, step: float, disturbed: bool) -> np.ndarray:
         problem, phase = self.problem, self.phase
@@ -98,7 +122,7 @@ class PhaseKernel:
         for j, (_, spread) in enumerate(spreads(problem)):
             values[f"relative{j}"] = spread.relative * disturbed
             values[f"absolute{j}"] = spread.absolute * disturbed
-        return np.array([values[name] for name in setting_names(problem, phase)])
+        return np.array([values[name] for name in self._model.settings])
 
     def fly(
         self,
@@ -111,11 +135,10 @@ class PhaseKernel:
         trace: np.ndarray | None,
     ) -> np.ndarray:
         """Fly `clock.flights` flights for each row of `constants` and `parameters`."""
-        memory = np.empty(program.rows * LANES + 8)
-        workspace = memory[-memory.__array_interface__["data"][0] % 64 // 8 :]  # on a cache line
         results = np.empty((len(constants) * clock.flights, self.columns.width))
         self._fly(
-            workspace,
+            self._plan,
+            np.empty(program.rows * LANES + 8),  # with room to align it
             settings,
             np.array(clock, dtype=np.int64),
             program.code,

@@ -1,0 +1,191 @@
+"""Write vector machine code with Python's operators.
+
+Arithmetic on `Lanes` computes nothing: it appends LLVM instructions that work on WIDTH flights at
+once. So no compiler has to guess at vectors, and every lane gets the same roundings on every CPU.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from llvmlite import ir
+
+WIDTH = 8  # one AVX-512 register; LLVM splits it on other CPUs. Wider blocks run out of registers.
+
+REAL, INTEGER = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
+_INDEX = ir.IntType(32)
+
+
+class Block:
+    """WIDTH lanes of a workspace. Whatever is asked for twice is computed once."""
+
+    def __init__(self, builder: ir.IRBuilder, first_lane: ir.Value) -> None:
+        self.builder, self._first_lane = builder, first_lane
+        self._computed: dict[Hashable, Lanes] = {}
+        self._loaded: dict[Hashable, Lanes] = {}
+
+    def emit(self, instruction: Callable[..., ir.Value], *args: Any) -> Lanes:
+        """`instruction(builder, *args)`, with `Lanes` unwrapped."""
+        key = (instruction, *[id(a) if isinstance(a, Lanes | ir.Constant) else a for a in args])
+        if key not in self._computed:
+            values = [arg.value if isinstance(arg, Lanes) else arg for arg in args]
+            self._computed[key] = Lanes(self, instruction(self.builder, *values))
+            self._computed[key].operands = args  # alive, so that their ids stay theirs
+        return self._computed[key]
+
+    def load(self, offset: int | ir.Value) -> Lanes:
+        if offset not in self._loaded:
+            self._loaded[offset] = Lanes(self, self.builder.load(self._address(offset), align=8))
+        return self._loaded[offset]
+
+    def store(self, offset: int | ir.Value, value: Lanes | float) -> None:
+        lanes = self._loaded[offset] = self.lanes(value)
+        self.builder.store(lanes.value, self._address(offset), align=8)
+
+    def lanes(self, value: Lanes | ir.Value | float) -> Lanes:
+        """A number, or a scalar of the running code, in every lane."""
+        if isinstance(value, Lanes):
+            return value
+        if isinstance(value, ir.Value):
+            return self.emit(broadcast, value)
+        return self.emit(_itself, _constant(repr(value), value))
+
+    @contextmanager
+    def if_any(self, condition: Lanes) -> Iterator[None]:
+        """Code that runs only if some lane asks for it. It hands on its results by `store`."""
+        computed = dict(self._computed)
+        with self.builder.if_then(any_lane(self.builder, condition.value)):
+            yield
+        self._computed, self._loaded = computed, {}
+
+    def _address(self, offset: int | ir.Value) -> ir.Value:
+        index = _INDEX(offset) if isinstance(offset, int) else offset
+        return self.builder.bitcast(self.builder.gep(self._first_lane, [index]), REAL.as_pointer())
+
+
+def _operator(for_reals: str, for_integers: str, *symbol: str, swap: bool = False) -> Any:
+    def apply(self: Lanes, other: Lanes | float) -> Lanes:
+        real = self.value.type == REAL
+        operand = self.block.lanes(float(other) if real and isinstance(other, int) else other)
+        instruction = getattr(ir.IRBuilder, for_reals if real else for_integers)
+        return self.block.emit(instruction, *symbol, *(self, operand)[:: -1 if swap else 1])
+
+    return apply
+
+
+class Lanes:
+    """A double, a 64-bit integer or a truth value for each lane. Integers wrap around."""
+
+    def __init__(self, block: Block, value: ir.Value) -> None:
+        self.block, self.value = block, value
+        self.operands: tuple[Any, ...] = ()
+
+    __add__ = __radd__ = _operator("fadd", "add")
+    __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", swap=True)
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __truediv__, __rtruediv__ = _operator("fdiv", "sdiv"), _operator("fdiv", "sdiv", swap=True)
+    __and__, __or__, __xor__ = (_operator(name, name) for name in ("and_", "or_", "xor"))
+    __lshift__, __rshift__ = _operator("shl", "shl"), _operator("lshr", "lshr")  # zeros come in
+    __lt__, __le__, __gt__, __ge__, __eq__ = (
+        _operator("fcmp_ordered", "icmp_signed", symbol) for symbol in ("<", "<=", ">", ">=", "==")
+    )
+    __ne__ = _operator("fcmp_unordered", "icmp_signed", "!=")
+
+    def __neg__(self) -> Lanes:
+        return self.block.emit(ir.IRBuilder.fneg, self)
+
+    def __invert__(self) -> Lanes:
+        return self ^ True
+
+    def __abs__(self) -> Lanes:
+        return llvm("fabs", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("Lanes have no single truth value. Use select.")
+
+
+Operand = Lanes | float
+
+
+def llvm(name: str, *args: Operand) -> Lanes:
+    """One of LLVM's functions of doubles, such as sqrt."""
+    block = next(arg.block for arg in args if isinstance(arg, Lanes))
+    return block.emit(_call, name, *map(block.lanes, args))
+
+
+def fma(a: Operand, b: Operand, c: Operand) -> Lanes:
+    """a*b + c, rounded once."""
+    return llvm("fma", a, b, c)
+
+
+def select(condition: Lanes, yes: Operand, no: Operand) -> Lanes:
+    block = condition.block
+    return block.emit(ir.IRBuilder.select, condition, block.lanes(yes), block.lanes(no))
+
+
+def to_bits(x: Lanes) -> Lanes:
+    return x.block.emit(_cast, "bitcast", x, INTEGER)
+
+
+def from_bits(bits: Lanes) -> Lanes:
+    return bits.block.emit(_cast, "bitcast", bits, REAL)
+
+
+def to_real(integer: Lanes) -> Lanes:
+    """The low 32 bits, with their sign. Only AVX-512 could convert all 64 in one instruction."""
+    low = integer.block.emit(_cast, "trunc", integer, ir.VectorType(_INDEX, WIDTH))
+    return integer.block.emit(_cast, "sitofp", low, REAL)
+
+
+def from_library(name: str, needed: Lanes, usual: Lanes, *args: Lanes) -> Lanes:
+    """`usual`, but the C library's slow function `name` in the rare lanes where it is `needed`."""
+    return needed.block.emit(_rare_call, name, needed, usual, *args)
+
+
+def any_lane(builder: ir.IRBuilder, condition: ir.Value) -> ir.Value:
+    bits = builder.bitcast(condition, ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+@cache
+def _constant(text: str, value: float) -> ir.Constant:
+    """The `text` keeps 0, 0.0 and -0.0 apart in the cache."""
+    kinds = {bool: ir.IntType(1), int: INTEGER.element}
+    element = kinds.get(type(value), REAL.element)
+    return ir.Constant(ir.VectorType(element, WIDTH), [element(value)] * WIDTH)
+
+
+def _itself(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    return value
+
+
+def _cast(builder: ir.IRBuilder, kind: str, value: ir.Value, to: ir.Type) -> ir.Value:
+    return getattr(builder, kind)(value, to)
+
+
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, WIDTH)([0] * WIDTH))
+
+
+def _call(builder: ir.IRBuilder, name: str, *args: ir.Value) -> ir.Value:
+    module, name = builder.module, f"llvm.{name}.v{WIDTH}f64"
+    if name not in module.globals:
+        ir.Function(module, ir.FunctionType(REAL, [REAL] * len(args)), name)
+    return builder.call(module.globals[name], args)
+
+
+def _rare_call(
+    builder: ir.IRBuilder, name: str, needed: ir.Value, usual: ir.Value, *args: ir.Value
+) -> ir.Value:
+    before = builder.block
+    with builder.if_then(any_lane(builder, needed), likely=False):
+        mended, inside = builder.select(needed, _call(builder, name, *args), usual), builder.block
+    result = builder.phi(REAL)
+    result.add_incoming(usual, before)
+    result.add_incoming(mended, inside)
+    return result

@@ -1,0 +1,168 @@
+"""The flight loop, compiled by numba once for all models. It calls the model's tasks in turn."""
+
+import inspect
+import sys
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+
+from psp.formula.bytecode import LANES
+from psp.formula.interpreter import run_program
+from psp.formula.lanes import WIDTH
+from simulation.kernel.cache import compiled
+from simulation.kernel.layout import Task
+from simulation.kernel.model import Model
+
+_SIGNATURE = (
+    "void(i8[::1], f8[::1], f8[::1], i8[::1], i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1],"
+    " f8[:, ::1], f8[:, :, :, ::1])"
+)
+_TRACED = 7  # where the plan's list of traced rows starts
+
+# Python keeps every array alive during the call, so numba need not count references.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+_internal = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+@cache
+def compiled_driver(steer: Any = run_program) -> Any:
+    """`steer` gives the commands. It is a numba function with the arguments of `run_program`."""
+    source = inspect.getsource(sys.modules[steer.__module__])
+    jit = partial(njit, nogil=True, **_OPTIONS)
+    return compiled(_fly, jit, _SIGNATURE, steer.__name__ + source, {"run_program": steer})
+
+
+def plan_for(model: Model, address: int) -> np.ndarray:
+    """All that the driver has to know of a model whose tasks are at `address`."""
+    rows = model.rows
+    firsts = [rows[group].start for group in ("flight", "parameter", "previous", "result")]
+    traced = [*rows["now"][: len(model.signals)], *rows["command"], *rows["control"]]
+    return np.array([address, model.staged, model.continuous, *firsts, *traced], dtype=np.int64)
+
+
+@intrinsic
+def pointer(typing: Any, array: Any) -> Any:
+    """An array's address. Indexing it tests nothing; the caller has to keep the array alive."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), build
+
+
+@intrinsic
+def _do(typing: Any, task: Any, batch: Any, counter: Any) -> Any:
+    """Run a task on a batch: (address of the tasks, workspace, settings, clock, lanes)."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, *shared = (builder.extract_value(args[1], j) for j in range(len(batch)))
+        arguments = [args[0], *shared, args[2]]
+        kind = ir.FunctionType(address.type, [argument.type for argument in arguments])
+        return builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+    return types.int64(task, batch, types.int64), build
+
+
+@_internal
+def _put(w: Any, row: int, lane: int, table: np.ndarray, line: int) -> None:
+    for j in range(table.shape[1]):
+        w[(row + j) * LANES + lane] = table[line, j]
+
+
+@_internal
+def _record(
+    w: Any, plan: np.ndarray, trace: np.ndarray, lanes: range, flights: int, slot: int
+) -> None:
+    """`lanes` numbers the batch's flights. The trace holds the first ones of each law."""
+    law, flight = divmod(lanes.start, flights)
+    for i in range(len(lanes)):
+        for j in range(trace.shape[3] if flight < trace.shape[1] else 0):
+            trace[law, flight, slot, j] = w[plan[_TRACED + j] * LANES + i]
+        law, flight = (law + 1, 0) if flight + 1 == flights else (law, flight + 1)
+
+
+def _fly(
+    plan: np.ndarray,
+    memory: np.ndarray,
+    settings: np.ndarray,
+    clock: np.ndarray,
+    code: np.ndarray,
+    constants: np.ndarray,
+    parameters: np.ndarray,
+    previous: np.ndarray,
+    results: np.ndarray,
+    trace: np.ndarray,
+) -> None:
+    address, staged, continuous = plan[:3]
+    flight_row, parameter_row, previous_row, result_row = plan[3:_TRACED]
+    _, _, flights, sample_every, noise_every, _, sensing, _, record_every, constant_row = clock
+    w = pointer(memory[8 - np.int64(memory.ctypes.data) % 64 // 8 :])  # starts on a cache line
+
+    def command(batch: Any, rewind: bool) -> None:
+        if rewind:
+            _do(Task.REWIND, batch, 0)
+        if sensing:
+            _do(Task.SENSE, batch, 0)
+        run_program(w, pointer(code), len(code), batch[-1])
+
+    def advance(batch: Any) -> None:
+        if not staged:
+            _do(Task.STEP, batch, 0)
+            return
+        _do(Task.REWIND, batch, 0)
+        for stage in range(4):
+            if continuous and stage > 0:
+                command(batch, False)
+            _do(Task.STAGE, batch, stage)
+
+    for first in range(0, len(results), LANES):
+        count = min(LANES, len(results) - first)
+        lanes = (count + WIDTH - 1) // WIDTH * WIDTH
+        batch = (address, w, pointer(settings), pointer(clock), lanes)
+        for j in range(constant_row * LANES):
+            w[j] = 0.0
+        for i in range(lanes):
+            number = first + min(i, count - 1)  # spare lanes repeat the last flight
+            law, flight = divmod(number, flights)
+            w[flight_row * LANES + i] = flight
+            _put(w, parameter_row, i, parameters, law)
+            _put(w, constant_row, i, constants, law)
+            _put(w, previous_row, i, previous, number)
+        _do(Task.START, batch, 0)
+        recorded = trace.shape[1] > (0 if first % flights + count > flights else first % flights)
+        slots = trace.shape[2] if recorded else 0
+        steps = tick = slot = next_sample = 0
+        flying = 1
+        while flying:
+            if noise_every and steps == tick * noise_every:
+                _do(Task.DRAW, batch, tick)
+                tick += 1
+            if steps == next_sample:
+                command(batch, continuous)
+                _do(Task.ACTUATE, batch, steps)
+                next_sample += sample_every
+            if steps == 0:
+                _do(Task.BEGIN, batch, 0)
+            if slot < slots and steps == slot * record_every:
+                _record(w, plan, trace, range(first, first + count), flights, slot)
+                slot += 1
+            advance(batch)
+            steps += 1
+            flying = _do(Task.COMMIT, batch, steps)
+        if slot < slots:
+            command(batch, continuous)
+        for unused in range(slot, slots):
+            _record(w, plan, trace, range(first, first + count), flights, unused)
+        attempts, crossing = 0, _do(Task.BRACKET, batch, 0)
+        while crossing:
+            advance(batch)
+            attempts += 1
+            crossing = _do(Task.NARROW, batch, attempts)
+        _do(Task.REPORT, batch, 0)
+        for i in range(count):
+            for j in range(results.shape[1]):
+                results[first + i, j] = w[(result_row + j) * LANES + i]

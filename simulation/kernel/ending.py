@@ -1,0 +1,147 @@
+"""The tasks that end a flight: accept or stop, keep the nearest point, locate the event, report."""
+
+import math
+from functools import reduce
+from operator import add
+
+from psp.formula import vector_math as vm
+from psp.formula.lanes import Lanes, fma, select, to_real
+from psp.formula.nodes import Const
+from simulation.kernel.layout import CROSSING, ENDED, FLYING, NOT_FINITE, OUT_OF_TIME
+from simulation.kernel.motion import judge
+from simulation.kernel.workspace import Workspace
+
+_STEPS_TO_GO = 16.0  # a coarse step is this fraction of the estimated time to go
+_MOST_ATTEMPTS = 40  # to locate the event
+
+
+def begin(w: Workspace) -> None:
+    """Judge the start itself, once the first controls are known."""
+    w.fill("next", w.group("now"))
+    judge(w)
+    w.fill("now", w.group("next"))
+    w.fill("nearest", w.group("next"))
+    w["event"], misses = w["next_event"], _misses(w)
+    w.fill("miss", misses)
+    w["least"] = _distance(w, misses)
+
+
+def _misses(w: Workspace) -> list[Lanes]:
+    """At the end of the step, in tolerances."""
+    misses = []
+    for j, value in enumerate(map(w.evaluator(w.values("next")), w.model.targets)):
+        inside = vm.clip(value, w.setting(f"target_low{j}"), w.setting(f"target_high{j}"))
+        misses.append((value - inside) * w.setting(f"target_weight{j}"))
+    return [*misses, w["next_event"] * w.setting("event_weight")] if w.model.event else misses
+
+
+def _dot(w: Workspace, left: list[Lanes], right: list[Lanes]) -> Lanes:
+    total = w.block.lanes(0.0)
+    for a, b in zip(left, right, strict=True):
+        total = fma(a, b, total)
+    return total
+
+
+def _distance(w: Workspace, misses: list[Lanes]) -> Lanes:
+    squared = _dot(w, misses, misses)
+    if not w.model.on_grid:
+        return squared
+    return select(w.option("stride") == 1, reduce(add, map(abs, misses)), squared)
+
+
+def _track(w: Workspace) -> None:
+    """Keep the point nearest to the targets, and choose the length of the next coarse step."""
+    model, misses = w.model, _misses(w)
+    changes = [miss - w["miss", j] for j, miss in enumerate(misses)]
+    w.fill("miss", misses)
+    inverse = 1.0 / (_dot(w, changes, changes) + 1e-300)
+    back = vm.clip(_dot(w, changes, misses) * inverse, 0.0, 1.0)  # the share of the step to go back
+    if model.on_grid:
+        back = select(w.option("stride") == 1, 0.0, back)
+    least = _distance(w, [fma(-back, c, miss) for c, miss in zip(changes, misses, strict=True)])
+    flying = w.flying & (w["next_event"] > 0.0) if model.event else w.flying
+    nearer = flying & (least < w["least"])
+    w["next", model.columns.variation] = w["now", model.columns.variation]
+    for j, (now, ahead) in enumerate(zip(w.group("now"), w.group("next"), strict=True)):
+        w["nearest", j] = select(nearer, fma(back, now - ahead, ahead), w["nearest", j])
+    if not (model.event or model.end_time or model.on_grid):
+        passed = flying & (w["least"] <= 1.0) & ~nearer & (w["steps"] > 0.0)
+        w["status"] = select(passed, ENDED, w["status"])
+    w["least"] = select(nearer, least, w["least"])
+    if misses:
+        with w.block.if_any(w.option("stride") > 1):
+            # The pace is a continuous function of the state, so results stay differentiable.
+            to_go = w["h"] * vm.sqrt((_dot(w, misses, misses) + 1.0) * inverse)
+            pace = vm.clip(to_go * (1 / _STEPS_TO_GO), w.setting("step"), w.longest_step)
+            w["pace"] = select(pace == pace, pace, w.setting("step"))
+            w["noise_gain"] = vm.sqrt(w.setting("noise_period") / w["pace"])
+
+
+def commit(w: Workspace) -> Lanes:
+    """Accept the step, or stop the lane at its start. Returns which lanes fly on."""
+    with w.block.if_any(w.option("tracking") != 0):
+        _track(w)
+    model, step, steps = w.model, w.setting("step"), to_real(w.counter)
+    moved = [j for j in range(1, model.columns.point) if j != model.columns.variation]
+    total = reduce(add, [*[w["next", j] for j in moved], *w.group("control"), w["next_event"]])
+    outcome = select(w["next_event"] <= 0.0, CROSSING, FLYING) if model.event else FLYING
+    outcome = select(w.flying, select(abs(total) < math.inf, outcome, NOT_FINITE), w["status"])
+    moving = outcome == FLYING
+    # Counting the steps keeps rounding errors out of the clock.
+    t = select(w.option("stride") == 1, w["start_time"] + steps * step, w["next", 0])
+    over = ~(t < w["end_time"] - 1e-6 * step)
+    t = select(over, w["end_time"], t)
+    w["now", 0] = select(moving, t, w["now", 0])
+    for j in moved:
+        w["now", j] = select(moving, w["next", j], w["now", j])
+    w["event"] = select(moving, w["next_event"], w["event"])
+    left = w["end_time"] - t
+    w["h"] = select(moving, select(left < w["pace"], left, w["pace"]), w["h"])
+    w["steps"] = select(w.flying, steps, w["steps"])
+    w["status"] = select(moving & over, OUT_OF_TIME if model.event else ENDED, outcome)
+    return moving & ~over
+
+
+def bracket(w: Workspace) -> Lanes:
+    """Start to shorten the crossing step until it ends on the event. Returns which lanes cross."""
+    w["before"], w["after"], w["below"], w["tried"] = 0.0, w["h"], w["next_event"], 0.0
+    return _next_attempt(w)
+
+
+def _next_attempt(w: Workspace) -> Lanes:
+    above, crossing = w["event"], w["status"] == CROSSING
+    share = select(above > 0.0, above / (above - w["below"]), 0.0)
+    w["h"] = select(crossing, fma(share, w["after"] - w["before"], w["before"]), w["h"])
+    return crossing
+
+
+def narrow(w: Workspace) -> Lanes:
+    """Regula falsi with Anderson and Björck's weights. Returns which lanes need another attempt."""
+    value, above, below, h = w["next_event"], w["event"], w["below"], w["h"]
+    close = (abs(value) <= 1e-12 * (above - below)) | (h == w["tried"]) | (value != value)
+    inside = (w["before"] < h) & (h < w["after"])
+    done = (w["status"] == CROSSING) & (close | ~inside | (w.counter == _MOST_ATTEMPTS))
+    w["status"] = select(done, select(value == value, ENDED, NOT_FINITE), w["status"])
+    for j in range(w.model.columns.point):
+        if j != w.model.columns.variation:
+            w["now", j] = select(done & (value == value), w["next", j], w["now", j])
+    short = value > 0.0
+    shrink = 1.0 - value / select(short, above, below)
+    shrink = select(shrink > 0.0, shrink, 0.5)
+    w["before"], w["after"] = select(short, h, w["before"]), select(short, w["after"], h)
+    w["event"], w["below"] = (
+        select(short, value, above * shrink),
+        select(short, below * shrink, value),
+    )
+    w["tried"] = h
+    return _next_attempt(w)
+
+
+def report(w: Workspace) -> None:
+    """Fill the result, in the order of `Columns`."""
+    model, result = w.model, []
+    for point in ("now", "nearest"):
+        evaluate = w.evaluator(w.values(point))
+        result += [*w.group(point), evaluate(model.final_cost) + w[point, model.columns.integral]]
+        result += map(evaluate, (model.event or Const(0.0), *model.targets))
+    w.fill("result", [*result, w["status"], w["steps"], *w.group("control")])

@@ -1,0 +1,87 @@
+"""Compile a model's tasks into one C function, which the driver calls by its address."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import cfunc, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from psp.formula.lanes import WIDTH, Block, Lanes, any_lane
+from simulation.kernel import ending, motion
+from simulation.kernel.cache import compiled
+from simulation.kernel.layout import Task
+from simulation.kernel.model import Model
+from simulation.kernel.workspace import Workspace
+
+_REALS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
+# task, workspace, settings, clock, lanes, counter -> whether the task's answer holds in any lane
+_SIGNATURE = types.int64(types.int64, _REALS, _REALS, _INTEGERS, types.int64, types.int64)
+
+_Writer = Callable[[Workspace], Lanes | None]
+
+_model_code: Any = None  # `compiled_tasks` binds it in a copy of `_entry`
+
+
+def _entry(task: int, workspace: Any, settings: Any, clock: Any, lanes: int, counter: int) -> int:
+    return _model_code(task, workspace, settings, clock, lanes, counter)
+
+
+def compiled_tasks(model: Model) -> Any:
+    """A numba `cfunc`. It stays loaded, so its address stays valid."""
+
+    @intrinsic
+    def code(typing: Any, task: Any, w: Any, s: Any, clock: Any, lanes: Any, counter: Any) -> Any:
+        return _SIGNATURE, lambda context, builder, _, args: _dispatch(model, builder, *args)
+
+    return compiled(_entry, cfunc, _SIGNATURE, repr(model), {"_model_code": code})
+
+
+def _tasks(model: Model) -> dict[Task, _Writer]:
+    staged = {Task.REWIND: motion.rewind, Task.STAGE: motion.stage}
+    return {
+        Task.START: motion.start,
+        Task.DRAW: motion.draw,
+        Task.SENSE: motion.sense,
+        Task.ACTUATE: motion.actuate,
+        Task.BEGIN: ending.begin,
+        **(staged if model.staged else {Task.STEP: motion.step}),
+        Task.COMMIT: ending.commit,
+        **({Task.BRACKET: ending.bracket, Task.NARROW: ending.narrow} if model.event else {}),
+        Task.REPORT: ending.report,
+    }
+
+
+def _dispatch(model: Model, builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
+    """A task that the model does not have does nothing, and answers 0."""
+    task, workspace, settings, clock, lanes, counter = args
+    integer = task.type
+    answer, done = cgutils.alloca_once_value(builder, integer(0)), builder.append_basic_block()
+    switch = builder.switch(task, done)
+    for number, write in _tasks(model).items():
+        case = builder.append_basic_block()
+        switch.add_case(integer(int(number)), case)
+        builder.position_at_end(case)
+        with cgutils.for_range_slice(builder, integer(0), lanes, integer(WIDTH)) as (first, _):
+            passed = [builder.gep(workspace, [first]), settings, clock, counter]
+            found = builder.call(_for_one_block(model, write, builder.module, passed), passed)
+            builder.store(builder.or_(builder.load(answer), builder.zext(found, integer)), answer)
+        builder.branch(done)
+    builder.position_at_end(done)
+    return builder.load(answer)
+
+
+def _for_one_block(
+    model: Model, write: _Writer, module: ir.Module, passed: list[ir.Value]
+) -> ir.Function:
+    kind = ir.FunctionType(ir.IntType(1), [value.type for value in passed])
+    function = ir.Function(module, kind, f"task_{write.__name__}")
+    function.linkage = "internal"
+    # Inside the loop, LLVM would hoist more constants than there are registers.
+    function.attributes.add("noinline")
+    builder = ir.IRBuilder(function.append_basic_block())
+    first_lane, *others = function.args
+    found = write(Workspace(model, Block(builder, first_lane), *others))
+    builder.ret(kind.return_type(0) if found is None else any_lane(builder, found.value))
+    return function

@@ -1,0 +1,180 @@
+"""One phase of a problem, cut down to what shapes its machine code.
+
+Parameters, bounds and amplitudes stay outside and are read at run time, so --set compiles nothing.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+from psp.errors import InputError
+from psp.formula.nodes import Call, Const, Formula, Name, call, names, whole_exponent
+from simulation.kernel.layout import Columns, spreads
+from simulation.problem.model import Problem
+
+MAX_OPERATIONS = 2_500  # distinct ones; compiling takes too long beyond that
+_MOST_TO_UNROLL = 120  # operations of one RK4 stage; a larger model loops over the stages
+
+_SINGLE_ROWS = (
+    *("flight", "key", "status", "steps", "start_time", "end_time"),
+    *("h", "pace", "noise_gain"),  # this step's length, the next one's, and the noise's scale
+    *("event", "next_event", "least"),
+    *("before", "after", "below", "tried"),  # the bracket around the event
+)
+
+
+class Random(NamedTuple):
+    kind: str
+    name: str
+    normal: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    """Its `repr` names its compiled code in the cache, so the code may depend on nothing else."""
+
+    number: int  # of the phase
+    signals: tuple[str, ...]  # t and the states
+    parameters: tuple[str, ...]
+    controls: dict[str, bool]  # name: whether it wraps
+    randoms: tuple[Random, ...]
+    hoisted: dict[str, Formula]  # parts that are constant in a flight, under made-up names
+    initial: tuple[Formula, ...]
+    sensors: dict[str, Formula]  # the signals and the law's inputs
+    rates: tuple[Formula, ...]  # of the signals and the cost integral
+    event: Formula | None
+    end_time: Formula | None
+    constraints: tuple[Formula, ...]
+    targets: tuple[Formula, ...]
+    final_cost: Formula
+    columns: Columns
+    continuous: bool  # whether the law acts at every RK4 stage
+    on_grid: bool  # whether the nearest point is the closest-approach score's
+
+    @cached_property
+    def staged(self) -> bool:
+        return self.continuous or _operations(self.rates) > _MOST_TO_UNROLL
+
+    @cached_property
+    def rows(self) -> dict[str, range]:
+        """The workspace has a row of lanes for each quantity. These are the groups of rows."""
+        columns, controls = self.columns, len(self.controls)
+        counts = {
+            **dict.fromkeys(_SINGLE_ROWS, 1),
+            **dict.fromkeys(("now", "next", "nearest"), columns.point),
+            **dict.fromkeys(("command", "control", "stage_control"), controls),
+            "stage": len(self.rates),
+            "miss": len(self.targets) + 1,
+            "draw": len(self.randoms),
+            "sensor": len(self.sensors),
+            "parameter": len(self.parameters),
+            "hoisted": len(self.hoisted),
+            "previous": columns.excess.start + controls,  # where the last phase left off
+            "result": columns.width,
+        }
+        ends = zip(counts.items(), accumulate(counts.values()), strict=True)
+        return {group: range(end - count, end) for (group, count), end in ends}
+
+    @cached_property
+    def row_count(self) -> int:
+        return sum(map(len, self.rows.values()))
+
+    @cached_property
+    def settings(self) -> list[str]:
+        """The names of the real-valued options, in the order of their array."""
+        found = ["step", "max_time", "noise_period", "event_weight"]
+        for j in range(len(self.controls)):
+            found += [f"low{j}", f"high{j}", f"rate_limit{j}", f"variation_weight{j}"]
+        for j in range(len(self.targets)):
+            found += [f"target_low{j}", f"target_high{j}", f"target_weight{j}"]
+        for j in range(len(self.constraints)):
+            found += [f"constraint_low{j}", f"constraint_high{j}"]
+        for j in range(len(self.randoms)):
+            found += [f"relative{j}", f"absolute{j}"]
+        return found
+
+
+def make_model(problem: Problem, number: int) -> Model:
+    phase, signals = problem.phases[number], ("t", *problem.state_names)
+    hoisted: dict[Formula, Name] = {}
+    noisy = {spread.name for spread in problem.disturbances.noise}
+    felt = _Cheapener(set(problem.parameters) - noisy, hoisted).rewrite
+    calm = _Cheapener(set(problem.parameters), hoisted).rewrite
+    sensors = {**{name: Name(name) for name in signals}, **problem.inputs}
+    model = Model(
+        number=number,
+        signals=signals,
+        parameters=tuple(problem.parameters),
+        controls={control.name: control.wrap for control in phase.controls},
+        randoms=tuple(Random(kind, s.name, s.normal) for kind, s in spreads(problem)),
+        initial=tuple(state.initial for state in problem.states),
+        sensors={name: calm(formula) for name, formula in sensors.items()},
+        rates=tuple(map(felt, (Const(1.0), *phase.rates, problem.running_cost or Const(0.0)))),
+        event=calm(phase.event) if phase.event else None,
+        end_time=phase.end_time,
+        constraints=tuple(calm(constraint.formula) for constraint in phase.constraints),
+        targets=tuple(calm(target.formula) for target in phase.targets),
+        final_cost=calm(problem.final_cost),
+        hoisted={name.name: formula for formula, name in hoisted.items()},
+        columns=Columns(problem, phase),
+        continuous=problem.period == 0,
+        on_grid=bool(problem.scoring.miss_weights),
+    )
+    formulas = [*model.initial, *model.sensors.values(), *model.rates, *model.constraints, *hoisted]
+    formulas += [*model.targets, *filter(None, (model.event, model.end_time, model.final_cost))]
+    if _operations(formulas) > MAX_OPERATIONS:
+        raise InputError(
+            f"{problem.source}: states: the model passes the limit of "
+            f"{MAX_OPERATIONS:,} distinct operations. Simplify its formulas."
+        )
+    return model
+
+
+def _operations(formulas: Iterable[Formula]) -> int:
+    seen, pending = set(), list(formulas)
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Call) and node not in seen:
+            seen.add(node)
+            pending += node.args
+    return len(seen)
+
+
+class _Cheapener:
+    """Takes the parts that read only `fixed` names out of the step, and shares divisions."""
+
+    def __init__(self, fixed: set[str], hoisted: dict[Formula, Name]) -> None:
+        self.fixed, self.hoisted = fixed, hoisted
+        self.rewritten: dict[Formula, Formula] = {}
+
+    def rewrite(self, formula: Formula) -> Formula:
+        if not isinstance(formula, Call):
+            return formula
+        if formula not in self.rewritten:
+            self.rewritten[formula] = self._hoist(formula) or self._rewrite(formula)
+        return self.rewritten[formula]
+
+    def _hoist(self, formula: Formula) -> Name | None:
+        if not self.fixed.issuperset(names(formula)):
+            return None
+        return self.hoisted.setdefault(formula, Name(f"#{len(self.hoisted)}"))
+
+    def _rewrite(self, node: Call) -> Formula:
+        first, last = node.args[0], node.args[-1]
+        if node.op == "/":
+            return call("*", self.rewrite(first), self._reciprocal(last))
+        if (exponent := whole_exponent(node)) and exponent < 0:
+            return call("^", self._reciprocal(first), -exponent)
+        if node.op == "^" and isinstance(last, Const) and abs(last.value) in (0.5, 1.5):
+            return self.rewrite(call("^", call("sqrt", first), 2 * last.value))
+        return call(node.op, *map(self.rewrite, node.args))
+
+    def _reciprocal(self, formula: Formula) -> Formula:
+        """Division is the slowest instruction, so a/r and b/r^2 share one 1/r."""
+        if name := self._hoist(call("/", 1, formula)):
+            return name
+        if isinstance(formula, Call) and (exponent := whole_exponent(formula)):
+            return self.rewrite(call("^", formula.args[0], -exponent))
+        return call("/", 1, self.rewrite(formula))

@@ -1,0 +1,145 @@
+"""The tasks that move a flight: its start, disturbances, sensors, actuators and RK4."""
+
+import math
+
+from psp.formula import vector_math as vm
+from psp.formula.lanes import Lanes, fma, from_bits, select, to_bits, to_real
+from simulation.kernel import lane_math
+from simulation.kernel.workspace import Workspace
+
+
+def start(w: Workspace) -> None:
+    """The driver has zeroed all rows but the flight's number, its parameters and `previous`."""
+    model, columns = w.model, w.model.columns
+    flight = w.option("first_flight") + (to_bits(w["flight"] + 2.0**52) & (2**52 - 1))
+    w["key"] = from_bits(lane_math.keyed(lane_math.keyed(0, w.option("seed")), flight))
+    for kind in ("dispersion", "sensor_bias"):
+        for j, value in _draws(w, kind, w.block.lanes(0)).items():
+            w["draw", j] = value
+    for j, name in enumerate(model.parameters):
+        w["parameter", j] = w.disturbed("dispersion", name, w["parameter", j])
+    evaluate = w.evaluator(w.values("now"))
+    w.fill("hoisted", map(evaluate, model.hoisted.values()))
+    if model.number == 0:
+        for j, (name, formula) in enumerate(zip(model.signals[1:], model.initial, strict=True), 1):
+            w["now", j] = w.disturbed("dispersion", name, evaluate(formula))
+    else:
+        w.fill("now", w.group("previous")[: columns.excess.start])
+        w.fill("control", w.group("previous")[columns.excess.start :])
+    for j in range(columns.excess.start, columns.excess.stop):
+        w["now", j] = -1e300
+    w["start_time"] = t = w["now", 0]
+    end = evaluate(model.end_time) if model.end_time else w.setting("max_time")
+    w["end_time"] = vm.maximum(end, t)
+    w["pace"], w["h"] = w.longest_step, vm.minimum(w.longest_step, w["end_time"] - t)
+    gain = vm.sqrt(w.setting("noise_period") / w.longest_step)
+    w["noise_gain"] = select(w.option("stride") == 1, 1.0, gain)
+
+
+def draw(w: Workspace) -> None:
+    """New white noise. A lane that has stopped keeps the old, for locating its event."""
+
+    def renew(kind: str) -> None:
+        tick = (w.counter + (w.model.number * 2**24 + 1)) * lane_math.STREAMS
+        for j, value in _draws(w, kind, tick).items():
+            w["draw", j] = select(w.flying, value * w["noise_gain"], w["draw", j])
+
+    renew("noise")
+    with w.block.if_any(w.option("sensing") != 0):
+        renew("sensor_noise")
+
+
+def _draws(w: Workspace, kind: str, tick: Lanes) -> dict[int, Lanes]:
+    """A random number for each spread of a kind. Two uniform ones share 64 bits."""
+    values, spare = {}, None
+    for j, random in enumerate(w.model.randoms):
+        if random.kind != kind:
+            continue
+        bits = lane_math.keyed(to_bits(w["key"]), tick + j)
+        if random.normal:
+            values[j] = lane_math.normal(bits)
+        elif spare is None:
+            values[j], spare = lane_math.uniform(bits), bits
+        else:
+            values[j], spare = lane_math.other_uniform(spare), None
+    return values
+
+
+def sense(w: Workspace) -> None:
+    evaluate = w.evaluator(w.values("stage" if w.model.continuous else "now"))
+    for j, (name, formula) in enumerate(w.model.sensors.items()):
+        biased = w.disturbed("sensor_bias", name, evaluate(formula))
+        w["sensor", j] = w.disturbed("sensor_noise", name, biased)
+
+
+def actuate(w: Workspace) -> None:
+    """Limit the commands. A lane that has stopped keeps its controls, for locating its event."""
+    variation = "now", w.model.columns.variation
+    for j, wrap in enumerate(w.model.controls.values()):
+        bounds = w.setting(f"low{j}"), w.setting(f"high{j}"), wrap
+        held, wanted = w["control", j], lane_math.limited(w["command", j], *bounds)
+        old = select(w.counter == 0, wanted, held) if w.model.number == 0 else held
+        w["control", j] = wanted
+        with w.block.if_any(w.setting(f"rate_limit{j}") < math.inf):
+            most = w.setting(f"rate_limit{j}") * w["pace"] * to_real(w.option("sample_every"))
+            w["control", j] = lane_math.slewed(old, wanted, most, *bounds)
+        new = w["control", j]
+        moved = abs(lane_math.change(old, new, *bounds)) * w.setting(f"variation_weight{j}")
+        w[variation] += select(w.flying & (moved == moved), moved, 0.0)
+        w["control", j] = select(w.flying, new, held)
+
+
+def _slopes(w: Workspace, values: dict[str, Lanes]) -> list[Lanes]:
+    felt = {name: w.disturbed("noise", name, value) for name, value in values.items()}
+    return list(map(w.evaluator(felt), w.model.rates))
+
+
+def step(w: Workspace) -> None:
+    """A whole RK4 step from `now` to `next`, with the controls held."""
+    values, now, h = w.values("now"), w.group("now"), w["h"]
+    slopes = [_slopes(w, values)]
+    for reach in (0.5 * h, 0.5 * h, h):
+        ahead = {name: fma(reach, slopes[-1][j], now[j]) for j, name in enumerate(w.model.signals)}
+        slopes.append(_slopes(w, values | ahead))
+    for j, (a, b, c, d) in enumerate(zip(*slopes, strict=True)):
+        if a is b is d:
+            w["next", j] = fma(h, a, now[j])
+        else:
+            w["next", j] = fma(h * (1 / 6), fma(2.0, b + c, a) + d, now[j])
+    judge(w)
+
+
+def rewind(w: Workspace) -> None:
+    for j in range(len(w.model.rates)):
+        w["stage", j] = w["next", j] = w["now", j]
+
+
+def stage(w: Workspace) -> None:
+    """One of RK4's four stages: add its share to `next`, and move `stage` to the following one."""
+    k, continuous = w.counter, w.model.continuous
+    for j, wrap in enumerate(w.model.controls.values() if continuous else ()):
+        bounds = w.setting(f"low{j}"), w.setting(f"high{j}"), wrap
+        wanted = select(k == 0, w["control", j], lane_math.limited(w["command", j], *bounds))
+        w["stage_control", j] = wanted
+        with w.block.if_any(w.setting(f"rate_limit{j}") < math.inf):
+            most = w.setting(f"rate_limit{j}") * (w["stage", 0] - w["now", 0])
+            w["stage_control", j] = lane_math.slewed(w["control", j], wanted, most, *bounds)
+    slopes = _slopes(w, w.values("stage", "stage_control" if continuous else "control"))
+    share = w["h"] * select((k == 0) | (k == 3), 1 / 6, 1 / 3)
+    reach = w["h"] * select(k == 2, 1.0, 0.5)
+    for j, slope in enumerate(slopes):
+        w["next", j] = fma(share, slope, w["next", j])
+        w["stage", j] = fma(reach, slope, w["now", j])
+    with w.block.if_any(k == 3):
+        judge(w)
+
+
+def judge(w: Workspace) -> None:
+    """The event and the path constraints at the end of the step."""
+    evaluate = w.evaluator(w.values("next"))
+    if w.model.event:
+        w["next_event"] = evaluate(w.model.event)
+    for j, formula in enumerate(w.model.constraints):
+        value, column = evaluate(formula), w.model.columns.excess.start + j
+        low, high = w.setting(f"constraint_low{j}"), w.setting(f"constraint_high{j}")
+        w["next", column] = vm.maximum(vm.maximum(low - value, value - high), w["now", column])

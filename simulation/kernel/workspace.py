@@ -1,0 +1,104 @@
+"""A model's view of one block of lanes while its code is written: rows by name, and formulas."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from llvmlite import ir
+
+from psp.formula.bytecode import LANES
+from psp.formula.lanes import Block, Lanes, Operand, broadcast, fma, to_real
+from psp.formula.nodes import Call, Const, Formula, Name, whole_exponent
+from psp.formula.vector_math import LANE_OPERATIONS, whole_power
+from simulation.kernel.layout import FLYING, Clock
+from simulation.kernel.model import Model
+
+Row = str | tuple[str, int]  # a group of `Model.rows`, and a place in it
+
+
+class Workspace:
+    def __init__(
+        self, model: Model, block: Block, settings: ir.Value, clock: ir.Value, counter: ir.Value
+    ) -> None:
+        self.model, self.block = model, block
+        self._settings, self._clock = settings, clock
+        self.counter = block.lanes(counter)  # the driver's argument: a tick, a step or a stage
+
+    def __getitem__(self, row: Row) -> Lanes:
+        return self.block.load(self._offset(row))
+
+    def __setitem__(self, row: Row, value: Operand) -> None:
+        self.block.store(self._offset(row), value)
+
+    def group(self, name: str) -> list[Lanes]:
+        return [self[name, j] for j in range(len(self.model.rows[name]))]
+
+    def fill(self, name: str, values: Iterable[Operand]) -> None:
+        for j, value in enumerate(values):
+            self[name, j] = value
+
+    def setting(self, name: str) -> Lanes:
+        return self.block.emit(_element, self._settings, self.model.settings.index(name))
+
+    def option(self, name: str) -> Lanes:
+        """A field of the `Clock`, as an integer."""
+        return self.block.emit(_element, self._clock, Clock._fields.index(name))
+
+    @property
+    def flying(self) -> Lanes:
+        return self["status"] == FLYING
+
+    @property
+    def longest_step(self) -> Lanes:
+        return self.setting("step") * to_real(self.option("stride"))
+
+    def values(self, point: str, controls: str = "control") -> dict[str, Lanes]:
+        """All that a formula can read, with t and the states from the group `point`."""
+        model = self.model
+        return {
+            **dict(zip(model.parameters, self.group("parameter"), strict=True)),
+            **dict(zip(model.hoisted, self.group("hoisted"), strict=True)),
+            **dict(zip(model.controls, self.group(controls), strict=True)),
+            **dict(zip(model.signals, self.group(point), strict=False)),
+        }
+
+    def disturbed(self, kind: str, name: str, value: Lanes) -> Lanes:
+        for j, random in enumerate(self.model.randoms):
+            if (random.kind, random.name) == (kind, name):
+                size = fma(value, self.setting(f"relative{j}"), self.setting(f"absolute{j}"))
+                return fma(size, self["draw", j], value)
+        return value
+
+    def evaluator(self, values: Mapping[str, Lanes]) -> Callable[[Formula], Lanes]:
+        known: dict[Formula, Lanes] = {}
+
+        def evaluate(node: Formula) -> Lanes:
+            if isinstance(node, Const):
+                return self.block.lanes(node.value)
+            if isinstance(node, Name):
+                return values[node.name]
+            if node not in known:
+                known[node] = _apply(node, evaluate)
+            return known[node]
+
+        return evaluate
+
+    def _offset(self, row: Row) -> int:
+        group, j = (row, 0) if isinstance(row, str) else row
+        return self.model.rows[group][j] * LANES
+
+
+def _apply(node: Call, evaluate: Callable[[Formula], Lanes]) -> Lanes:
+    left, right = node.args[0], node.args[-1]
+    if (exponent := whole_exponent(node)) and exponent > 0:
+        return whole_power(evaluate(left), exponent)
+    # Products are fused here, not by LLVM, whose choice would depend on the CPU.
+    if node.op in "+-" and isinstance(right, Call) and right.op == "*":
+        a, b = map(evaluate, right.args)
+        return fma(a if node.op == "+" else -a, b, evaluate(left))
+    if node.op in "+-" and isinstance(left, Call) and left.op == "*":
+        a, b = map(evaluate, left.args)
+        return fma(a, b, evaluate(right) if node.op == "+" else -evaluate(right))
+    return LANE_OPERATIONS[node.op](*map(evaluate, node.args))
+
+
+def _element(builder: ir.IRBuilder, array: ir.Value, index: int) -> ir.Value:
+    return broadcast(builder, builder.load(builder.gep(array, [ir.IntType(32)(index)])))
