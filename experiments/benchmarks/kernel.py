@@ -1,0 +1,121 @@
+"""Time one flight step of the kernel beside a scalar interpreter and hand-written C.
+
+All three fly the paper's closed-loop law on `lunar-descent` to contact, through the same noise.
+"""
+
+import json
+import math
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import joblib
+import llvmlite.binding
+import numpy as np
+
+from experiments.benchmarks.kernel_c import compile_descent
+from experiments.benchmarks.scalar import scalar_descent
+from experiments.workers import workers
+from psp.errors import PspError
+from psp.formula.parser import parse
+from simulation.kernel.lane_math import STREAMS
+from simulation.problem.loading import load_problem
+from simulation.simulator import Flights, Simulator
+
+LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"
+
+_SEED = 1
+_FLIGHTS = {"kernel": 512, "scalar": 64, "c": 512}  # some milliseconds of work for each
+_ROUNDS = 25  # interleaved; the best counts, since other processes can only slow one down
+_AGREEMENT = 1e-6  # of t, u, v, phi and m at touchdown, in SI units
+_AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
+
+_Flyer = Callable[[int, float], np.ndarray]  # flights, noise -> rows of t, u, v, phi and m
+
+
+def benchmark_kernel() -> dict[str, Any]:
+    simulator = Simulator(load_problem("lunar-descent"))
+    rows = _side_by_side(simulator, avx2=False)
+    if llvmlite.binding.get_host_cpu_features().get("avx512f"):
+        rows += _limited_to_avx2()
+    return {
+        "cpu": llvmlite.binding.get_host_cpu_name(),
+        "law": LAW,
+        "table": rows,
+        "two_core_speedup": _two_core_speedup(simulator),
+    }
+
+
+def _kernel_descent(simulator: Simulator) -> _Flyer:
+    programs = simulator.compile([parse(LAW)])
+    wanted = [0, *[1 + simulator.problem.state_names.index(n) for n in ("u", "v", "phi", "m")]]
+
+    def fly(flights: int, noise: float) -> np.ndarray:
+        which = Flights(_SEED, 0, flights, disturbed=noise > 0)
+        return simulator.run(programs, programs[0].constants[None], which, False)[0].end[:, wanted]
+
+    return fly
+
+
+def _side_by_side(simulator: Simulator, avx2: bool) -> list[dict[str, Any]]:
+    problem = simulator.problem
+    numbers = problem.start() | {"step": simulator.step, "most_steps": simulator.most_steps}
+    numbers |= {"seed": _SEED, "streams": STREAMS}
+    flyers = {"kernel": _kernel_descent(simulator), "scalar": scalar_descent(parse(LAW), numbers)}
+    if c := compile_descent(numbers, avx2):
+        flyers["c"] = c
+    rows = []
+    for noise in (0.0, problem.parameters["noise"]):
+        ends = {name: fly(_FLIGHTS[name], noise) for name, fly in flyers.items()}
+        apart = np.max([abs(end - ends["kernel"][: len(end)]).max() for end in ends.values()])
+        if not apart <= _AGREEMENT:
+            raise PspError(f"the touchdowns differ by {apart:.3g}, so the work is not the same.")
+        best = dict.fromkeys(flyers, math.inf)
+        for _ in range(_ROUNDS):
+            for name, fly in flyers.items():
+                started = time.thread_time()
+                fly(_FLIGHTS[name], noise)
+                best[name] = min(best[name], time.thread_time() - started)
+        ns = {n: 1e9 * best[n] / np.ceil(ends[n][:, 0] / simulator.step).sum() for n in flyers}
+        rows.append(
+            {
+                "instructions": "AVX2" if avx2 else "native",
+                "noise": noise,
+                **{f"{name}_ns": ns.get(name) for name in _FLIGHTS},
+                "kernel_over_c": ns["kernel"] / ns["c"] if c else None,
+                "scalar_over_kernel": ns["scalar"] / ns["kernel"],
+                "touchdown": ends["kernel"][0].tolist(),
+                "largest_difference": apart,
+            }
+        )
+    return rows
+
+
+def _limited_to_avx2() -> list[dict[str, Any]]:
+    """In a new process, since numba chooses its instructions once."""
+    environment = os.environ | _AVX2 | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    command = [sys.executable, "-P", "-m", __name__]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise PspError(f"the run limited to AVX2 failed: {done.stderr.strip()[-500:]}")
+    return json.loads(done.stdout)
+
+
+def _two_core_speedup(simulator: Simulator) -> float | None:
+    if joblib.cpu_count() < 2:
+        return None
+    fly, noise = _kernel_descent(simulator), simulator.problem.parameters["noise"]
+    best = {1: math.inf, 2: math.inf}
+    for jobs in (1, 2) * 3:
+        with workers(jobs, threads=True) as spread:
+            started = time.perf_counter()
+            list(spread(lambda flights: fly(flights, noise), [1024] * 32))
+            best[jobs] = min(best[jobs], time.perf_counter() - started)
+    return best[1] / best[2]
+
+
+if __name__ == "__main__":
+    print(json.dumps(_side_by_side(Simulator(load_problem("lunar-descent")), avx2=True)))

@@ -1,0 +1,54 @@
+"""`psp benchmark`, and its subcommands."""
+
+import typer
+
+from experiments.cli.benchmark_gym import gym
+from experiments.cli.benchmark_search import search
+from experiments.cli.common import JsonOption, console, print_json, print_table
+
+app = typer.Typer()
+app.command()(search)
+app.command()(gym)
+
+_COLUMNS = {
+    "kernel_ns": "kernel ns",
+    "c_ns": "C ns",
+    "scalar_ns": "scalar ns",
+    "kernel_over_c": "kernel / C",
+    "scalar_over_kernel": "scalar / kernel",
+}
+
+
+@app.callback(invoke_without_command=True)
+def benchmark(context: typer.Context, json: JsonOption = False) -> None:
+    """Time the flight kernel beside hand-written C and a scalar interpreter."""
+    if context.invoked_subcommand:
+        if json:
+            raise typer.BadParameter(
+                f"put it after {context.invoked_subcommand}.", param_hint="--json"
+            )
+        return
+    from experiments.benchmarks.kernel import benchmark_kernel
+
+    console(stderr=True).print("Compiling and timing. This takes about half a minute.")
+    result = benchmark_kernel()
+    if json:
+        print_json(result)
+        return
+    say, table = console().print, result["table"]
+    say(f"One RK4 step of one flight of lunar-descent, on one core of this {result['cpu']}.")
+    say(f"beta = {result['law']}\n")
+    print_table(
+        ["instructions", "noise", *_COLUMNS.values()],
+        [
+            [row["instructions"], f"{row['noise']:.0%}"]
+            + ["" if row[key] is None else f"{row[key]:.2f}" for key in _COLUMNS]
+            for row in table
+        ],
+    )
+    apart = max(row["largest_difference"] for row in table)
+    say(f"\nAll reach the same touchdown, within {apart:.1g} in SI units.")
+    if table[0]["c_ns"] is None:
+        say("C is left out, since gcc is not installed.")
+    if result["two_core_speedup"]:
+        say(f"Two cores are {result['two_core_speedup']:.2f} times as fast as one.")
