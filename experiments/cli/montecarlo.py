@@ -68,7 +68,7 @@ def montecarlo(
         name, values = parse_sweep(sweep)
         if name in overrides:
             raise InputError(f"--sweep and --set both give {name}. Keep one.")
-        points = [{name: value} for value in values]
+        points = [parse_settings([f"{name}={value}"], "--sweep") for value in values]
     cases = [_case(target, law, size, baseline, overrides, point) for point in points]
     results = _fly(cases, runs, seed, jobs, scheduler, csv)
     summaries = list(map(_summary, cases, results))
@@ -91,7 +91,7 @@ def _case(
     overrides: dict[str, str],
     point: dict[str, str],
 ) -> _Case:
-    from experiments.run_folder import read_setup
+    from experiments.export_json import is_law_file
     from experiments.subject import load_subject
     from psp.formula.tokens import plain
     from simulation.problem.loading import load_problem, with_overrides
@@ -101,7 +101,8 @@ def _case(
     if baseline:
         from simulation.baseline.linear_tangent import linear_tangent
 
-        problem = read_setup(Path(target))[0] if Path(target).is_dir() else load_problem(target)
+        has_law = Path(target).is_dir() or is_law_file(target)
+        problem = load_subject(target).problem if has_law else load_problem(target)
         problem = with_overrides(problem, overrides)
         pilot = linear_tangent(problem)
     else:
@@ -166,9 +167,7 @@ def _print_result(case: _Case, result: "MonteCarlo") -> None:
     say = console().print
     say(f"{case.law}\n\n{describe_rate(result)}.")
     if result.successes:
-        say(
-            f"Their mean cost is {result.mean_cost:.7g}, their mean time {result.mean_end['t']:.7g}."
-        )
+        say(f"On average they cost {result.mean_cost:.7g} and take {result.mean_end['t']:.7g}.")
     if not result.random:
         say("No disturbance is on, so these flights are all the same one and prove no robustness.")
     if result.failures:

@@ -82,11 +82,6 @@ def _replay(study: Study, trial: Trial) -> str:
         words += [word for pair in trial.law.text.items() for word in ("--law", "=".join(pair))]
     elif trial.law.text != run.law.text:
         words += ["--size", str(trial.law.size)]
-    free = (
-        {}
-        if run
-        else {n: repr(v) for n, v in trial.law.parameters.items() if v != problem.parameters[n]}
-    )
-    for pair in {**problem.overrides, **free}.items():
+    for pair in problem.overrides.items():
         words += ["--set", "=".join(pair)]
     return shlex.join([*words, "--seed", str(result.seed), "--flight", str(result.worst[0].flight)])

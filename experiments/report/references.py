@@ -36,8 +36,8 @@ class Sweep(NamedTuple):
 
 
 def make_sweep(problem: Problem, parameter: str, values: Sequence[float | str]) -> Sweep:
-    if not values:
-        raise InputError(f"sweep: {parameter}: give at least one value.")
+    if len(values) == 0 or "" in list(values):
+        raise InputError(f"sweep: {parameter}: a value is missing. Give some, such as 0,0.02,0.05.")
     return Sweep(plain(parameter), [with_overrides(problem, {parameter: v}) for v in values])
 
 

@@ -80,7 +80,7 @@ def spread_table(problem: Problem, result: MonteCarlo) -> Table:
         [_named(problem, name), *[number(values[key], ".5g") for key in keys]]
         for name, values in [("cost", result.cost), *result.end.items()]
     ]
-    return Table(["all flights, at the end", *keys.values()], rows)
+    return Table(["at the end", *keys.values()], rows)
 
 
 def failure_table(result: MonteCarlo) -> Table:

@@ -1,6 +1,7 @@
 """A law as lines of typeset mathematics. Long formulas are cut into named parts."""
 
 import io
+import re
 from collections.abc import Iterator
 from itertools import count
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from psp.law import Law
 
 _LONGEST = 76  # characters of a formula's text that fit the page when typeset
 _DEEPEST = 8  # mathtext's parser runs out of stack on deeper ones
+_LOW_BRACKETS = re.compile(r"\\left([(|])((?:(?!\\left|\\right|\\frac).)*)\\right([)|])")
 
 
 class Line(NamedTuple):
@@ -59,6 +61,8 @@ def _shorten(formula: Formula, parts: list[tuple[str, Formula]], fresh: Iterator
 def _svg(mathematics: str) -> bytes:
     """Glyphs become outlines, so the page needs neither fonts nor scripts."""
     figure, buffer = Figure(figsize=(0.01, 0.01)), io.BytesIO()
+    while _LOW_BRACKETS.search(mathematics):  # mathtext would shrink them to the letters' height
+        mathematics = _LOW_BRACKETS.sub(r"\1\2\3", mathematics)
     full_size = mathematics.replace(r"\frac", r"\dfrac")
     figure.text(0, 0, full_size, fontsize=15, color=INK, math_fontfamily="cm")
     with matplotlib.rc_context({"svg.fonttype": "path", "svg.hashsalt": "psp"}):

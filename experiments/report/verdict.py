@@ -36,6 +36,16 @@ def judge(study: Study, trial: Trial) -> Verdict:
     ]
     found = {check.status for check in checks}
     status: Status = "fail" if "fail" in found else "caution" if "caution" in found else "pass"
+    if status != "fail" and not any(
+        p.targets or p.constraints or p.event for p in study.problem.phases
+    ):
+        # Any law that stays finite succeeds here, so success is no praise.
+        cost = f"costs {trial.flight.cost:.6g}"
+        if trial.monte_carlo:
+            cost += f", and {trial.monte_carlo.mean_cost:.6g} on average under disturbance"
+        return Verdict(
+            "measured" if status == "pass" else status, f"Has no targets to meet; {cost}", checks
+        )
     return Verdict(status, _headline(trial), checks)
 
 
@@ -49,7 +59,9 @@ def _headline(trial: Trial) -> str:
     if trial.flight.success and trial.reflight.finished and not trial.reflight.success:
         return "Succeeds only with the simulator's own integration step"
     if result is None:
-        return "Succeeds undisturbed; robustness is not tested" if trial.flight.success else "Fails"
+        if trial.flight.success:
+            return "Succeeds undisturbed; robustness is not tested"
+        return f"Fails: {trial.flight.failure}"
     rate = f"in {percent(result.success_rate)} % of {result.runs:,} disturbed flights"
     if trial.flight.success:
         return f"Succeeds {rate}"

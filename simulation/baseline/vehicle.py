@@ -84,9 +84,7 @@ def find_lander(problem: Problem) -> Lander:
         corners = (0, ground, -speed, -speed, -math.pi), (span, top, speed, speed, math.pi)
         for point in np.random.default_rng(0).uniform(*corners, size=(20, 5)):
             if not np.allclose(flown(*point), _modelled(vehicle, *point), rtol=1e-6, atol=1e-9):
-                refuse(
-                    problem, "its equations hold more than gravity and a thrust turned in radians"
-                )
+                refuse(problem, "it is not just gravity and a constant thrust, turned in radians")
     return Lander(states, vehicle)
 
 

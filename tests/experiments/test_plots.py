@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from experiments.plots import convergence_figure, flight_figure, png_bytes
+from simulation.flight import fly
+from simulation.laws import read_law
+from simulation.problem.loading import load_problem
+
+
+@pytest.mark.parametrize(
+    "scores", [[], [None], [0.0, 0.0], [None, 1e300, 1e12, 50, -990, -995, -996]]
+)
+def test_convergence_keeps_every_usable_score_in_view(scores):
+    history = [
+        {"seconds": i, "flights": 10 * i, "score": s, "size": i} for i, s in enumerate(scores)
+    ]
+    figure = convergence_figure(history)
+    assert png_bytes(figure).startswith(b"\x89PNG")
+    usable = [score for score in scores if score is not None and score < 1e300]
+    low, high = figure.axes[0].get_ylim()
+    assert list(figure.axes[0].lines[0].get_ydata()) == usable
+    assert all(low < score < high for score in usable)
+
+
+def test_a_flight_has_a_panel_for_each_control_and_state_and_a_wrap_is_no_jump():
+    problem = load_problem("lunar-descent")
+    figure = flight_figure(problem, fly(problem, read_law(problem, "0.1 - 0.01*t")))
+    titles = [axes.get_title(loc="right") for axes in figure.axes]
+    assert titles == ["beta (rad)", "h (m)", "u (m/s)", "v (m/s)", "phi (rad)", "m (kg)"]
+    assert np.nanmax(abs(np.diff(figure.axes[0].lines[0].get_ydata()))) == pytest.approx(0.005)
