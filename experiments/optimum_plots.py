@@ -73,3 +73,12 @@ def _draw_path(part: SubFigure, problem: Problem, tables: _Tables) -> None:
     spans = [max(np.ptp(table[name]) for table in tables.values()) for name in names]
     if len({problem.units.get(name) for name in names}) == 1 and max(spans) < 5 * min(spans):
         axes.set_aspect("equal", adjustable="datalim")
+        if len(names) == 3:
+            axes.view_init(azim=_facing(np.column_stack(path)))
+
+
+def _facing(points: np.ndarray) -> float:
+    """An azimuth, in degrees, from which a nearly plane path such as an orbit is not edge on."""
+    normal = np.linalg.eigh(np.cov(np.nan_to_num(points).T)).eigenvectors[:, 0]
+    x, y, _ = normal * np.copysign(1, normal[2])
+    return float(np.degrees(np.arctan2(y, x))) + 30

@@ -129,9 +129,17 @@ def _row(case: _Case) -> dict[str, Any]:
     return {"set": case.swept, **result} if case.swept else result
 
 
+def _final_state(best: "Optimum") -> dict[str, float]:
+    """With 0 in place of a rounding error."""
+    return {
+        name: value if abs(value) > 1e-10 * abs(best.states[name]).max() else 0.0
+        for name, value in best.state.items()
+    }
+
+
 def _print_optimum(problem: "Problem", best: "Optimum") -> None:
     rows: list[list[object]] = [["t", best.time, problem.units.get("t", ""), ""]]
-    for name, value in best.state.items():
+    for name, value in _final_state(best).items():
         rows.append([name, value, problem.units.get(name, ""), f"{best.miss[name]:.1e}"])
     print_table(["at the end", "value", "unit", "miss when re-flown"], rows)
     lines = [f"\nThe least cost is {best.cost:.7g}."]
@@ -156,7 +164,8 @@ def _print_sweep(cases: list[_Case]) -> None:
     for case in cases:
         row: list[object] = ["failed"]
         if best := case.best:
-            row = [best.cost, *best.phase_times, *best.state.values(), *best.parameters.values()]
+            row = [best.cost, *best.phase_times, *_final_state(best).values()]
+            row += best.parameters.values()
             row.append(f"{best.relative_miss:.0e}")
         rows.append([*case.swept.values(), *row])
     print_table(header, rows)

@@ -13,10 +13,6 @@ Mesh = list[np.ndarray]  # for each phase, the edges of its intervals, from 0 to
 
 HIGH_ORDER, TRAPEZOID = 4, 2  # nodes an interval; of order 6 and 2
 
-# Weights on squared steps of the controls, as fractions of the cost's size. The first keeps a cold
-# start from scattering them. The second only settles those that have no effect, as in a coast.
-_COLD_SMOOTHING, _WARM_SMOOTHING = 1e-3, 1e-8
-
 
 def lobatto(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes in [0, 1], and the weights that integrate from 0 to each (one node a row)."""
@@ -27,8 +23,15 @@ def lobatto(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def collocate(
-    equations: Equations, scales: Scales, guess: Trajectory, mesh: Mesh, nodes: int, warm: bool
+    equations: Equations,
+    scales: Scales,
+    guess: Trajectory,
+    mesh: Mesh,
+    nodes: int,
+    smoothing: float,
+    warm: bool,
 ) -> Trajectory:
+    """`smoothing` weighs the squared steps of the controls, as a fraction of the cost's size."""
     program = Program(equations, scales, guess.free)
     end, roughness, outputs = equations.initial(program.free), 0, []
     for number, (arc, edges) in enumerate(zip(guess.arcs, mesh, strict=True)):
@@ -41,7 +44,7 @@ def collocate(
         program.require_end(number, end)
         roughness += ca.sumsqr(ca.mtimes(ca.diag(1 / scales.u), u[:, 1:] - u[:, :-1]))
         outputs += [z, u]
-    objective = program.cost(end) + (_WARM_SMOOTHING if warm else _COLD_SMOOTHING) * roughness
+    objective = program.cost(end) + smoothing * roughness
     free, *found = program.solve(objective, [program.free, *outputs], warm)
     arcs = [
         Arc.through(z, unwrap(u, phase.turns), nodes)

@@ -12,6 +12,8 @@ from simulation.optimum.trajectory import Trajectory
 
 MOST_ROUNDS, MOST_NODES = 10, 4000
 _NOISE = 1e-9  # errors this small come from IPOPT's tolerance, and no finer mesh removes them
+# The first only settles controls that have no effect, as in a coast. The others stop chatter.
+_SMOOTHINGS = (1e-8, 1e-5, 1e-4, 1e-3)
 
 
 def refine(
@@ -27,7 +29,7 @@ def refine(
         whole, cost = refly(equations, scales, solution), solution.cost(equations)
         miss = max(whole.relative_miss, whole.breach)
         change = abs(cost - last_cost) / scales.cost
-        # On a singular arc the control chatters on any mesh, long after the cost has settled.
+        # Around a jump of a control the miss falls slowly, long after the cost has settled.
         settled = (miss < goal and change < 10 * goal) or (miss < 100 * goal and change < goal / 10)
         if settled and not whole.fault:
             break
@@ -39,7 +41,7 @@ def refine(
         if largest < _NOISE or sum(map(len, mesh)) * (nodes - 1) > MOST_NODES:
             break
         try:
-            solution = collocate(equations, scales, solution, mesh, nodes, warm=True)
+            solution = _sharpest(equations, scales, solution, mesh, nodes)
         except NoSolution:
             break  # the final re-flight decides whether the last solution is good enough
         last_cost = cost
@@ -51,12 +53,35 @@ def _settle(
 ) -> tuple[Trajectory, Scales]:
     """The coarse solution was smoothed, which hides an optimum that needs endless controls."""
     for _ in range(MOST_RESCALINGS):
-        solution = collocate(equations, scales, solution, mesh, nodes, warm=True)
+        solution = _sharpest(equations, scales, solution, mesh, nodes)
         own, stale = rescale(equations, solution, scales)
         if not stale:
             return solution, scales
         scales = own
     raise NoSolution(UNBOUNDED)
+
+
+def _sharpest(
+    equations: Equations, scales: Scales, guess: Trajectory, mesh: Mesh, nodes: int
+) -> Trajectory:
+    """Solve with the least smoothing at which the controls do not chatter.
+
+    On a singular arc they would, to profit from the error of the mesh, however fine it is.
+    """
+
+    def variation(trajectory: Trajectory) -> float:
+        return sum((abs(np.diff(arc.u, axis=1)) / scales.u).sum() for arc in trajectory.arcs)
+
+    def error(trajectory: Trajectory) -> float:
+        return refly(equations, scales, trajectory, restart=True).total_error
+
+    for smoothing in _SMOOTHINGS:
+        solution = collocate(equations, scales, guess, mesh, nodes, smoothing, warm=True)
+        if variation(solution) < 1.5 * variation(guess) + 0.1:
+            break
+        if error(solution) < max(error(guess), 1e-6):
+            break
+    return solution
 
 
 def _split(mesh: Mesh, errors: list[np.ndarray], allowed: float, nodes: int) -> Mesh:

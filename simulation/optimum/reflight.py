@@ -27,6 +27,10 @@ class Reflight:
     restarted: bool  # every interval was flown from the solution's own state
 
     @property
+    def total_error(self) -> float:
+        return sum(errors.sum() for errors in self.errors)
+
+    @property
     def breach(self) -> float:
         return max(breaches.max() for breaches in self.breaches)
 
@@ -36,7 +40,7 @@ def verify(equations: Equations, scales: Scales, trajectory: Trajectory) -> Refl
     whole = refly(equations, scales, trajectory)
     if whole.fault:
         pieces = refly(equations, scales, trajectory, restart=True)
-        if not pieces.fault and sum(errors.sum() for errors in pieces.errors) < 1e-6:
+        if not pieces.fault and pieces.total_error < 1e-6:
             return pieces
     return whole
 

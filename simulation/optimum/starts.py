@@ -14,6 +14,7 @@ from simulation.optimum.scaling import MOST_RESCALINGS, Scales, derive_scales, r
 from simulation.optimum.trajectory import Trajectory
 
 STARTS = 4  # twice as many are tried before a problem is given up
+_SMOOTHING = 1e-3  # keeps a cold start from scattering the controls
 
 
 def coarse_optima(equations: Equations, starts: int | None) -> list[tuple[Trajectory, Scales]]:
@@ -56,8 +57,7 @@ def _ranked(
         distinct.setdefault(f"{solution.cost(equations):.6e}", (solution, scales))
 
     def cheats(pair: tuple[Trajectory, Scales]) -> bool:
-        errors = refly(equations, pair[1], pair[0], restart=True).errors
-        return sum(error.sum() for error in errors) > 0.05
+        return refly(equations, pair[1], pair[0], restart=True).total_error > 0.05
 
     return sorted(distinct.values(), key=cheats)
 
@@ -68,7 +68,7 @@ def _solve_from(equations: Equations, start: Start) -> tuple[Trajectory, Scales]
     mesh = uniform_mesh(_interval_counts(equations, start.trajectory))
     solution = start.trajectory
     for _ in range(MOST_RESCALINGS):
-        solution = collocate(equations, scales, solution, mesh, HIGH_ORDER, warm=False)
+        solution = collocate(equations, scales, solution, mesh, HIGH_ORDER, _SMOOTHING, warm=False)
         scales, stale = rescale(equations, solution, scales)
         if not stale:
             return solution, scales
