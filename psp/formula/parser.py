@@ -10,6 +10,7 @@ from psp.formula.evaluate import evaluate
 from psp.formula.nodes import FUNCTIONS, Call, Const, Formula, Name, call, depth
 from psp.formula.tokens import Token, plain, tokenize
 
+MAX_LENGTH = 20_000  # characters
 MAX_NESTING = 64  # brackets, signs and powers inside each other
 MAX_DEPTH = 200  # levels of the tree, well inside Python's recursion limit
 RESERVED = frozenset({*FUNCTIONS, "pi", "π"})
@@ -20,11 +21,22 @@ _OTHER_SPELLINGS = {
     "sgn": "Write sign(x).",
     "log10": "Write log(x)/log(10).",
 }
+_OTHER_SIGNS = {
+    "°": "Angles are in radians: write 90*pi/180.",
+    "√": "Write sqrt(x).",
+    "|": "Write abs(x).",
+    **dict.fromkeys("<>", "To switch, use sign(x), min(a, b) or max(a, b)."),
+}
 _DECIMAL_COMMA = "For a decimal, use a point: 1.5, not 1,5."
 
 
 def parse(text: str, known: Collection[str] | None = None) -> Formula:
     """Read a formula. With `known`, any other name is an error."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(
+            f"the formula has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
+            "Name its parts under [definitions]."
+        )
     return _Parser(plain(text), known).whole()
 
 
@@ -35,7 +47,7 @@ class _Parser:
         self.tokens = tokenize(text)
         self.position = 0
         self.nesting = 0
-        self.values: dict[Formula, float] = {}  # of the parts that hold numbers only
+        self.values: dict[int, float] = {}  # by id, of the parts that hold numbers only
 
     @property
     def next(self) -> Token:
@@ -70,19 +82,22 @@ class _Parser:
         if token.text == ",":
             self.fail("a comma stands outside a function's arguments", _DECIMAL_COMMA)
         if token.kind == "other":
-            self.fail(f"{token.text!r} is not allowed", "Formulas use + - * / ^ and ( ).")
+            mend = _OTHER_SIGNS.get(token.text, "Formulas use + - * / ^ and ( ).")
+            self.fail(f"{token.text!r} is not allowed", mend)
+        if token.kind == before.kind == "number":
+            self.fail("two numbers follow each other", "A number has no spaces and one point.")
         self.fail("an operator is missing", f"To multiply, write {before.text}*{token.text}.")
 
     def apply(self, op: str, *args: Formula) -> Formula:
         node = call(op, *args)
         if depth(node) > MAX_DEPTH:
             self.fail(f"more than {MAX_DEPTH} operations are chained", "Group them in brackets.")
-        numbers = [a if isinstance(a, Const) else self.values.get(a) for a in args]
+        numbers = [a if isinstance(a, Const) else self.values.get(id(a)) for a in args]
         if isinstance(node, Call) and None not in numbers:
             value = float(evaluate(call(op, *[n for n in numbers if n is not None]), {}))
             if not math.isfinite(value):
                 self.fail(f"the numbers before this point give {value}", "Keep them finite.")
-            self.values[node] = value
+            self.values[id(node)] = value
         return node
 
     def sum(self) -> Formula:
@@ -137,7 +152,9 @@ class _Parser:
         if token.text in FUNCTIONS:
             self.fail(f"{token.text} is a function", f"Write {token.text}(...).", token)
         if self.known is not None and token.text not in self.known:
-            mend = suggest(token.text, [*self.known, "pi"])
+            mend = (
+                "Write exp(x)." if token.text == "e" else suggest(token.text, [*self.known, "pi"])
+            )
             self.fail(f"unknown name '{token.text}'", mend, token)
         return Name(token.text)
 

@@ -4,10 +4,6 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from psp.errors import InputError
-
-MAX_LENGTH = 10_000  # characters
-
 _PLAIN_SIGNS = str.maketrans(
     {
         **dict.fromkeys("−–‐‑", "-"),
@@ -45,10 +41,5 @@ def is_name(text: str) -> bool:
 
 
 def tokenize(text: str) -> list[Token]:
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"the formula has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
-            "Name its parts under [definitions]."
-        )
     found = [Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text)]
     return [*found, Token("end", "", len(text))]

@@ -105,7 +105,7 @@ def _state(name: str, entry: schema.State, scope: Scope) -> State:
 def _input_names(file: schema.ProblemFile, scope: Scope) -> list[str]:
     if file.law.inputs is None:
         return list(file.states)
-    inputs = [plain(name).strip() for name in file.law.inputs]
+    inputs = file.law.inputs
     readable = [*file.states, *file.definitions, "t"]
     for name in inputs:
         scope.require("law.inputs", name, readable, "a state, a definition or t")

@@ -46,6 +46,8 @@ def _phase(file: schema.ProblemFile, entry: schema.Phase, prefix: str, scope: Sc
     event, end_time, max_time = _end(f"{prefix}end", entry.end, scope)
     if event is None and end_time is None and not entry.targets:
         scope.fail(f"{prefix}end", "nothing ends the flight. Give when, time or some targets.")
+    if not 1e-30 <= max_time <= 1e30:
+        scope.fail(f"{prefix}end", f"a flight lasts from 1e-30 to 1e30, not {max_time:g}.")
     return Phase(
         name=entry.name,
         rates=tuple(scope.formula(key, text, ANYTHING) for key, text in rates.values()),
@@ -114,6 +116,8 @@ def _condition(
         scope.fail(key, "give either a value, or a min, a max or both.")
     if entry.value is None:
         low, high = scope.bounds(key, entry.min, entry.max)
+        if math.isinf(low) and math.isinf(high):
+            scope.fail(key, "this holds whatever happens. Give a finite min or max.")
     else:
         wanted = scope.formula(f"{key}.value", entry.value, CONSTANT)
         if any(parameter.name in names(wanted) for parameter in scope.free):

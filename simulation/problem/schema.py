@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
+from psp.formula.tokens import plain
 from simulation.problem.toml_file import Table
 
 FORMAT = 1
@@ -12,6 +13,8 @@ FORMAT = 1
 def _as_formula(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise ValueError('expected a number, or a formula in quotes such as "2*pi"')
+    if not str(value).strip():
+        raise ValueError("the formula is empty")
     return str(value)
 
 
@@ -21,10 +24,11 @@ def _under(key: str) -> BeforeValidator:
 
 
 def _as_list(value: Any) -> Any:
-    return [value] if isinstance(value, str) else value
+    return value.split(",") if isinstance(value, str) else value
 
 
 Text = Annotated[str, BeforeValidator(_as_formula)]  # a number or a formula
+Name = Annotated[str, AfterValidator(lambda name: plain(name).strip())]
 
 
 class Parameter(Table):
@@ -69,7 +73,7 @@ class Condition(Table):
 
 
 class Phase(Table):
-    name: str
+    name: Name
     end: End
     targets: dict[str, Condition] = Field(default_factory=dict)
     constraints: dict[str, Condition] = Field(default_factory=dict)
@@ -83,7 +87,7 @@ class Cost(Table):
 
 
 class Law(Table):
-    inputs: Annotated[list[str] | None, BeforeValidator(_as_list)] = None
+    inputs: Annotated[list[Name] | None, BeforeValidator(_as_list)] = None
     period: Text | None = None
 
 
@@ -103,14 +107,14 @@ class Disturbances(Table):
 
 
 class Guess(Table):
-    mesh: str | None = None
+    mesh: Name | None = None
     time: Text | None = None
     controls: dict[str, Text] = Field(default_factory=dict)
 
 
 class Plot(Table):
-    path: list[str] = Field(default_factory=list)
-    show: list[str] = Field(default_factory=list, max_length=24)
+    path: list[Name] = Field(default_factory=list)
+    show: list[Name] = Field(default_factory=list, max_length=24)
 
 
 class Score(Table):

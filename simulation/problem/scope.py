@@ -9,12 +9,12 @@ from psp.errors import InputError, suggest
 from psp.formula.evaluate import evaluate
 from psp.formula.nodes import Formula, Name, depth, names, size, substitute
 from psp.formula.parser import MAX_DEPTH, RESERVED, parse
-from psp.formula.tokens import is_name, plain
+from psp.formula.tokens import is_name
 from simulation.problem import schema
 from simulation.problem.model import FreeParameter
 
 MAX_NODES = 20_000  # of one formula, with its definitions written out
-MAX_TOTAL_NODES = 500_000
+MAX_TOTAL_NODES = 200_000
 MAX_NAMES = 2_000
 
 CONSTANT = ("parameter",)
@@ -95,7 +95,7 @@ class Scope:
         key = f"{kind}s.{name}"
         if len(self.kinds) > MAX_NAMES:
             self.fail(key, f"the file declares more than {MAX_NAMES:,} names.")
-        if not is_name(name) or plain(name) != name:
+        if not is_name(name):
             self.fail(key, "a name is a letter or _, then letters, digits or _. Rename it.")
         if name in RESERVED or name in self.kinds:
             meaning = f"the {self.kinds[name]}" if name in self.kinds else "the built-in"
@@ -106,21 +106,26 @@ class Scope:
         if text in ("nan", "inf", "-inf") and text not in self.kinds:
             self.fail(key, f"must be a finite number, not {text}.")
         try:
-            return parse(text, self.kinds)
+            formula = parse(text, self.kinds)
         except InputError as error:
             self.fail(key, str(error))
+        self._count(key, size(formula))
+        return formula
+
+    def _count(self, key: str, nodes: int) -> None:
+        self.nodes_read += nodes
+        if self.nodes_read > MAX_TOTAL_NODES:
+            self.fail(key, f"the file's formulas pass the limit of {MAX_TOTAL_NODES:,} nodes.")
 
     def _write_out(self, key: str, formula: Formula) -> Formula:
-        formula = substitute(formula, self.written_out)
-        self.nodes_read += size(formula)
+        typed, formula = size(formula), substitute(formula, self.written_out)
         if size(formula) > MAX_NODES or depth(formula) > MAX_DEPTH:
             self.fail(
                 key,
                 f"with its definitions written out, this passes the limit of {MAX_NODES:,} nodes "
                 f"or {MAX_DEPTH} levels. Simplify the definitions that it reads.",
             )
-        if self.nodes_read > MAX_TOTAL_NODES:
-            self.fail(key, f"the file's formulas pass the limit of {MAX_TOTAL_NODES:,} nodes.")
+        self._count(key, size(formula) - typed)
         return formula
 
     def _in_order(self, table: str, reads: Mapping[str, list[str]]) -> list[str]:

@@ -27,12 +27,19 @@ def longest_step(problem: Problem) -> float:
         periods.append(disturbances.period)
     # A continuous law can switch at any moment, which only a short step resolves.
     wanted = problem.step or problem.period or round_down(problem.max_time / 10_000)
+    wanted = min(wanted, problem.max_time)
     if not periods:
         return wanted
     return min(periods) / math.ceil(min(periods) / wanted - 1e-9)
 
 
 def check_timing(problem: Problem) -> None:
+    periods = {"law.period": problem.period, "disturbances.period": problem.disturbances.period}
+    for key, period in periods.items():
+        if period > MAX_STEPS * problem.max_time:
+            raise InputError(
+                f"{problem.source}: {key}: {period:g} is far longer than the flight. Shorten it."
+            )
     if problem.period:
         short, long = sorted((problem.period, problem.disturbances.period))
         if not long / short < MAX_STEPS or abs(long / short - round(long / short)) > 1e-6:

@@ -21,9 +21,15 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRING_OR_COMMENT = re.compile(
-    r'("""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|\'[^\'\n]*\'|#[^\n]*)', re.DOTALL
+_STRING_OR_COMMENT = re.compile(  # an open string matches too, or scanning would be quadratic
+    r'("""(?:\\.|[^\\"]|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']|'(?!''))*+'{0,5}"
+    r'|"(?:\\.|[^"\\\n])*+"?'
+    r"|'[^'\n]*+'?|#[^\n]*)",
+    re.DOTALL,
 )
+_CODE_FENCE = re.compile(r"\A(\s*)```\w*[ \t]*$(.*)^```\s*\Z", re.DOTALL | re.MULTILINE)
+_ENDLESS_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){16}")  # tomllib takes quadratic time
 _BARE_KEY = re.compile(r"(?<![\w-])([\w-]+)(?=[ \t]*(?:[=.]|\][ \t]*$))", re.MULTILINE)
 _UNDECODED = "\ufffd"
 
@@ -45,7 +51,7 @@ def read_text(path: Path) -> str:
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes.")
     text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
-    text = re.sub("\r+\n|\r", "\n", text)
+    text = _CODE_FENCE.sub(r"\1\2", re.sub("\r{1,2}\n|\r", "\n", text))
     code = _STRING_OR_COMMENT.sub(lambda m: "" if m[0].startswith("#") else m[0], text)
     if _UNDECODED in code:
         line = code.count("\n", 0, code.index(_UNDECODED)) + 1
@@ -67,14 +73,20 @@ def _encoding(data: bytes) -> str:
 
 
 def read_tables(text: str, source: str, schema: type[Schema], newest_format: int) -> Schema:
+    if not text.strip():
+        raise InputError(f"{source}: the file is empty.")
+    if _ENDLESS_KEY.search(_STRING_OR_COMMENT.sub("x", text)):
+        raise InputError(f"{source}: a dotted key has more than 16 parts.")
     try:
-        data = tomllib.loads(_as_strict_toml(text))
+        data = _with_plain_keys(tomllib.loads(_as_strict_toml(text)))
     except RecursionError:
         raise InputError(f"{source}: tables or lists are nested too deeply.") from None
     except ValueError as error:
         raise InputError(f"{source}: {_syntax_message(text, str(error))}") from None
     if "format" not in data:
         raise InputError(f"{source}: format: missing. Start the file with: format = 1")
+    if data["format"] == str(newest_format):
+        data["format"] = newest_format
     check_format(data["format"], newest_format, source)
     try:
         return schema.model_validate(data)
@@ -95,7 +107,23 @@ def _as_strict_toml(text: str) -> str:
     return "".join(parts)
 
 
+def _with_plain_keys(data: Any) -> Any:
+    """Spell keys as formulas spell names, so that the micro sign in one finds mu in the other."""
+    if isinstance(data, list):
+        return [_with_plain_keys(item) for item in data]
+    if not isinstance(data, dict):
+        return data
+    table = {}
+    for key, value in data.items():
+        if plain(key) in table or not plain(key).isprintable():
+            raise ValueError(f"the key {key[:60]!r} repeats another, or has a hidden character")
+        table[plain(key)] = _with_plain_keys(value)
+    return table
+
+
 def _syntax_message(text: str, cause: str) -> str:
+    if "(at " not in cause:
+        return f"{cause.partition(';')[0]}."
     place = re.search(r" \(at line (\d+), column \d+\)", cause)
     lines = text.rstrip().split("\n")
     number = min(int(place[1]), len(lines)) if place else len(lines)
@@ -109,6 +137,10 @@ def _syntax_message(text: str, cause: str) -> str:
         mend = 'Use straight quotes: "...".'
     elif re.search(r"=\s*[-+]?(\.\d|\d+\.(?!\d))", code):
         mend = "Put a digit on both sides of the point: 0.5 or 5.0."
+    elif re.search(r"=\s*(True|False|TRUE|FALSE|yes|no)\b", code):
+        mend = "Write true or false."
+    elif re.search(r",\s*}", code):
+        mend = "Remove the comma before the }."
     elif code.count("{") != code.count("}"):
         mend = "Keep a { ... } table on one line."
     else:
@@ -124,6 +156,9 @@ def _key_message(schema: type[Table], fault: dict[str, Any]) -> str:
         return f"{key}: unknown key. {suggest(location[-1], _keys_at(schema, location[:-1]))}"
     if fault["type"] == "missing":
         return f"{key}: missing. Add it."
+    if fault["type"] == "too_long":
+        most, found = fault["ctx"]["max_length"], fault["ctx"]["actual_length"]
+        return f"{key}: {found} entries, and the limit is {most}."
     if fault["type"] == "model_type":
         keys = ", ".join(f"{name} = ..." for name in _keys_at(schema, location))
         return f"{key}: expected a table with keys from {{ {keys} }}, not {fault['input']!r:.60}."

@@ -1,0 +1,42 @@
+from pathlib import Path
+
+import pytest
+
+from simulation.problem.loading import BUILTIN_FOLDER
+
+
+def test_the_starter_is_valid_and_a_simple_law_solves_it(psp):
+    assert psp("new", "cart.toml").status == 0
+    resting = psp("check", "cart.toml", "--json").json
+    assert resting["phases"][0]["rates"]["v"] == "(force - friction*v)/mass"
+    assert resting["flight"]["cost"] == pytest.approx(3**2 * 8)
+    assert resting["warnings"] == []
+    assert psp("check", "cart.toml", "--law", "-3*x - 4*v", "--json").json["flight"]["success"]
+
+
+def test_new_copies_a_built_in_problem(psp):
+    psp("new", "mine.toml", "--from", "lunar-vertical")
+    assert Path("mine.toml").read_bytes() == (BUILTIN_FOLDER / "lunar-vertical.toml").read_bytes()
+
+
+def test_new_keeps_an_existing_file(psp):
+    Path("mine.toml").write_text("mine")
+    assert psp("new", "mine.toml").status == 2
+    assert Path("mine.toml").read_text() == "mine"
+
+
+def test_check_shows_the_model_as_understood(psp):
+    outcome = psp("check", "lunar-descent", "--set", "thrust=2*250", "--set", "period=200")
+    assert outcome.status == 0
+    for fact in ("thrust = 500", "dphi/dt = u/(R + h)", "wrapped", "-5 ± 1", "within 5 %", "FAILS"):
+        assert fact in outcome.out
+    assert "Warning: law.period" in outcome.out
+
+
+def test_check_names_a_fault(psp):
+    psp("new", "cart.toml")
+    Path("cart.toml").write_text(Path("cart.toml").read_text().replace("friction*v", "fricton*v"))
+    outcome = psp("check", "cart.toml", "--json")
+    assert (outcome.status, outcome.out) == (2, "")
+    assert "cart.toml: definitions.drag" in outcome.err
+    assert "Did you mean 'friction'?" in outcome.err
