@@ -17,7 +17,7 @@ class Settings(BaseModel):
     flights: int | None = Field(default=None, ge=1)
     time_limit: float | None = Field(default=None, gt=0)  # seconds
     max_size: int | None = Field(default=None, ge=1, le=1000)  # nodes
-    islands: int = Field(default=2, ge=1, le=1024)
+    islands: int = Field(default=4, ge=1, le=1024)
     guess: dict[str, str] | None = None  # control: formula
 
 

@@ -28,6 +28,9 @@ class Flights(NamedTuple):
     stride: int = 1  # above 1, an approximation with longer steps while the end is far
 
 
+_UNDISTURBED = Flights()
+
+
 class Recording(NamedTuple):
     flights: int  # the first so many, for each set of constants
     slots: int
@@ -108,13 +111,16 @@ class Simulator:
                 previous = np.hstack([point[:, : columns.excess.start], raw[:, columns.controls]])
         return results
 
-    def probe(self) -> list[PhaseResult]:
-        """Undisturbed flights with constant controls all over their ranges, to derive scales."""
+    def probe(
+        self, flights: Flights = _UNDISTURBED, recording: Recording | None = None
+    ) -> list[PhaseResult]:
+        """Flights with constant controls all over their ranges, to derive scales."""
         controls = self.problem.law_controls
         spread = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(controls)))
         values = spread * [half_range(c) for c in controls] + [middle(c) for c in controls]
         constants = np.hstack([values, self._nominal[:, self._free].repeat(_PROBES, axis=0)])
-        return self.run(self.compile([Const(0.0)] * len(controls)), constants, Flights())
+        programs = self.compile([Const(0.0)] * len(controls))
+        return self.run(programs, constants, flights, True, recording)
 
     def _use_step(self, step: float) -> None:
         problem = self.problem

@@ -1,0 +1,51 @@
+"""A run's checkpoint: the search's state as JSON, with the one before it kept as a spare."""
+
+import os
+import sys
+import uuid
+import zlib
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from psp.errors import InputError
+from psp.search.state import State
+from psp.storage import NewerFormatError, read_json, to_json, write_atomically
+
+FORMAT = 1
+CHECKPOINT_FILE, SPARE_FILE = "checkpoint.json", "checkpoint-previous.json"
+
+
+def write_checkpoint(folder: Path, state: State) -> None:
+    data, path = state.model_dump(), folder / CHECKPOINT_FILE
+    text = to_json({"format": FORMAT, "checksum": _checksum(data), "state": data}, indent=None)
+    if path.exists():
+        write_atomically(folder / SPARE_FILE, path.read_bytes())
+    write_atomically(path, text)
+
+
+def read_checkpoint(folder: Path) -> State:
+    """The latest whole checkpoint, or else the start. A damaged one is set aside, not deleted."""
+    for path in (folder / CHECKPOINT_FILE, folder / SPARE_FILE):
+        if not path.exists():
+            continue
+        try:
+            stored = read_json(path, FORMAT)
+            if stored.get("checksum") == _checksum(stored.get("state")):
+                return State.model_validate(stored["state"])
+        except NewerFormatError:
+            raise
+        except (InputError, ValidationError):
+            pass
+        aside = path.with_name(f"{path.stem}-damaged-{uuid.uuid4().hex[:6]}.json")
+        os.replace(path, aside)
+        print(
+            f"Note: {path} is damaged, and is kept as {aside.name}. The search goes on from an "
+            "earlier point, and will retrace its steps.",
+            file=sys.stderr,
+        )
+    return State()
+
+
+def _checksum(data: object) -> int:
+    return zlib.crc32(to_json(data, indent=None).encode())

@@ -1,0 +1,102 @@
+"""`psp evolve`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from experiments.cli.common import (
+    JobsOption,
+    JsonOption,
+    ProblemArgument,
+    SchedulerOption,
+    SeedOption,
+    SetOption,
+    parse_settings,
+)
+from experiments.cli.search_display import (
+    FlightsOption,
+    ReportOption,
+    TimeLimitOption,
+    watch_search,
+)
+
+
+class Loop(StrEnum):
+    closed = "closed"
+    open = "open"
+
+
+class Method(StrEnum):
+    tuned = "tuned"
+    paper = "paper"
+
+
+def evolve(
+    problem: ProblemArgument,
+    loop: Annotated[
+        Loop, typer.Option(help="A closed-loop law reads the inputs, an open-loop law reads t.")
+    ] = Loop.closed,
+    method: Annotated[
+        Method, typer.Option(help="paper is particle swarm programming as published.")
+    ] = Method.tuned,
+    nominal: Annotated[
+        bool | None,
+        typer.Option(
+            "--nominal/--robust",
+            help="Train without or with the disturbances.",
+            show_default="robust in closed loop, nominal in open loop",
+        ),
+    ] = None,
+    settings: SetOption = None,
+    seed: SeedOption = 0,
+    flights: FlightsOption = None,
+    time_limit: TimeLimitOption = None,
+    max_size: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=1000, help="Most nodes in the law.", show_default="60 for one control"
+        ),
+    ] = None,
+    guess: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FORMULA", help="Start from this law, written as for --law."),
+    ] = None,
+    islands: Annotated[
+        int, typer.Option(min=1, max=1024, help="Tasks in a round; raise it to use more cores.")
+    ] = 4,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="RUN", help="A new folder.", show_default="a new one in runs/"),
+    ] = None,
+    report: ReportOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Search for a control law."""
+    from experiments import evolution
+    from experiments.settings import read_settings
+    from simulation.laws import read_law
+    from simulation.problem.loading import load_problem
+
+    loaded = load_problem(problem, parse_settings(settings))
+    chosen = {
+        "loop": loop.value,
+        "method": method.value,
+        "nominal": nominal,
+        "seed": seed,
+        "flights": flights,
+        "time_limit": time_limit,
+        "max_size": max_size,
+        "islands": islands,
+        "guess": read_law(loaded, guess, source="--guess").text if guess else None,
+    }
+    checked = read_settings(chosen, "evolve")
+    watch_search(
+        lambda progress: evolution.evolve(loaded, checked, out, jobs, scheduler, progress),
+        jobs,
+        report,
+        json,
+    )

@@ -1,0 +1,34 @@
+"""`psp resume`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from experiments.cli.common import JobsOption, JsonOption, SchedulerOption
+from experiments.cli.search_display import (
+    FlightsOption,
+    ReportOption,
+    TimeLimitOption,
+    watch_search,
+)
+
+
+def resume(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A folder that evolve wrote.")],
+    flights: FlightsOption = None,
+    time_limit: TimeLimitOption = None,
+    jobs: JobsOption = None,
+    scheduler: SchedulerOption = None,
+    report: ReportOption = False,
+    json: JsonOption = False,
+) -> None:
+    """Continue a search, or extend it. A new budget counts from the start of the search."""
+    from experiments import evolution
+
+    watch_search(
+        lambda progress: evolution.resume(run, flights, time_limit, jobs, scheduler, progress),
+        jobs,
+        report,
+        json,
+    )

@@ -1,0 +1,122 @@
+"""What `psp evolve` and `psp resume` share: their budget options, live progress and last words."""
+
+import math
+import shlex
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from experiments.cli.common import console, print_json
+from experiments.cli.simulate import print_flight
+
+if TYPE_CHECKING:
+    from experiments.evolution import Progress, Watcher
+    from experiments.run_folder import Run
+
+FlightsOption = Annotated[
+    int | None,
+    typer.Option(min=1, help="Stop after about this many flights. With a seed, it fixes the law."),
+]
+TimeLimitOption = Annotated[
+    float | None,
+    typer.Option(
+        metavar="S",
+        help="Search for this many seconds.",
+        show_default="until it stalls, at most 100 s, or 15 s in open loop",
+    ),
+]
+ReportOption = Annotated[bool, typer.Option("--report", help="Then run psp validate on the law.")]
+
+_LOG_EVERY = 5.0  # seconds between lines, where there is no terminal to redraw
+
+
+def watch_search(
+    search: Callable[["Watcher"], "Run"], jobs: int | None, report: bool, json: bool
+) -> None:
+    from rich.live import Live
+    from rich.spinner import Spinner
+    from rich.text import Text
+
+    from experiments.evolution import Interrupted
+
+    errors, logged = console(stderr=True), -math.inf
+    errors.soft_wrap = not errors.is_terminal
+    spinner = Spinner("dots", "Preparing. A new model takes some seconds to compile, once.")
+
+    def show(progress: "Progress") -> None:
+        nonlocal logged
+        if progress.done:
+            spinner.update(text="Checking the law against the optimum and on fresh flights.")
+        else:
+            spinner.update(text=Text(f"{_status(progress)}\n{progress.law or ''}"))
+        if not errors.is_terminal and progress.seconds >= logged + _LOG_EVERY:
+            errors.print(_status(progress))
+            logged = progress.seconds
+
+    try:
+        with Live(spinner if errors.is_terminal else "", console=errors, transient=True):
+            run = search(show)
+    except Interrupted as stop:
+        if stop.run and json:
+            print_json(stop.run.summary)
+        elif stop.run:
+            console().print(f"{stop.run.law}\n")
+        errors.print(str(stop), soft_wrap=True)
+        raise typer.Exit(130) from None
+    if not json:
+        _print_run(run)
+    written = {}
+    if report:
+        from experiments.validation import validate
+
+        written["report"] = str(validate([run], jobs=jobs).path)
+    if json:
+        print_json(run.summary | written)
+    elif written:
+        console().print(f"\nOpen the report: {written['report']}")
+
+
+def _status(progress: "Progress") -> str:
+    parts = [f"{progress.seconds:.0f} s"]
+    if progress.law:
+        parts.append(f"score {progress.score:.7g}, {progress.law.size} nodes")
+        parts.append(f"succeeds {100 * (progress.success_rate or 0):.4g} %")
+    parts.append(f"{progress.flights / max(progress.seconds, 1e-9):,.0f} flights/s")
+    if math.isfinite(progress.seconds_left):
+        parts.append(f"{progress.seconds_left:.0f} s left")
+    return " | ".join(parts)
+
+
+def _print_run(run: "Run") -> None:
+    from simulation.flight import fly
+
+    say, summary, folder = console().print, run.summary, shlex.quote(str(run.folder))
+    say(f"{run.law}\n")
+    print_flight(run.problem, fly(run.problem, run.law))
+    if not summary["success"]:
+        say("The search found NO law that meets the targets. The one above came nearest.")
+    if not (optimum := summary["optimum"]):
+        say("There is no optimum to compare with; psp optimum tells why.")
+    elif summary["success"] and optimum["gap"] is not None:
+        why = " (a law may use the tolerances)" if optimum["gap"] < 0 else ""
+        say(f"Gap to the optimum of {optimum['cost']:.7g}: {100 * optimum['gap']:+.3f} %{why}.")
+    if flown := summary["validation"]:
+        low, high = (100 * end for end in flown["interval"])
+        say(
+            f"It succeeds in {100 * flown['success_rate']:.2f} % of {flown['runs']:,} fresh "
+            f"disturbed flights (95 % interval {low:.2f} to {high:.2f} %)."
+        )
+    reasons = {"flights": "its flights", "time": "its time"}
+    end = f"used up {reasons[summary['stopped']]}" if summary["stopped"] in reasons else "stalled"
+    say(
+        f"\nThe law has {summary['size']} nodes. The search {end} after {summary['seconds']:.0f} s "
+        f"and {summary['flights']:,} flights, and is saved in {run.folder}."
+    )
+    if smaller := [e for e in run.front if e.law.size < run.law.size]:
+        picks = smaller[:: -max(1, len(smaller) // 4)][:4]
+        sizes = ", ".join(f"{e.law.size} ({e.score:.6g})" for e in reversed(picks))
+        say(f"Smaller laws for --size, with their scores: {sizes}.")
+    longer = 60 * math.ceil(2 * summary["seconds"] / 60 + 1)
+    say(f"\nNext:\n  psp validate {folder}\n  psp export {folder} --to c")
+    say(f"  psp resume {folder} --time-limit {longer}")

@@ -1,0 +1,146 @@
+"""Start or continue a search, with its run folder."""
+
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from filelock import FileLock, Timeout
+
+from experiments.checkpoint import read_checkpoint, write_checkpoint
+from experiments.conclusion import add_evidence, earlier_result, save_result
+from experiments.run_folder import Run, read_setup, write_setup
+from experiments.search_setup import SearchSetup, set_up_search
+from experiments.settings import Settings, read_settings
+from experiments.workers import workers
+from psp.errors import InputError
+from psp.law import Law
+from psp.search.rounds import search_rounds
+from psp.search.state import State
+from psp.storage import new_folder
+from simulation.problem.model import Problem
+
+_CHECKPOINT_EVERY = 2.0  # seconds
+
+
+class Progress(NamedTuple):
+    """What `progress` is called with after each round of a search."""
+
+    seconds: float
+    flights: int
+    seconds_left: float  # at most; infinite if that is not known
+    law: Law | None
+    score: float | None
+    success_rate: float | None  # on the flights that the search chooses by
+    done: bool
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a search. `run` holds the best law so far, if there was one."""
+
+    def __init__(self, folder: Path, run: Run | None) -> None:
+        kept = "The best law so far is saved. " if run else ""
+        super().__init__(f"Stopped. {kept}To go on: psp resume {folder}")
+        self.run = run
+
+
+Watcher = Callable[[Progress], None]
+
+
+def evolve(
+    problem: Problem,
+    settings: Settings,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Watcher | None = None,
+) -> Run:
+    name = re.sub(r"[^\w-]+", "-", problem.name).strip("-")[:60] or "problem"
+    default = Path("runs") / f"{name}-{settings.loop}-seed{settings.seed}"
+    folder = new_folder(None if out is None else Path(out), default)
+    try:
+        setup = set_up_search(problem, settings)
+    except InputError:
+        folder.rmdir()
+        raise
+    with _locked(folder):
+        write_setup(folder, problem, settings)
+        return _search(folder, setup, State(), jobs, scheduler, progress)
+
+
+def resume(
+    folder: str | Path,
+    flights: int | None = None,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Watcher | None = None,
+) -> Run:
+    """A new budget replaces the old one, and counts from the start of the search."""
+    folder = Path(folder)
+    problem, settings, _ = read_setup(folder)
+    with _locked(folder):
+        state = read_checkpoint(folder)
+        earlier_result(folder)  # refuses one from a newer release before anything is written
+        if flights is not None or time_limit is not None:
+            changed = settings.model_dump() | {"flights": flights, "time_limit": time_limit}
+            settings = read_settings(changed, "resume")
+            write_setup(folder, problem, settings)
+        return _search(folder, set_up_search(problem, settings), state, jobs, scheduler, progress)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system frees this lock when its process dies, so it never goes stale."""
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{folder}: another psp command is working in this folder. Wait for it, or stop it."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _search(
+    folder: Path,
+    setup: SearchSetup,
+    state: State,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: Watcher | None,
+) -> Run:
+    saved = time.monotonic()
+    try:
+        with workers(jobs, scheduler) as spread:
+            for reached in search_rounds(setup.objective, setup.plan, state, setup.budget, spread):
+                state = reached
+                if state.stopped or time.monotonic() - saved >= _CHECKPOINT_EVERY:
+                    write_checkpoint(folder, state)
+                    saved = time.monotonic()
+                if progress:
+                    progress(_progress(setup, state))
+        return add_evidence(save_result(folder, setup, state), jobs, scheduler)
+    except KeyboardInterrupt:
+        write_checkpoint(folder, state)
+        run = save_result(folder, setup, state) if state.front else None
+        raise Interrupted(folder, run) from None
+
+
+def _progress(setup: SearchSetup, state: State) -> Progress:
+    budget, best = setup.budget, state.front[-1] if state.front else None
+    by_flights = state.seconds * (budget.cases / max(state.cases, 1) - 1)
+    return Progress(
+        state.seconds,
+        state.cases,
+        max(0.0, min(budget.seconds - state.seconds, by_flights)),
+        setup.law(best) if best else None,
+        best.score if best else None,
+        1 - best.failing if best else None,
+        state.stopped is not None,
+    )

@@ -1,0 +1,142 @@
+"""Make a formula smaller without changing its values.
+
+Numbers are folded, like terms and factors are merged, and constant factors move outwards until
+they meet. Wherever the formula is finite, the result agrees with it to rounding error.
+"""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Const, Formula, Name, call, size, walk, whole_exponent
+
+_Product = tuple[tuple[Formula, int], ...]  # factors, with their whole exponents
+
+
+class _Sum(NamedTuple):
+    number: float
+    terms: dict[_Product, float]  # with their coefficients, none of them zero
+
+
+def simplify(formula: Formula) -> Formula:
+    try:
+        simpler = _write(_read(formula))
+    except (ArithmeticError, ValueError):
+        return formula
+    finite = all(math.isfinite(n.value) for _, n in walk(simpler) if isinstance(n, Const))
+    return simpler if finite and size(simpler) <= size(formula) else formula
+
+
+def _read(node: Formula) -> _Sum:
+    if isinstance(node, Const):
+        return _Sum(node.value, {})
+    if isinstance(node, Name):
+        return _term(1.0, node)
+    op, args = node.op, [_read(arg) for arg in node.args]
+    if not any(arg.terms for arg in args):
+        value = float(evaluate(call(op, *[arg.number for arg in args]), {}))
+        if not math.isfinite(value):
+            raise ValueError("a constant part is not finite")
+        return _Sum(value, {})
+    if op == "neg":
+        return _times(args[0], -1.0)
+    if op in "+-":
+        return _add(args[0], args[1] if op == "+" else _times(args[1], -1.0))
+    if op in "*/":
+        return _multiply([(args[0], 1), (args[1], 1 if op == "*" else -1)])
+    if exponent := whole_exponent(node):
+        return _multiply([(args[0], exponent)])
+    return _function(op, args)
+
+
+def _term(coefficient: float, factor: Formula) -> _Sum:
+    return _Sum(0.0, {((factor, 1),): coefficient})
+
+
+def _add(left: _Sum, right: _Sum) -> _Sum:
+    terms = dict(left.terms)
+    for product, coefficient in right.terms.items():
+        terms[product] = terms.get(product, 0.0) + coefficient
+    return _Sum(left.number + right.number, {p: c for p, c in terms.items() if c})
+
+
+def _times(value: _Sum, factor: float) -> _Sum:
+    if abs(factor) not in (0, 1) and sum(abs(c) == 1 for c in value.terms.values()) > 1:
+        return _term(factor, _write(value))  # multiplying out would add nodes
+    return _Sum(value.number * factor, {p: c * factor for p, c in value.terms.items() if factor})
+
+
+def _split(value: _Sum) -> tuple[float, _Sum]:
+    """A positive factor, and what is left. One of its coefficients is then ±1."""
+    sizes = [abs(c) for c in value.terms.values()]
+    factor = 1.0 if 1 in sizes or not sizes else sizes[0]
+    return factor, _Sum(value.number / factor, {p: c / factor for p, c in value.terms.items()})
+
+
+def _multiply(parts: list[tuple[_Sum, int]]) -> _Sum:
+    coefficient = math.prod(value.number**n for value, n in parts if not value.terms)
+    varying = [(value, n) for value, n in parts if value.terms]
+    if len(varying) == 1 and varying[0][1] == 1:
+        return _times(varying[0][0], coefficient)
+    powers: dict[Formula, int] = {}
+    for value, exponent in varying:
+        if len(value.terms) == 1 and not value.number:
+            ((product, factor),) = value.terms.items()
+        else:
+            factor, rest = _split(value)
+            if rest.number <= 0 and max(rest.terms.values()) < 0:
+                factor, rest = -factor, _times(rest, -1.0)
+            product = ((_write(rest), 1),)
+        coefficient *= factor**exponent
+        for base, n in product:
+            powers[base] = powers.get(base, 0) + n * exponent
+    product = tuple((base, n) for base, n in powers.items() if n)
+    return _Sum(0.0, {product: coefficient}) if product and coefficient else _Sum(coefficient, {})
+
+
+def _function(op: str, args: list[_Sum]) -> _Sum:
+    first, last = args[0], args[-1]
+    factor, rest = _split(first if first.terms else last)
+    if op in ("abs", "sqrt"):
+        return _term(factor if op == "abs" else math.sqrt(factor), call(op, _write(rest)))
+    if op == "^" and not last.terms:
+        return _term(factor**last.number, call(op, _write(rest), last.number))
+    if op == "log":
+        return _term(1.0, call(op, _write(rest)))._replace(number=math.log(factor))
+    if op in ("min", "max", "atan2"):
+        scaled = [
+            _Sum(arg.number / factor, {p: c / factor for p, c in arg.terms.items()}) for arg in args
+        ]
+        if sum(size(_write(a)) - size(_write(b)) for a, b in zip(args, scaled, strict=True)) > 0:
+            return _term(1.0 if op == "atan2" else factor, call(op, *map(_write, scaled)))
+    return _term(1.0, call(op, *map(_write, args)))
+
+
+def _write(value: _Sum) -> Formula:
+    parts = list(value.terms.items())
+    if value.number or not parts:
+        parts.append(((), value.number))
+    # A positive term goes first, which saves a minus sign.
+    parts.insert(0, parts.pop(next((i for i, (_, c) in enumerate(parts) if c > 0), 0)))
+    total = _write_product(*parts[0])
+    for product, coefficient in parts[1:]:
+        total = call(
+            "+" if coefficient > 0 else "-", total, _write_product(product, abs(coefficient))
+        )
+    return total
+
+
+def _write_product(product: _Product, coefficient: float) -> Formula:
+    above = [base if n == 1 else call("^", base, n) for base, n in product if n > 0]
+    below = [base if n == -1 else call("^", base, -n) for base, n in product if n < 0]
+    if coefficient == -1 and above:
+        above[0] = call("neg", above[0])
+    elif coefficient != 1 or not above:
+        above.insert(0, Const(coefficient))
+    top = reduce(_product_of, above)
+    return call("/", top, reduce(_product_of, below)) if below else top
+
+
+def _product_of(left: Formula, right: Formula) -> Formula:
+    return call("*", left, right)

@@ -1,0 +1,131 @@
+"""Search for a law with any Python function as the judge."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from psp.errors import InputError, PspError
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Formula
+from psp.formula.parser import parse
+from psp.law import Control, Law
+from psp.search.candidate import Candidate
+from psp.search.front import best_of
+from psp.search.objective import Behaviour, Cases, Measurement, Range, Samples, Scores, Signal
+from psp.search.rounds import search_rounds
+from psp.search.state import Budget, Plan, State
+
+Ranges = Mapping[str, tuple[float, float]]
+_POINTS = 128  # at which two laws are compared
+_CALL_WORK = 5e-4
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    law: Law
+    score: float
+    front: list[tuple[Law, float]]  # the best law of each size, with its score
+    evaluations: int
+
+
+def search(
+    objective: Callable[[Law], Any],
+    inputs: Ranges,
+    outputs: Ranges,
+    *,
+    evaluations: int | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    max_size: int = 40,
+    guess: Mapping[str, str] | None = None,
+) -> SearchResult:
+    """Find the law that minimises `objective(law)`, with a simulator of your own.
+
+    The objective returns a number, or an array of errors whose squares are summed, which is much
+    faster to tune. It must give the same answer for the same law. `inputs` gives the usual range of
+    each input, and `outputs` the bounds that each output is clipped to. Without a budget the search
+    takes up to a minute. Ctrl-C ends it with the best law so far.
+    """
+    task = _FunctionObjective(objective, inputs, outputs)
+    if guess is not None and set(guess) != set(outputs):
+        raise InputError(f"guess: give a formula for each of {', '.join(outputs)}.")
+    start = Candidate(tuple(parse(guess[name], inputs) for name in outputs)) if guess else None
+    unlimited = evaluations is None and time_limit is None
+    budget = Budget(
+        evaluations or math.inf, time_limit or (60 if unlimited else math.inf), unlimited
+    )
+    state, plan = State(), Plan("tuned", seed, max_size, islands=2, guess=start)
+    try:
+        for reached in search_rounds(task, plan, state, budget, map):
+            state = reached
+    except KeyboardInterrupt:
+        if not state.front:
+            raise
+    if not state.front:
+        raise PspError("The objective gave NaN or infinity for every law that was tried.")
+    laws = {entry: task.law(entry.candidate(task).formulas) for entry in state.front}
+    best = best_of(state.front, 0.0)
+    return SearchResult(laws[best], best.score, [(laws[e], e.score) for e in laws], state.cases)
+
+
+class _FunctionObjective:
+    random, origin, spare_rows = False, 0.0, 1
+
+    def __init__(self, judge: Callable[[Law], Any], inputs: Ranges, outputs: Ranges) -> None:
+        for kind, ranges in (("inputs", inputs), ("outputs", outputs)):
+            if not ranges or not all(0 < high - low < math.inf for low, high in ranges.values()):
+                raise InputError(f"{kind}: give each name a finite range, such as {{'x': (0, 1)}}.")
+        self.judge = judge
+        self.controls = tuple(Control(name, *bounds) for name, bounds in outputs.items())
+        self.inputs: Sequence[Signal] = [Signal(name) for name in inputs]
+        self.outputs: Sequence[Range] = [
+            Range((low + high) / 2, (high - low) / 2) for low, high in outputs.values()
+        ]
+        self.free: Sequence[Range] = []
+        self.strides: Sequence[int] = [1]
+        rng = np.random.default_rng(0)
+        self.samples = {name: rng.uniform(*bounds, _POINTS) for name, bounds in inputs.items()}
+
+    def law(self, formulas: Sequence[Formula]) -> Law:
+        return Law(dict.fromkeys(self.samples, ""), self.controls, tuple(formulas))
+
+    def prepare(self, formulas: Sequence[Formula]) -> "_Judged":
+        return _Judged(self, Candidate(tuple(formulas)))
+
+    def first_samples(self) -> list[Samples]:
+        return [self.samples] * len(self.outputs)
+
+
+@dataclass(frozen=True)
+class _Judged:
+    task: _FunctionObjective
+    candidate: Candidate
+
+    def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
+        task = self.task
+        laws = [task.law(self.candidate.with_row(row).formulas) for row in rows]
+        answers = np.array(np.broadcast_arrays(*[task.judge(law) for law in laws]), dtype=float)
+        base = answers[:, None] if answers.ndim == 1 else np.zeros((len(rows), 1))
+        misses = answers.reshape(len(rows), 1, -1)[..., : None if answers.ndim > 1 else 0]
+        merit = base + np.sum(misses**2, axis=2)
+        behaviour = None
+        if watch:
+            values = np.array([self._commands(law) for law in laws])
+            behaviour = Behaviour(values, np.full(values.shape[1], 1 / _POINTS), task.first_samples)
+        merit[~np.isfinite(merit)] = np.inf
+        curvature, work = np.full(misses.shape, 2.0), _CALL_WORK * len(rows)
+        return Measurement(merit, base, misses, 2 * misses, curvature, behaviour, work)
+
+    def score(self, rows: np.ndarray, cases: Cases) -> Scores:
+        found = self.measure(rows, cases, False)
+        return Scores(found.merit, np.isinf(found.merit), found.work)
+
+    def _commands(self, law: Law) -> np.ndarray:
+        commands = [
+            (evaluate(formula, self.task.samples) - usual.middle) / usual.half + np.zeros(_POINTS)
+            for formula, usual in zip(law.formulas, self.task.outputs, strict=True)
+        ]
+        return np.arcsinh(np.concatenate(commands))

@@ -1,0 +1,114 @@
+"""Particle swarm programming as Pourbaghi et al. (2025) published it. A round is one iteration."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from psp.formula.nodes import Formula, Name, call, map_constants
+from psp.search.candidate import Candidate, Meter, Trial
+from psp.search.certify import JUDGING_SEED, certify, score_exactly
+from psp.search.decoding import Grammar, decode
+from psp.search.front import front_of, score_to_beat
+from psp.search.objective import Cases, Objective, Signal
+from psp.search.state import Map, PaperSwarm, Plan, State
+from psp.search.swarm import Swarm
+
+_COMPONENTS = 51  # the number of tokens, and 50 tokens
+_PATIENCE, _PROGRESS = 100, 1e-3  # it stops when so many iterations gain less than this share
+_RANDOM_CASES = 16
+
+
+class _Table(NamedTuple):
+    particles: int
+    inertia: float
+    damping: float
+    functions: tuple[str, ...]
+    largest_constant: float
+
+
+_OPEN_LOOP = _Table(150, 0.8, 0.999, ("(",), 5.0)
+_CLOSED_LOOP = _Table(200, 0.7, 0.998, ("(", "pow", "exp", "sign", "tanh", "floor"), 10.0)
+
+
+def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
+    table = _OPEN_LOOP if [s.name for s in objective.inputs] == ["t"] else _CLOSED_LOOP
+    rng = plan.rng(state.round, 0)
+    if state.swarm is None:
+        components = _COMPONENTS * len(objective.outputs) + len(objective.free)
+        swarm, trail = Swarm.scattered(table.particles, components, rng), []
+    else:
+        stored = state.swarm
+        places = map(np.array, (stored.positions, stored.velocities, stored.best_positions))
+        swarm = Swarm(*places, np.array([_number(score) for score in stored.best_scores]))  # type: ignore[call-arg]
+        trail = [_number(score) for score in stored.trail]
+        swarm.move(table.inertia * table.damping ** (state.round - 1), rng)
+    many = _RANDOM_CASES if objective.random else 1
+    positions = swarm.positions[: max(1, int(min(cases / many, table.particles)))]
+    chunks = [(objective, table, chunk) for chunk in np.array_split(positions, plan.islands)]
+    scores = np.full(table.particles, math.inf)
+    scores[: len(positions)] = np.concatenate(list(spread(_score_particles, chunks)))
+    meter, front = Meter(objective, math.inf), state.front
+    if state.round == 0 and plan.guess:
+        front = front_of([score_exactly(meter, plan.guess)])
+    if scores.min() < swarm.best_scores.min():
+        best = _candidate(objective, table, swarm.positions[np.argmin(scores)]).simplified()
+        if best.size <= plan.max_size:
+            with np.errstate(all="ignore"):
+                front = front_of([*front, certify(meter, best, score_to_beat(front, best.size))])
+    swarm.tell(scores)
+    trail = [*trail[-_PATIENCE:], float(swarm.best_scores.min())]
+    stalled = len(trail) > _PATIENCE and not trail[0] - trail[-1] >= _PROGRESS * abs(trail[-1])
+    return state.model_copy(
+        update={
+            "swarm": PaperSwarm(
+                positions=swarm.positions.tolist(),
+                velocities=swarm.velocities.tolist(),
+                best_positions=swarm.best_positions.tolist(),
+                best_scores=[_stored(score) for score in swarm.best_scores.tolist()],
+                trail=[_stored(score) for score in trail],
+            ),
+            "front": front,
+            "cases": state.cases + many * len(positions) + meter.cases,
+            "stopped": "converged" if stalled else None,
+        }
+    )
+
+
+def _score_particles(task: tuple[Objective, _Table, np.ndarray]) -> np.ndarray:
+    """Particles that differ only in their constants run side by side."""
+    objective, table, positions = task
+    candidates = [_candidate(objective, table, position) for position in positions]
+    by_structure: dict[tuple[Formula, ...], list[int]] = defaultdict(list)
+    for i, candidate in enumerate(candidates):
+        by_structure[tuple(map_constants(f, lambda _: 0.5) for f in candidate.formulas)].append(i)
+    scores, meter = np.empty(len(positions)), Meter(objective, math.inf)
+    cases = Cases(JUDGING_SEED, _RANDOM_CASES if objective.random else 1)
+    for formulas, group in by_structure.items():
+        rows = np.array([candidates[i].row() for i in group])
+        with np.errstate(all="ignore"):
+            scores[group] = Trial(meter, formulas).score(rows, cases).score.mean(axis=1)
+    return np.where(np.isfinite(scores), scores, math.inf)
+
+
+def _candidate(objective: Objective, table: _Table, position: np.ndarray) -> Candidate:
+    variables = [_variable(signal) for signal in objective.inputs]
+    grammar = Grammar(variables, "+-*", table.functions, table.largest_constant)
+    values, ends = position.tolist(), _COMPONENTS * len(objective.outputs)
+    formulas = [decode(values[i : i + _COMPONENTS], grammar) for i in range(0, ends, _COMPONENTS)]
+    free = zip(objective.free, values[ends:], strict=True)
+    return Candidate(tuple(formulas), tuple(r.middle + r.half * (2 * x - 1) for r, x in free))
+
+
+def _variable(signal: Signal) -> Formula:
+    error = call("-", Name(signal.name), signal.target) if signal.target else Name(signal.name)
+    return error if signal.paper_unit == 1 else call("/", error, signal.paper_unit)
+
+
+def _number(stored: float | None) -> float:
+    return math.inf if stored is None else stored
+
+
+def _stored(score: float) -> float | None:
+    return score if math.isfinite(score) else None

@@ -1,0 +1,125 @@
+"""The work that improves one tribe: pick a parent, breed, tune, and keep what is best."""
+
+import math
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from psp.formula.nodes import Formula
+from psp.search.breeding import Breeder
+from psp.search.candidate import Candidate, Entry, Meter, Trial
+from psp.search.certify import JUDGING_SEED
+from psp.search.front import front_of, score_to_beat
+from psp.search.objective import Cases
+from psp.search.seeding import newborn
+from psp.search.state import Plan, Tribe
+from psp.search.tuning import FIRST_DAMPING, Tuned, shake, tune
+
+_OVERSIZE = 1.2  # a law may outgrow the limit this much, on its way to being pruned
+_NEWBORNS = 6
+_TRAINING_CASES = (8, 16, 32, 48, 64, 128)  # by rung
+_JUDGING_RATIO = 8
+_RUNGS_TO_HALVE_STRIDE = {True: 3, False: 1}  # by whether cases are random
+ITS = int(os.environ.get("ITS", 8))
+
+
+class Nursery:
+    def __init__(
+        self,
+        meter: Meter,
+        plan: Plan,
+        tribe: Tribe,
+        donors: Sequence[Formula],
+        rng: np.random.Generator,
+    ) -> None:
+        self.meter, self.plan, self.donors, self.rng = meter, plan, donors, rng
+        self.members, self.damping = list(tribe.members), tribe.damping
+        self.largest = int(plan.max_size * _OVERSIZE) + 2
+        objective = meter.objective
+        halvings = tribe.rung // _RUNGS_TO_HALVE_STRIDE[objective.random]
+        if "coarse-steps" in plan.without:
+            halvings = len(objective.strides)
+        self.stride = objective.strides[min(halvings, len(objective.strides) - 1)]
+        self.many = _TRAINING_CASES[min(tribe.rung, len(_TRAINING_CASES) - 1)]
+        self.judging = self._cases(JUDGING_SEED, self.many * _JUDGING_RATIO)
+
+    def work_until(self, work: float) -> None:
+        births = 0 if self.members else _NEWBORNS
+        while not (self.meter.spent or self.meter.work >= work):
+            if births > 0 or not self.members:
+                births -= 1
+                cases = self._training_cases()
+                self.adopt(newborn(self.meter, self.plan, cases, self.rng))
+            else:
+                self._breed()
+
+    def adopt(self, candidate: Candidate) -> None:
+        self._admit(self._tune(candidate, self._training_cases(), FIRST_DAMPING, 12).candidate)
+
+    def judge_again(self) -> None:
+        """After a change of rung. Without noise, constants fit their stride, so they move too."""
+        members, self.members = self.members, []
+        for member in members:
+            candidate = member.candidate(self.meter.objective)
+            if not self.meter.objective.random:
+                candidate = self._tune(candidate, self.judging, self.damping, 3).candidate
+            self._admit(candidate)
+
+    def _cases(self, seed: int, many: int) -> Cases:
+        return Cases(seed, many if self.meter.objective.random else 1, self.stride)
+
+    def _training_cases(self, times: int = 1) -> Cases:
+        return self._cases(int(self.rng.integers(2, 2**62)), self.many * times)
+
+    def _tune(
+        self, start: Candidate, cases: Cases, damping: float, steps: int, bar: float = math.inf
+    ) -> Tuned:
+        if "gauss-newton" in self.plan.without:
+            return shake(self.meter, start, cases, 2 * steps, self.rng, whitened=False)
+        return tune(self.meter, start, cases, damping, steps, bar)
+
+    def _parent(self) -> Entry:
+        fitting = max(1, sum(member.size <= self.plan.max_size for member in self.members))
+        chance = self.rng.random()
+        if chance < 0.2 and fitting < len(self.members):
+            return self.members[self.rng.integers(fitting, len(self.members))]
+        if chance < 0.5:
+            return self.members[fitting - 1]
+        return self.members[int(fitting * math.sqrt(self.rng.random()))]
+
+    def _breed(self) -> None:
+        entry, chance = self._parent(), self.rng.random()
+        parent = entry.candidate(self.meter.objective)
+        if chance < 0.08:
+            self._admit(shake(self.meter, parent, self._training_cases(2), 12, self.rng).candidate)
+            return
+        if chance < 0.18:
+            self._admit(self._tune(parent, self._training_cases(4), self.damping, 5).candidate)
+            return
+        cases = self._training_cases()
+        breeder = Breeder(self.meter, self.plan, parent, cases, self.damping, self.donors, self.rng)
+        if not math.isfinite(breeder.model.merit):
+            return
+        moves = [breeder.grown] if parent.size <= self.plan.max_size else []
+        if "pruning" not in self.plan.without:
+            moves += [breeder.pruned, breeder.swapped]
+        for move in moves:
+            if self.meter.spent or (child := move(self.largest - parent.size)) is None:
+                continue
+            child = child.simplified()
+            # The parent's merit on these cases tells how hard they are.
+            bar = score_to_beat(self.members, child.size) + breeder.model.merit - entry.score
+            tuned = self._tune(child, cases, self.damping, ITS, bar)
+            if tuned.merit < bar and self._admit(tuned.candidate):
+                self.damping = self.damping**0.7 * tuned.damping**0.3
+
+    def _admit(self, candidate: Candidate) -> bool:
+        """Judge a candidate, and keep it if it is the best of its size."""
+        candidate = candidate.simplified()
+        if candidate.size > self.largest and self.members:
+            return False
+        merits = Trial(self.meter, candidate.formulas).merits(candidate.row()[None], self.judging)
+        entry = candidate.entry(float(merits[0]))
+        self.members = front_of([*self.members, entry])
+        return entry in self.members

@@ -1,0 +1,124 @@
+"""Tune a candidate's constants: Levenberg-Marquardt where the merit is smooth, or else CMA-ES."""
+
+import math
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from psp.search.candidate import Candidate, Meter, Trial
+from psp.search.linear_model import LinearModel, solve
+from psp.search.objective import Cases
+
+FIRST_DAMPING = 3.0
+_SETTLED = 2e-6  # an iteration that gains less than this share of the merit is the last
+_CORR = int(os.environ.get("CORR", 1))
+_HOPE = float(os.environ.get("HOPE", 4))
+
+
+class Tuned(NamedTuple):
+    candidate: Candidate
+    merit: float
+    damping: float
+
+
+def ladder(meter: Meter, cases: Cases, damping: float) -> np.ndarray:
+    """The dampings to try side by side."""
+    if cases.many == 1 and meter.objective.spare_rows >= 16:
+        return damping * np.geomspace(1e-3, 1e4, 16)
+    return damping * np.array([0.04, 0.2, 1.0, 6.0, 50.0])
+
+
+def tune(
+    meter: Meter,
+    candidate: Candidate,
+    cases: Cases,
+    damping: float,
+    iterations: int,
+    bar: float = math.inf,
+) -> Tuned:
+    """Gives up early when the pace of progress will not get the merit under the `bar`."""
+    trial, row = Trial(meter, candidate.formulas), candidate.row()
+    merit, refusals, last_gain = math.inf, 0, 0.0
+    for iteration in range(iterations):
+        model = LinearModel(trial, row, cases)
+        merit = model.merit
+        if not (math.isfinite(merit) and model.slopes.gradient.any()):
+            break
+        dampings = ladder(meter, cases, damping)
+        rows, merits = _try_steps(trial, model, dampings)
+        best = int(np.argmin(merits))
+        gain = merit - merits[best]
+        if not gain > 0:
+            damping, refusals = dampings[-1] * 20, refusals + 1
+            if refusals == 2 or merit > bar:
+                break
+            continue
+        row, merit, damping = rows[best], float(merits[best]), float(dampings[best])
+        hope = max(gain, last_gain / 2) * min(_HOPE, iterations - iteration)
+        if gain < _SETTLED * model.size or (iteration and merit - hope > bar):
+            break
+        if meter.overdue:
+            break
+        last_gain = gain
+    return Tuned(candidate.with_row(row), merit, min(max(damping, 1e-4), 1e3))
+
+
+def _try_steps(
+    trial: Trial, model: LinearModel, dampings: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A step for each damping, corrected for the bend of the valley that it runs along."""
+    hessians = model.slopes.hessians(dampings * model.size)
+    steps = solve(hessians, model.slopes.gradient)
+    corrections = (3 if model.cases.many == 1 else _CORR) if model.slopes.misses.any() else 0
+    tried, merits = [], []
+    for attempt in range(corrections + 1):
+        rows = trial.inside_bounds(model.row + steps * model.units)
+        found = trial.measure(rows, model.cases)
+        tried.append(rows)
+        merits.append(found.merit.mean(axis=1))
+        if attempt < corrections:
+            surprise = model.surprise(found, (rows - model.row) / model.units)
+            steps = solve(hessians, model.slopes.gradient + surprise @ model.slopes.misses.T)
+    best, each = np.argmin(merits, axis=0), np.arange(len(dampings))
+    return np.array(tried)[best, each], np.array(merits)[best, each]
+
+
+def shake(
+    meter: Meter,
+    candidate: Candidate,
+    cases: Cases,
+    generations: int,
+    rng: np.random.Generator,
+    whitened: bool = True,
+) -> Tuned:
+    """CMA-ES, in coordinates that the linear model has whitened. It crosses steps and plateaus."""
+    from cmaes import CMA
+
+    trial, row = Trial(meter, candidate.formulas), candidate.row()
+    model = LinearModel(trial, row, cases)
+    if not (len(row) and math.isfinite(model.merit)):
+        return Tuned(candidate, model.merit, FIRST_DAMPING)
+    hessian = model.slopes.hessians(np.array([FIRST_DAMPING * model.size]))[0] / model.size
+    reach = 10 ** rng.uniform(-2.0, -0.3)
+    values, vectors = np.linalg.eigh(hessian)
+    axes = (vectors / np.sqrt(np.maximum(values, 0) / reach**2 + 9)).T * model.units
+    if not whitened:
+        axes = np.diag(reach * model.units)
+    people = 32 if cases.many == 1 and meter.objective.spare_rows >= 32 else 12
+    # The library needs two dimensions, so one constant gets an idle partner.
+    optimiser = CMA(
+        np.zeros(max(2, len(row))), 1.0, seed=int(rng.integers(2**31)), population_size=people
+    )
+    best_row, best_merit = row, model.merit
+    for _ in range(generations):
+        points = np.array([optimiser.ask() for _ in range(people)])
+        rows = trial.inside_bounds(row + points[:, : len(row)] @ axes)
+        merits = trial.merits(rows, cases)
+        meter.work += 1e-3
+        if merits.min() < best_merit:
+            best_row, best_merit = rows[np.argmin(merits)], merits.min()
+        optimiser.tell(list(zip(points, merits, strict=True)))
+        if meter.spent:
+            break
+    return Tuned(candidate.with_row(best_row), best_merit, FIRST_DAMPING)

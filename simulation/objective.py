@@ -1,0 +1,202 @@
+"""A problem as the search sees it: cases are flights."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from psp.formula.bytecode import LANES
+from psp.formula.evaluate import evaluate
+from psp.formula.nodes import Call, Formula, Name, size, walk
+from psp.search.objective import Behaviour, Cases, Measurement, Range, Samples, Scores, Signal
+from simulation.flight import scorer_for
+from simulation.problem.model import Problem, half_range, middle
+from simulation.scoring import Scorer
+from simulation.simulator import Flights, PhaseResult, Recording
+
+_FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
+_COARSE_ERROR = 3e-3  # of a state's size, in the median probe
+_LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
+# Counted work, in seconds on a typical core: of a call, and of a step and each node in it.
+_CALL_WORK, _STEP_WORK, _NODE_WORK = 2e-4, 12e-9, 0.3e-9
+
+
+class FlightObjective:
+    spare_rows = LANES
+
+    def __init__(self, problem: Problem, inputs: Sequence[str], disturbed: bool) -> None:
+        self.problem, self.disturbed = problem, disturbed
+        self.random = disturbed and problem.disturbances.random
+        self.inputs: Sequence[Signal] = [_signal(problem, name) for name in inputs]
+        self.outputs: Sequence[Range] = [
+            Range(middle(c), half_range(c), c.wrap) for c in problem.law_controls
+        ]
+        self.free: Sequence[Range] = [
+            Range((p.low + p.high) / 2, (p.high - p.low) / 2) for p in problem.free
+        ]
+        scorer = scorer_for(problem)
+        self.origin = scorer.cost_at_start * problem.scoring.cost_weight
+        self.strides: Sequence[int] = _strides(scorer)
+
+    def prepare(self, formulas: Sequence[Formula]) -> "_Flyer":
+        return _Flyer(self, formulas)
+
+    def first_samples(self) -> list[Samples]:
+        return _probe_samples(scorer_for(self.problem), tuple(s.name for s in self.inputs))
+
+
+class _Flyer:
+    def __init__(self, objective: FlightObjective, formulas: Sequence[Formula]) -> None:
+        self.objective, self.scorer = objective, scorer_for(objective.problem)
+        self.programs = self.scorer.simulator.compile(formulas)
+        problem = objective.problem
+        nodes = sum(map(size, formulas)) / len(problem.phases)
+        self.step_work = _STEP_WORK * (1 + len(problem.states) ** 2 / 50) + _NODE_WORK * nodes
+        self.step_work *= 1 if problem.period else 2.5
+
+    def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
+        recording = _recording(self.scorer, cases) if watch else None
+        results = self._run(rows, cases, recording)
+        found = self.scorer.assess(results)
+        shape = (len(rows), cases.many)
+        each = [
+            part.reshape(*shape, part.shape[1])
+            for part in (found.misses, found.slope, found.curvature)
+        ]
+        lost = ~np.isfinite(found.merit.reshape(shape))
+        if lost.any():
+            each = [np.where(lost[..., None], 0.0, part) for part in each]
+        return Measurement(
+            self._bounded(found.merit.reshape(shape)),
+            found.base.reshape(shape),
+            each[0],
+            each[1],
+            each[2],
+            self._behaviour(results, rows) if watch else None,
+            self._work(results),
+        )
+
+    def score(self, rows: np.ndarray, cases: Cases) -> Scores:
+        results, shape = self._run(rows, cases, None), (len(rows), cases.many)
+        scores = self._bounded(self.scorer.scores(results).reshape(shape))
+        failed = self.scorer.failures(results).reshape(shape) != ""
+        return Scores(scores, failed, self._work(results))
+
+    def _run(
+        self, rows: np.ndarray, cases: Cases, recording: Recording | None
+    ) -> list[PhaseResult]:
+        # Monte Carlo seeds are never negative, so its flights are never ones that a search saw.
+        seed = -1 - cases.seed
+        flights = Flights(seed, cases.first, cases.many, self.objective.disturbed, cases.stride)
+        return self.scorer.simulator.run(self.programs, rows, flights, True, recording)
+
+    def _bounded(self, values: np.ndarray) -> np.ndarray:
+        finite = np.isfinite(values)
+        if finite.all():
+            return values
+        lost = np.max(values, axis=1, where=finite, initial=0.0) + _LOST * self.scorer.cost_scale
+        return np.where(finite, values, np.where(finite.any(axis=1), lost, np.inf)[:, None])
+
+    def _work(self, results: Sequence[PhaseResult]) -> float:
+        steps = sum(float(result.steps.mean()) for result in results)
+        return _CALL_WORK * len(results) + steps * (len(results[0].steps) + 10) * self.step_work
+
+    def _behaviour(self, results: Sequence[PhaseResult], rows: np.ndarray) -> Behaviour:
+        objective, problem = self.objective, self.objective.problem
+        first, each = 1 + len(problem.states), len(problem.control_names)
+        usual = np.array(objective.outputs)[:, :2].reshape(len(results), each, 2)
+        values, weights = [], []
+        for result, ranges in zip(results, usual, strict=True):
+            assert result.trace is not None
+            commands = (result.trace[..., first : first + each] - ranges[:, 0]) / ranges[:, 1]
+            # Far outside its bounds, a command's exact size hardly matters.
+            values.append(np.arcsinh(commands).reshape(len(rows), -1))
+            times = result.trace[0, :, :, 0]
+            spans = np.diff(times, append=times[:, -1:])
+            # By time, as the cost counts it, but the short last steps must not go unseen.
+            live = spans > 0
+            shares = spans / (spans.sum() + 1e-300) + 0.1 * live / (live.sum() + 1)
+            weights.append(np.repeat(shares.ravel(), each))
+        if objective.free:
+            values.append(rows[:, -len(objective.free) :] / [r.half for r in objective.free])
+            weights.append(np.full(len(objective.free), 0.01))
+        names = [signal.name for signal in objective.inputs]
+        return Behaviour(
+            np.concatenate(values, axis=1),
+            np.nan_to_num(np.concatenate(weights)),
+            lambda: _samples(problem, names, results, slice(1)),
+        )
+
+
+def _recording(scorer: Scorer, cases: Cases) -> Recording:
+    steps = scorer.simulator.most_steps / cases.stride + 16 * math.log(cases.stride)
+    slots = 160 if cases.many == 1 else 40
+    return Recording(min(cases.many, 6), slots, math.ceil(steps / slots))
+
+
+def _samples(
+    problem: Problem, names: Sequence[str], results: Sequence[PhaseResult], rows: slice
+) -> list[Samples]:
+    found: list[Samples] = []
+    for result in results:
+        assert result.trace is not None
+        trace = result.trace[rows, :, :, : 1 + len(problem.states)]
+        fresh = (np.diff(trace[..., 0], prepend=-np.inf) > 0) & np.isfinite(trace).all(axis=-1)
+        points = trace[fresh] if fresh.any() else np.zeros((1, trace.shape[-1]))
+        values = {
+            **problem.parameters,
+            **dict(zip(["t", *problem.state_names], points.T, strict=True)),
+        }
+        samples = {
+            name: np.nan_to_num(evaluate(problem.inputs.get(name, Name(name)), values))
+            + np.zeros(len(points))
+            for name in names
+        }
+        found += [samples] * len(problem.control_names)
+    return found
+
+
+@lru_cache(maxsize=8)
+def _probe_samples(scorer: Scorer, names: tuple[str, ...]) -> list[Samples]:
+    """From the probes that came nearest to success, since the others may run away."""
+    simulator = scorer.simulator
+    disturbed = simulator.problem.disturbances.random
+    recording = Recording(4 if disturbed else 1, 40, math.ceil(simulator.most_steps / 40))
+    results = simulator.probe(Flights(-1, 0, recording.flights, disturbed), recording)
+    merits = scorer.assess(results).merit.reshape(-1, recording.flights).mean(axis=1)
+    best = np.argsort(merits, kind="stable")[:4]
+    results = [r._replace(trace=r.trace[best]) for r in results if r.trace is not None]
+    return _samples(simulator.problem, names, results, slice(None))
+
+
+def _signal(problem: Problem, name: str) -> Signal:
+    formula = problem.inputs.get(name, Name(name))
+    wanted = [c.low for c in problem.phases[-1].targets if c.formula == formula and c.low == c.high]
+    angle = any(
+        isinstance(node, Call) and node.op in ("sin", "cos") and node.args[0] == formula
+        for rate in problem.phases[0].rates
+        for _, node in walk(rate)
+    )
+    unit = problem.search.paper_units.get(name, 1.0)
+    return Signal(name, wanted[0] if wanted else 0.0, angle, unit)
+
+
+def _strides(scorer: Scorer) -> list[int]:
+    """Powers of two, from the longest at which the probes stay accurate."""
+    simulator = scorer.simulator
+    strides, states = [1], scorer.kernels[0].columns.states
+    exact = simulator.probe()[0].judged[:, states]
+    start = simulator.problem.start()
+    sizes = np.maximum(
+        np.median(abs(exact), axis=0), [abs(start[n]) for n in simulator.problem.state_names]
+    )
+    while simulator.sample_every == 1 and simulator.most_steps >= 2 * strides[0] * _FEWEST_STEPS:
+        coarse = simulator.probe(Flights(stride=2 * strides[0]))[0].judged[:, states]
+        with np.errstate(all="ignore"):
+            errors = np.max(abs(coarse - exact) / (sizes + 1e-6 * sizes.max() + 1e-300), axis=1)
+        if not np.median(errors) < _COARSE_ERROR:
+            break
+        strides.insert(0, 2 * strides[0])
+    # On its grid the closest-approach score has no slope along the time of arrival.
+    return strides[:-1] if scorer.scoring.miss_weights and len(strides) > 1 else strides
