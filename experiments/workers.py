@@ -1,28 +1,132 @@
 """Spread tasks over local cores or a Dask cluster, through joblib. Results keep their order."""
 
+import os
+import signal
+import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import lru_cache
+from importlib.util import find_spec
+from multiprocessing import resource_tracker
 from typing import Any
 
 import joblib
+from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
+from psp.errors import PspError
+
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+_IDLE_SECONDS = 120  # processes stay this long for the next command, with their kernels loaded
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @contextmanager
 def workers(jobs: int | None, scheduler: str | None = None, threads: bool = False) -> Iterator[Map]:
-    """A lazy `map`. Use `threads` for tasks that stay in the kernel, which releases the GIL."""
+    """A lazy `map`. Use `threads` for tasks that stay in the kernel, which releases the GIL.
+
+    With a `scheduler`, its workers do all the work, and `jobs` and `threads` play no part.
+    """
     jobs = jobs or joblib.cpu_count()
-    with threadpool_limits(1):  # the cores are taken, so BLAS must not start threads of its own
-        if jobs == 1:
-            yield map
-            return
-        backend = (
-            {"backend": "threading"} if threads else {"backend": "loky", "inner_max_num_threads": 1}
+    pool: AbstractContextManager[Any]
+    if scheduler is not None:
+        pool = _cluster(scheduler)
+    elif jobs == 1:
+        pool = nullcontext(map)
+    else:
+        pool = _threads(jobs) if threads else _processes(jobs)
+    with threadpool_limits(1), pool as spread:  # the cores are taken, so BLAS gets no threads
+        yield spread
+
+
+def _cluster(address: str) -> AbstractContextManager[Map]:
+    if find_spec("distributed") is None:
+        raise PspError(
+            "--scheduler needs Dask. Install it with: pip install 'psp-control[cluster]'"
         )
-        with (
-            joblib.parallel_config(**backend),
-            joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None) as parallel,
-        ):
-            yield lambda function, items: parallel(joblib.delayed(function)(item) for item in items)
+    from experiments.cluster import cluster
+
+    return cluster(address)
+
+
+@contextmanager
+def _threads(jobs: int) -> Iterator[Map]:
+    pool = ThreadPoolExecutor(jobs)
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[Map]:
+    """joblib's process pool without `Parallel`, which looks for results only every 10 ms."""
+    pool, unfinished = _process_pool(jobs), set[Future]()
+
+    def spread(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        futures = deque[Future]()
+        for item in items:
+            with _interrupts_blocked():
+                futures.append(pool.submit(function, item))
+                unfinished.add(futures[-1])
+        while futures:
+            result = futures[0].result()
+            unfinished.remove(futures.popleft())
+            yield result
+
+    def discard() -> None:
+        _process_pool.cache_clear()
+        pool.shutdown(kill_workers=True)
+
+    try:
+        yield spread
+    except loky.BrokenProcessPool as error:
+        discard()
+        raise PspError(
+            "A worker process died, perhaps for lack of memory. Try again with fewer --jobs."
+        ) from error
+    finally:
+        if unfinished:
+            discard()
+
+
+@lru_cache(maxsize=1)
+def _process_pool(jobs: int) -> Any:
+    return loky.ProcessPoolExecutor(
+        jobs,
+        timeout=_IDLE_SECONDS,
+        initializer=_start_worker,
+        initargs=(os.getpid(),),
+        env=_ONE_THREAD,
+    )
+
+
+@contextmanager
+def _interrupts_blocked() -> Iterator[None]:
+    """A process started in here inherits the block, so Ctrl-C cannot break into its imports."""
+    if os.name != "posix":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end when the parent does, even if it was killed."""
+
+    def end_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's number, and ends when idle
+        threading.Thread(target=end_with_parent, daemon=True).start()
