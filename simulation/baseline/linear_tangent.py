@@ -1,10 +1,8 @@
 """Linear-tangent guidance, flown by the kernel that flies the laws, so through the same noise."""
 
 import copy
-import hashlib
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -15,8 +13,6 @@ from psp.formula.nodes import Name
 from simulation.baseline import steering
 from simulation.baseline.vehicle import Lander, find_lander, refuse
 from simulation.flight import Outcomes, scorer_for
-from simulation.kernel.cache import load_kernel
-from simulation.kernel.phase_kernel import PhaseKernel
 from simulation.problem.model import Condition, Problem, middle
 from simulation.simulator import Flights
 
@@ -39,17 +35,12 @@ class LinearTangent:
     def fly_many(self, seed: int, first: int, count: int) -> Outcomes:
         """The disturbed flights that `simulation.flight.fly_many` gives a law."""
         problem, scorer = self.problem, scorer_for(self.problem)
-        kernel, simulator = _GuidedKernel(scorer.kernels[0]), copy.copy(scorer.simulator)
+        kernel = scorer.kernels[0].steered_by(steering.steer)
+        simulator = copy.copy(scorer.simulator)
         simulator.kernels = [kernel]
-        source, given = kernel.source, np.array(self.constants)
-        rows = source.sensor_rows if kernel.sensing else source.state_rows
-        code = [source.rows, *source.command_rows, *[rows[name] for name in self.inputs]]
-        program = Program(
-            code=np.array([code], dtype=np.int64),
-            constants=given,
-            first_constant=source.rows,
-            rows=source.rows + steering.ROWS,
-        )
+        base, given = kernel.first_free_row, np.array(self.constants)
+        rows = [base, *kernel.command_rows, *[kernel.input_rows[name] for name in self.inputs]]
+        program = Program(np.array([rows], dtype=np.int64), given, base, base + steering.ROWS)
         constants = np.append(given, [problem.parameters[p.name] for p in problem.free])
         results = simulator.run(
             [program], constants[None], Flights(seed, first, count, True), False
@@ -128,16 +119,3 @@ def _first_plan(
     if not np.max(abs(found.fun)) < 1e-6:
         refuse(problem, "no such steering reaches the targets within max_time")
     return found.x
-
-
-class _GuidedKernel(PhaseKernel):
-    """A law's kernel, with `steer` linked in place of the formula interpreter."""
-
-    def __init__(self, kernel: PhaseKernel) -> None:
-        vars(self).update(vars(kernel))
-        interpreter = "from psp.formula.interpreter import run_program"
-        assert interpreter in kernel.source.text
-        # The hash makes the cached machine code depend on the steering's source.
-        version = hashlib.sha256(Path(steering.__file__).read_bytes()).hexdigest()
-        guidance = f"from {steering.__name__} import steer as run_program  # {version}"
-        self._fly = load_kernel(kernel.source.text.replace(interpreter, guidance))

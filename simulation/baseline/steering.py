@@ -7,9 +7,9 @@ after TO_GO. Each cycle predicts where the plan ends, and corrects it by a dampe
 import math
 from typing import Any
 
-from psp.formula import vector_math as vm
+from numba import njit
+
 from psp.formula.bytecode import LANES
-from psp.formula.intrinsics import fused, inlined, select
 
 # Rows of the kernel's workspace, counted from that of the first constant. Those up to SEEN_V are
 # given for each flight, in this order. The others are scratch.
@@ -27,8 +27,14 @@ STEPS = 3  # of RK4 over the time to go; their error vanishes as that time runs 
 _NUDGE = 1e-6  # of the finite differences
 _LARGEST_CHANGE = 0.5  # of a tangent in one cycle, and of the time to go as a fraction of itself
 
+_compiled = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# Lane loops vectorise only if all that they call is inlined.
+_inlined = njit(
+    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
+)
 
-@inlined
+
+@_inlined
 def rates(model: Any, t: float, p: float, h: float, u: float, v: float) -> Any:
     """h', u' and v' of `Vehicle`, for the thrust direction (side, p)."""
     acceleration, burn_rate, gravity, curvature, side = model
@@ -38,12 +44,12 @@ def rates(model: Any, t: float, p: float, h: float, u: float, v: float) -> Any:
     return v, push * side - curvature * shrink * u * v, push * p + lift
 
 
-@inlined
+@_inlined
 def _model(w: Any, i: int) -> Any:
     return w[ACCELERATION + i], w[BURN_RATE + i], w[GRAVITY + i], w[CURVATURE + i], w[SIDE + i]
 
 
-@fused
+@_compiled
 def _observe(w: Any, base: int, n: int) -> None:
     """Move the plan on to the present, and learn the real thrust from the change in speed."""
     for i in range(base, base + n):
@@ -56,13 +62,13 @@ def _observe(w: Any, base: int, n: int) -> None:
         extra_u, extra_v = u - w[SEEN_U + i] - du * elapsed, v - w[SEEN_V + i] - dv * elapsed
         extra = (extra_u * w[SIDE + i] + extra_v * held) / math.sqrt(1.0 + held * held)
         extra *= (1.0 - w[BURN_RATE + i] * t) / w[MEMORY + i]
-        w[ACCELERATION + i] += select(elapsed > 0.0, extra, 0.0)
+        w[ACCELERATION + i] += extra if elapsed > 0.0 else 0.0
         w[TANGENT + i] = p + elapsed * turn
-        w[TO_GO + i] = vm.maximum(w[TO_GO + i] - elapsed, w[PERIOD + i])
+        w[TO_GO + i] = max(w[TO_GO + i] - elapsed, w[PERIOD + i])
         w[SEEN_T + i], w[SEEN_H + i], w[SEEN_U + i], w[SEEN_V + i] = t, h, u, v
 
 
-@fused
+@_compiled
 def _predict(w: Any, base: int, n: int, trial: int) -> None:
     """Fly the plan to its end. Trials 1, 2 and 3 each nudge one of its numbers."""
     for j in range(base, base + 3 * LANES):
@@ -87,7 +93,7 @@ def _predict(w: Any, base: int, n: int, trial: int) -> None:
         w[PREDICTED + 3 * (trial + 1) * LANES + j] = w[PREDICTED + j]
 
 
-@inlined
+@_inlined
 def _miss(w: Any, i: int, trial: int) -> Any:
     at = PREDICTED + 3 * (trial + 1) * LANES + i
     return (
@@ -97,17 +103,17 @@ def _miss(w: Any, i: int, trial: int) -> Any:
     )
 
 
-@inlined
+@_inlined
 def _dot(a: Any, b: Any) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@inlined
+@_inlined
 def _less(a: Any, times: float, b: Any) -> Any:
     return a[0] - times * b[0], a[1] - times * b[1], a[2] - times * b[2]
 
 
-@fused
+@_compiled
 def _correct(w: Any, base: int, n: int) -> None:
     """Least squares on the misses. Damping holds the tangents when they lose their grip."""
     for i in range(base, base + n):
@@ -123,27 +129,26 @@ def _correct(w: Any, base: int, n: int) -> None:
         x = (ab * _dot(b, miss) - bb * _dot(a, miss)) / (aa * bb - ab * ab)
         y = (ab * _dot(a, miss) - aa * _dot(b, miss)) / (aa * bb - ab * ab)
         z = -_dot(_less(_less(miss, -x, first), -y, last), longer) * inverse
-        largest = vm.maximum(vm.maximum(abs(x), abs(y)), abs(z))
-        share = vm.minimum(_NUDGE, _LARGEST_CHANGE / largest)
-        usable = largest < math.inf
-        w[TANGENT + i] += select(usable, share * x, 0.0)
-        w[LAST_TANGENT + i] += select(usable, share * y, 0.0)
-        to_go = w[TO_GO + i] * (1.0 + select(usable, share * z, 0.0))
-        w[TO_GO + i] = vm.maximum(to_go, w[PERIOD + i])
+        largest = max(abs(x), abs(y), abs(z))
+        share = min(_NUDGE, _LARGEST_CHANGE / largest)
+        if math.isfinite(x + y + z):
+            w[TANGENT + i] += share * x
+            w[LAST_TANGENT + i] += share * y
+            w[TO_GO + i] = max(w[TO_GO + i] * (1.0 + share * z), w[PERIOD + i])
 
 
-@fused
+@_compiled
 def _command(w: Any, base: int, n: int) -> None:
     """The command is held for a period, so it takes the plan's direction half way through."""
     for i in range(base, base + n):
         turn = (w[LAST_TANGENT + i] - w[TANGENT + i]) / w[TO_GO + i]
-        angle = vm.atan2(w[TANGENT + i] + 0.5 * w[PERIOD + i] * turn, w[SIDE + i])
+        angle = math.atan2(w[TANGENT + i] + 0.5 * w[PERIOD + i] * turn, w[SIDE + i])
         control = (angle - w[ZERO_ANGLE + i]) * w[HANDEDNESS + i]
-        turns = vm.floor((control - w[MIDDLE + i]) / (2 * math.pi) + 0.5)
+        turns = math.floor((control - w[MIDDLE + i]) / (2 * math.pi) + 0.5)
         w[COMMAND + i] = control - 2 * math.pi * turns
 
 
-@fused
+@_compiled
 def steer(w: Any, code: Any, length: int, n: int) -> None:
     """`code` holds the rows of the first constant, of the command, and of t, h, u and v."""
     base = code[0] * LANES
