@@ -5,7 +5,7 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 from simulation.optimum.equations import RUNNING_COST, TIME, Equations
-from simulation.optimum.program import Program
+from simulation.optimum.program import ITERATIONS, Program
 from simulation.optimum.scaling import Scales
 from simulation.optimum.trajectory import Arc, Trajectory, unwrap
 
@@ -30,6 +30,7 @@ def collocate(
     nodes: int,
     smoothing: float,
     warm: bool,
+    iterations: int = ITERATIONS,
 ) -> Trajectory:
     """`smoothing` weighs the squared steps of the controls, as a fraction of the cost's size."""
     program = Program(equations, scales, guess.free)
@@ -45,7 +46,7 @@ def collocate(
         roughness += ca.sumsqr(ca.mtimes(ca.diag(1 / scales.u), u[:, 1:] - u[:, :-1]))
         outputs += [z, u]
     objective = program.cost(end) + smoothing * roughness
-    free, *found = program.solve(objective, [program.free, *outputs], warm)
+    free, *found = program.solve(objective, [program.free, *outputs], warm, iterations)
     arcs = [
         Arc.through(z, unwrap(u, phase.turns), nodes)
         for phase, z, u in zip(equations.phases, found[::2], found[1::2], strict=True)

@@ -10,6 +10,7 @@ from psp.errors import InputError, PspError
 from simulation.optimum.equations import TIME, Equations
 from simulation.optimum.scaling import Scales
 
+ITERATIONS = 400
 UNBOUNDED = "the cost keeps falling as the controls grow, so give them a min and a max"
 _CAUSES = {
     "Infeasible_Problem_Detected": "the problem looks infeasible",
@@ -97,7 +98,7 @@ class Program:
         return self.equations.cost(z, 0, self.free) / self.scales.cost
 
     def solve(
-        self, objective: ca.MX, outputs: list[ca.MX], warm: bool, iterations: int = 400
+        self, objective: ca.MX, outputs: list[ca.MX], warm: bool, iterations: int = ITERATIONS
     ) -> list[np.ndarray]:
         """Minimise, and give the outputs there with columns as rows. `warm`: the guess is close."""
         symbols, *columns = zip(*self._variables, strict=True)

@@ -1,6 +1,6 @@
 """Typical sizes, read off a trajectory, that bring every variable and condition to order one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -10,6 +10,7 @@ from simulation.optimum.trajectory import Trajectory
 from simulation.problem.model import half_range
 
 MOST_RESCALINGS = 4  # a solution that still outgrows its scales has no limit
+_UNUSED = 1e-9  # a control that stays below this tells nothing of its size
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,9 @@ def derive_scales(equations: Equations, trajectory: Trajectory, least: np.ndarra
     for index, state in enumerate(problem.states):
         z[index] = state.scale or z[index]
     controls = problem.phases[0].controls
-    used = abs(all_u).max(axis=0)
+    used = _largest_controls(trajectory)
     u = np.array([half_range(control) for control in controls])
-    u = np.where([np.isinf(c.high - c.low) for c in controls] & (used > 1e-9), used, u)
+    u = np.where([np.isinf(c.high - c.low) for c in controls] & (used > _UNUSED), used, u)
     sizes = np.concatenate([z, u, (equations.free_high - equations.free_low) / 2])
 
     def size(function: ca.Function, at_z: np.ndarray, at_u: np.ndarray) -> np.ndarray:
@@ -63,5 +64,11 @@ def rescale(equations: Equations, solution: Trajectory, old: Scales) -> tuple[Sc
     least[RUNNING_COST] *= 1e-4
     magnitude = np.max([abs(arc.z).max(axis=(0, 1)) for arc in solution.arcs], axis=0)
     new = derive_scales(equations, solution, np.minimum(least, np.maximum(magnitude, 1)))
+    new = replace(new, u=np.where(_largest_controls(solution) > _UNUSED, new.u, old.u))
     grown = (new.z > 1e3 * old.z).any() or (new.u > 30 * old.u).any()
-    return new, bool(grown or (new.z < 0.1 * least).any())
+    shrunk = (new.z < 0.1 * least).any() or (new.u < 1e-3 * old.u).any()
+    return new, bool(grown or shrunk)
+
+
+def _largest_controls(trajectory: Trajectory) -> np.ndarray:
+    return np.max([abs(arc.u).max(axis=(0, 1)) for arc in trajectory.arcs], axis=0)

@@ -8,7 +8,7 @@ from psp.errors import InputError, PspError
 from simulation.optimum.collocation import HIGH_ORDER, Mesh, collocate
 from simulation.optimum.equations import Equations, at_points
 from simulation.optimum.guess import Start, derived_starts, file_start
-from simulation.optimum.program import UNBOUNDED, NoSolution
+from simulation.optimum.program import ITERATIONS, UNBOUNDED, NoSolution
 from simulation.optimum.reflight import refly
 from simulation.optimum.scaling import MOST_RESCALINGS, Scales, derive_scales, rescale
 from simulation.optimum.trajectory import Trajectory
@@ -25,7 +25,8 @@ def coarse_optima(equations: Equations, starts: int | None) -> list[tuple[Trajec
     found, failures = [], []
     for tried, start in enumerate(itertools.islice(series, 2 * (starts or STARTS)), 1):
         try:
-            found.append(_solve_from(equations, start))
+            # With a solution in hand, a start that wanders is not worth the wait.
+            found.append(_solve_from(equations, start, ITERATIONS // 4 if found else ITERATIONS))
         except NoSolution as failure:
             failures.append(failure)
         if (found and tried >= wanted) or equations.seconds_left < 0.7 * equations.time_limit:
@@ -62,13 +63,22 @@ def _ranked(
     return sorted(distinct.values(), key=cheats)
 
 
-def _solve_from(equations: Equations, start: Start) -> tuple[Trajectory, Scales]:
+def _solve_from(equations: Equations, start: Start, iterations: int) -> tuple[Trajectory, Scales]:
     _check_mesh_state(equations, start.trajectory)
     scales = derive_scales(equations, start.trajectory, start.reach)
     mesh = uniform_mesh(_interval_counts(equations, start.trajectory))
     solution = start.trajectory
     for _ in range(MOST_RESCALINGS):
-        solution = collocate(equations, scales, solution, mesh, HIGH_ORDER, _SMOOTHING, warm=False)
+        solution = collocate(
+            equations,
+            scales,
+            solution,
+            mesh,
+            HIGH_ORDER,
+            _SMOOTHING,
+            warm=False,
+            iterations=iterations,
+        )
         scales, stale = rescale(equations, solution, scales)
         if not stale:
             return solution, scales
