@@ -66,5 +66,12 @@ def _comment(notes: Iterable[str], prefix: str) -> str:
 
 
 def _folded(code: str, line_break: str) -> str:
-    lines = textwrap.wrap(code, _WIDTH - 12, break_long_words=False, break_on_hyphens=False)
+    """Break a long formula before a + or a -."""
+    first, *terms = re.split(" (?=[-+] )", code)
+    lines = [first]
+    for term in terms:
+        if len(lines[-1]) + len(term) < _WIDTH - 8:
+            lines[-1] += f" {term}"
+        else:
+            lines.append(term)
     return line_break.join(lines)
