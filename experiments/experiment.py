@@ -1,0 +1,108 @@
+"""Run every variant of an experiment with every seed, going on from whatever is there."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from experiments.experiment_file import Experiment, load_experiment
+from experiments.experiment_report import write_report
+from experiments.experiment_tasks import Trial, is_finished, run_trials
+from experiments.run_folder import Run, load_run
+from psp.errors import InputError
+from psp.storage import new_folder, read_json, to_json, write_atomically
+
+FORMAT = 1
+SETUP_FILE = "experiment.json"
+
+
+@dataclass(frozen=True)
+class ExperimentResult:
+    folder: Path
+    table: list[dict[str, Any]]  # a row for each variant
+    runs: dict[str, list[Run]] = field(repr=False)  # by variant, in the order of the seeds
+
+
+def run_experiment(
+    file: str | Path,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str], None] = lambda line: None,
+) -> ExperimentResult:
+    """Run an experiment file into `out`, by default runs/NAME. Call it again to go on.
+
+    Each search takes one core, or one worker of the `scheduler`. `progress` gets lines of text.
+    """
+    experiment = load_experiment(Path(file))
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs: expected 1 or more cores, not {jobs}.")
+    folder = Path("runs", experiment.name) if out is None else Path(out)
+    trials = {
+        (name, seed): Trial(
+            folder / name / f"seed-{seed}",
+            experiment.problem,
+            settings.model_copy(update={"seed": seed}),
+        )
+        for seed in experiment.seeds  # seed by seed, so that a half-done experiment compares all
+        for name, settings in experiment.variants.items()
+    }
+    with _claim(folder, experiment):
+        left = [trial for trial in trials.values() if not is_finished(trial.folder)]
+        done = len(trials) - len(left)
+        progress(f"{folder}: {len(trials)} searches, {done} finished before.")
+        for number, trial in enumerate(run_trials(left, jobs, scheduler), done + 1):
+            score = load_run(trial.folder).summary["score"]
+            progress(f"{number}/{len(trials)} {trial.folder}: score {score}")
+        runs = {
+            name: [load_run(trials[name, seed].folder) for seed in experiment.seeds]
+            for name in experiment.variants
+        }
+        return ExperimentResult(folder, write_report(folder, runs), runs)
+
+
+@contextmanager
+def _claim(folder: Path, experiment: Experiment) -> Iterator[None]:
+    """Make the folder, or check that it is this experiment's. Seeds and variants may be added."""
+    path = folder / SETUP_FILE
+    setup: dict[str, Any] = {
+        "format": FORMAT,
+        "problem": experiment.problem.text,
+        "parameters": dict(experiment.problem.overrides),
+        "variants": {n: s.model_dump(exclude={"seed"}) for n, s in experiment.variants.items()},
+    }
+    if not path.exists():
+        write_atomically(new_folder(folder, folder) / SETUP_FILE, to_json(setup))
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{folder}: another command is running this experiment. Wait for it."
+        ) from None
+    with lock:
+        stored = read_json(path, FORMAT)
+        try:
+            change = next(_changes(stored, setup), None)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{path}: damaged at {error}. Restore a copy.") from None
+        if change:
+            raise InputError(
+                f"{folder}: made with {change}, and left as it is. Choose another with --out."
+            )
+        setup["variants"] = stored["variants"] | setup["variants"]
+        write_atomically(path, to_json(setup))
+        yield
+
+
+def _changes(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    if old["problem"] != new["problem"]:
+        yield "another problem file"
+    if old["parameters"] != new["parameters"]:
+        yield f"other parameters ({old['parameters'] or 'none set'})"
+    for name, settings in new["variants"].items():
+        for key, before in old["variants"].get(name, {}).items():
+            if before != settings[key]:
+                yield f"variants.{name}.{key} = {before!r}, not {settings[key]!r}"

@@ -1,0 +1,56 @@
+"""Scores over the course of searches: quantiles across seeds, and their plot."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from experiments.plots import PALETTE, drawable, literal, scale_scores
+
+History = Sequence[Mapping[str, Any]]  # a row with a score for each new best law
+
+
+def as_score(stored: float | None) -> float:
+    """JSON has no infinity, so the score of a law that does not fly is stored as null."""
+    return math.inf if stored is None else stored
+
+
+def quantile(scores: Any, share: float) -> Any:
+    """Along the first axis, interpolated as NumPy does it, but safe for infinite scores."""
+    ordered = np.sort(scores, axis=0)
+    below, weight = divmod(share * (len(ordered) - 1), 1)
+    if weight == 0:
+        return ordered[int(below)]
+    return (1 - weight) * ordered[int(below)] + weight * ordered[int(below) + 1]
+
+
+def curves(histories: Sequence[History], along: str) -> tuple[np.ndarray, np.ndarray]:
+    """The moments when any search changed its best law, and each search's score from then on."""
+    moments = np.unique([row[along] for history in histories for row in history])
+    table = []
+    for history in histories:
+        scores = np.array([math.inf, *[as_score(row["score"]) for row in history]])
+        table.append(scores[np.searchsorted([row[along] for row in history], moments, "right")])
+    return moments, np.array(table)
+
+
+def draw_curves(
+    axes: Axes, groups: Mapping[str, Sequence[History]], along: str, end: float
+) -> None:
+    """Each group's median as a line, in a band between its quartiles, up to `end`."""
+    shown: list[float] = []
+    for (name, histories), colour in zip(groups.items(), cycle(PALETTE)):
+        moments, table = curves(histories, along)
+        moments = np.append(moments, moments.max(initial=end))
+        table = np.hstack([table, table[:, -1:] if table.size else [[math.inf]] * len(table)])
+        low, median, high = (drawable(quantile(table, share)) for share in (0.25, 0.5, 0.75))
+        axes.fill_between(moments, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
+        axes.plot(moments, median, drawstyle="steps-post", color=colour, label=literal(name))
+        shown += [score for score in (*low, *median, *high) if math.isfinite(score)]
+    if shown:
+        axes.set_xscale("log")
+    axes.set(xlabel=along, ylabel="score (median and quartiles)")
+    scale_scores(axes, shown)
