@@ -1,0 +1,1 @@
+"""Measurements against other tools and against hand-written code."""

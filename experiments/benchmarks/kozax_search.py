@@ -1,0 +1,118 @@
+"""Kozax's genetic programming, on a simulation in JAX. Kozax is never a dependency of ours."""
+
+import contextlib
+import io
+import os
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmarks.peers import OPERATORS, Found, node
+from experiments.benchmarks.peers_simulation import STEPS, PeerSimulation, State
+from psp.formula.nodes import Const, Formula, Name
+from simulation.problem.model import Problem
+
+_IN_JAX = {
+    "+": "add",
+    "-": "subtract",
+    "*": "multiply",
+    "/": "divide",
+    "min": "minimum",
+    "max": "maximum",
+}
+_COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
+
+
+def kozax(problem: Problem, seed: int, seconds: float, cache: Path) -> Iterator[Found]:
+    """The loop of Kozax's `fit`, with a clock that stands still while JAX compiles."""
+    os.environ["PJRT_NPROC"] = "1"  # one core; read when JAX starts
+    import jax
+
+    jax.config.update("jax_compilation_cache_dir", str(cache))  # spares later seeds the wait
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    simulation = PeerSimulation(problem, jax.numpy, "jax")
+    noise = (jax.numpy.asarray(simulation.training_noise(seed)),)
+    with contextlib.redirect_stdout(io.StringIO()):  # Kozax prints as it loads
+        strategy = _strategy(simulation)
+    compiling = 0.0
+
+    def note(event: str, duration_secs: float, **_: Any) -> None:
+        nonlocal compiling
+        compiling += duration_secs if event.endswith(_COMPILING) else 0.0
+
+    key, first = jax.random.split(jax.random.PRNGKey(seed))
+    fitness, population = strategy.evaluate_population(
+        strategy.initialize_population(first), noise, first
+    )
+    # That first generation, which compiles nearly everything, is free.
+    population = jax.block_until_ready(strategy.evolve_population(population, fitness, first))
+    jax.monitoring.register_event_duration_secs_listener(note)
+    started, elapsed, best, flights = time.perf_counter(), 0.0, strategy.max_fitness, 0
+    while elapsed < seconds:
+        key, for_scoring, for_breeding = jax.random.split(key, 3)
+        fitness, population = strategy.evaluate_population(population, noise, for_scoring)
+        scores, trees = (np.asarray(part) for part in strategy.pareto_front)
+        elapsed = time.perf_counter() - started - compiling
+        flights += fitness.size * len(noise[0])
+        if scores.min() < best:
+            best = float(scores.min())
+            tree = _to_formula(trees[scores.argmin(), 0], -1, strategy.node_to_string)
+            yield Found(elapsed, flights, best, simulation.scaling.law(tree))
+        population = strategy.evolve_population(population, fitness, for_breeding)
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+def _strategy(simulation: PeerSimulation) -> Any:
+    import jax
+    import jax.numpy as jnp
+    from kozax.fitness_functions.base_fitness_function import BaseFitnessFunction
+    from kozax.genetic_programming import GeneticProgramming
+
+    class Fitness(BaseFitnessFunction):
+        def __call__(self, candidate: Any, data: Any, tree_evaluator: Callable[..., Any]) -> Any:
+            def tree(*inputs: Any) -> Any:
+                return tree_evaluator(candidate, jnp.array(inputs))[0]
+
+            return jax.vmap(lambda noise: fly_in_jax(simulation, tree, noise))(data[0]).mean()
+
+    operators = [
+        {"string": name, "fn": getattr(jnp, _IN_JAX.get(name, name)), "arity": arity}
+        for name, arity in OPERATORS.items()
+    ]
+    return GeneticProgramming(
+        num_generations=1,  # only `fit` reads it
+        population_size=60,
+        fitness_function=Fitness(),
+        operator_list=operators,
+        variable_list=[simulation.scaling.names],
+        max_nodes=15,
+        constant_optimization=True,
+        optimize_constants_elite=4,
+    )
+
+
+def fly_in_jax(simulation: PeerSimulation, tree: Callable[..., Any], noise: Any) -> Any:
+    import jax
+    import jax.numpy as jnp
+
+    def step(state: State, given: Any) -> tuple[State, None]:
+        later = simulation.advance(tree, state, *given)
+        return jax.tree.map(lambda old, new: jnp.where(state.ended, old, new), state, later), None
+
+    start = jax.tree.map(jnp.float32, simulation.start(tree))._replace(ended=jnp.bool(False))
+    end, _ = jax.lax.scan(step, start, (jnp.arange(STEPS) * simulation.dt, noise))
+    return jnp.where(jnp.isfinite(sum(end.values)), simulation.score(end), jnp.inf)
+
+
+def _to_formula(rows: np.ndarray, place: int, symbols: dict[int, str]) -> Formula:
+    """A row holds a node's kind, the rows of its arguments and its value. Kind 1 is a constant."""
+    kind, *arguments = map(int, rows[place, :-1])
+    if kind == 1:
+        return Const(float(rows[place, -1]))
+    if symbols[kind] not in OPERATORS:
+        return Name(symbols[kind])
+    used = arguments[: OPERATORS[symbols[kind]]]
+    return node(symbols[kind], *[_to_formula(rows, row, symbols) for row in used])

@@ -1,0 +1,141 @@
+"""Search against search: each method on one core for the same time, judged on the same flights."""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from experiments.benchmarks.peers import Found
+from experiments.benchmarks.search_report import write_report
+from experiments.settings import Settings
+from experiments.workers import workers
+from psp.errors import InputError, PspError, suggest
+from psp.law import Law
+from psp.storage import new_folder, read_json, to_json, write_atomically
+from simulation.flight import scorer_for
+from simulation.laws import flyable, read_law
+from simulation.problem.loading import load_problem
+from simulation.problem.model import Problem
+from simulation.simulator import Flights
+
+FORMAT = 1
+SETUP_FILE = "benchmark.json"
+TASKS = {"published": "lunar-descent-published", "landing": "lunar-descent"}
+METHODS = {"tuned": "psp", "paper": "psp", "deap": "deap", "deap-kernel": "deap", "kozax": "kozax"}
+JUDGING_FLIGHTS = 1024
+_JUDGING_SEED = 2**62  # far from every seed of a search
+
+
+class Entry(NamedTuple):
+    task: str
+    method: str
+    seed: int
+    seconds: float
+    folder: Path
+
+    @property
+    def path(self) -> Path:
+        return self.folder / f"{self.task}.{self.method}.{self.seed}.json"
+
+
+def compare_searches(
+    out: Path,
+    seconds: float,
+    seeds: int,
+    methods: Sequence[str],
+    tasks: Sequence[str],
+    jobs: int | None = None,
+    progress: Callable[[str], None] = lambda line: None,
+) -> dict[str, Any]:
+    """Run what `out` does not hold yet, and report on all that was asked for."""
+    for flag, given, known in (("--methods", methods, METHODS), ("--tasks", tasks, TASKS)):
+        for name in given:
+            if name not in known:
+                raise InputError(f"{flag}: '{name}' is unknown. {suggest(name, known)}")
+    if not 0 < seconds < np.inf:
+        raise InputError(f"--seconds: expected a time above 0, not {seconds}.")
+    _claim(out, seconds)
+    entries = [
+        Entry(task, method, seed, seconds, out.absolute())
+        for seed in range(seeds)
+        for task in dict.fromkeys(tasks)
+        for method in dict.fromkeys(methods)
+    ]
+    missing = {e.method for e in entries if not (e.path.exists() or find_spec(METHODS[e.method]))}
+    notes = [f"Skipped {name}. It needs: pip install {METHODS[name]}" for name in sorted(missing)]
+    for note in notes:
+        progress(note)
+    entries = [entry for entry in entries if entry.method not in missing]
+    if not entries:
+        raise PspError("None of these methods is installed.")
+    left = [entry for entry in entries if not entry.path.exists()]
+    with workers(jobs) as spread:
+        for number, (entry, _) in enumerate(zip(left, spread(_run, left), strict=True), 1):
+            progress(f"{number}/{len(left)} {entry.task}, {entry.method}, seed {entry.seed}")
+    histories: dict[str, dict[str, list[Any]]] = {}
+    for entry in entries:
+        history = read_json(entry.path, FORMAT)["history"]
+        histories.setdefault(entry.task, {}).setdefault(entry.method, []).append(history)
+    table = write_report(out, histories, seconds)
+    return {"folder": str(out), "seconds": seconds, "table": table, "notes": notes}
+
+
+def _claim(folder: Path, seconds: float) -> None:
+    path = folder / SETUP_FILE
+    if not path.exists():
+        new_folder(folder, folder)
+        write_atomically(path, to_json({"format": FORMAT, "seconds": seconds}))
+    if (before := read_json(path, FORMAT).get("seconds")) != seconds:
+        raise InputError(f"{folder}: holds runs of {before} s. Choose another folder with --out.")
+
+
+def _run(entry: Entry) -> None:
+    problem = load_problem(TASKS[entry.task])
+    scorer_for(problem)  # compiles the kernel before any clock starts
+    history = [
+        {**found._asdict(), "law": found.law.text, "size": found.law.size}
+        | judge(problem, found.law)
+        for found in list(_search(problem, entry))  # judged afterwards, off the clock
+    ]
+    write_atomically(entry.path, to_json({"format": FORMAT, "history": history}))
+
+
+def _search(problem: Problem, entry: Entry) -> Iterator[Found]:
+    if entry.method == "kozax":
+        from experiments.benchmarks.kozax_search import kozax
+
+        return kozax(problem, entry.seed, entry.seconds, entry.folder / "jax-cache")
+    if entry.method in ("deap", "deap-kernel"):
+        from experiments.benchmarks.deap_search import deap_on_kernel, deap_on_python
+
+        search = deap_on_python if entry.method == "deap" else deap_on_kernel
+        return search(problem, entry.seed, entry.seconds)
+    return _swarm(problem, "paper" if entry.method == "paper" else "tuned", entry)
+
+
+def _swarm(problem: Problem, method: Literal["tuned", "paper"], entry: Entry) -> Iterator[Found]:
+    from experiments.evolution import evolve
+
+    settings = Settings(method=method, seed=entry.seed, time_limit=entry.seconds)
+    with tempfile.TemporaryDirectory(prefix="psp-") as folder:
+        run = evolve(problem, settings, Path(folder), jobs=1)
+    # The law that the run settles on need not be the last that it improved.
+    final = [] if run.history and run.history[-1]["law"] == run.summary["law"] else [run.summary]
+    for row in [*run.history, *final]:
+        law = read_law(problem, row["law"], row["parameters"])
+        yield Found(row["seconds"], row["flights"], row["score"], law)
+
+
+def judge(problem: Problem, law: Law) -> dict[str, float]:
+    """The mean score and the success rate in our simulator, on flights that no search has seen."""
+    scorer, noisy = scorer_for(problem), problem.disturbances.random
+    programs = scorer.simulator.compile(flyable(problem, law.formulas))
+    flights = Flights(_JUDGING_SEED, 0, JUDGING_FLIGHTS if noisy else 1, noisy)
+    results = scorer.simulator.run(programs, programs[0].constants[None], flights)
+    return {
+        "score": float(np.mean(scorer.scores(results))),
+        "success_rate": float(np.mean(scorer.failures(results) == "")),
+    }

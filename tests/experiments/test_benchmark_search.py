@@ -1,0 +1,77 @@
+import math
+
+import numpy as np
+import pytest
+
+from experiments.benchmarks import search
+from experiments.benchmarks.peers import Scaling
+from experiments.benchmarks.peers_simulation import FLOATS, STEPS, PeerSimulation
+from experiments.benchmarks.search_report import time_to_reach
+from simulation.flight import fly
+from simulation.laws import read_law
+from simulation.problem.loading import load_problem
+
+PAPER_LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"
+
+
+@pytest.mark.parametrize(
+    "name, formula",
+    [
+        ("lunar-descent-published", "2.99 - 0.0002*(1692 - u)"),
+        ("lunar-descent-published", "pi + 0.03*(v + 5) - u/8000"),
+        ("lunar-descent", "2.99 - 0.0002*(1692 - u)"),  # crashes
+        ("lunar-descent", "2"),  # never comes down
+    ],
+)
+def test_the_peers_simulation_gives_our_score(name, formula):
+    deap_search = pytest.importorskip("experiments.benchmarks.deap_search")
+    problem = load_problem(name)
+    law, simulation = read_law(problem, formula), PeerSimulation(problem, FLOATS, "math")
+
+    def tree(*scaled):
+        inputs = zip(scaled, simulation.scaling.inputs, strict=True)
+        return float(law(*[x * size + offset for x, (_, offset, size) in inputs])) / math.pi - 1
+
+    calm = np.ones((STEPS, len(simulation.noise))).tolist()
+    theirs = deap_search.fly_in_python(simulation, tree, calm)
+    assert theirs == pytest.approx(fly(problem, law).score, rel=0.01)
+
+
+def test_a_deap_tree_and_its_law_give_the_same_control():
+    deap_search = pytest.importorskip("experiments.benchmarks.deap_search")
+    scaling = Scaling(load_problem("lunar-descent-published"))
+    text = "sub(atan2(h, square(u)), div(min(v, 0.25), max(exp(sin(h)), sqrt(abs(tanh(v))))))"
+    primitives = deap_search._primitives(scaling)
+    individual = deap_search.gp.PrimitiveTree.from_string(text, primitives)
+    scaled = [0.3, 0.7, -0.4]
+    inputs = [
+        x * size + offset for x, (_, offset, size) in zip(scaled, scaling.inputs, strict=True)
+    ]
+    output = deap_search.gp.compile(individual, primitives)(*scaled)
+    law = scaling.law(deap_search.to_formula(individual))
+    assert law(*inputs) == pytest.approx(math.pi * (1 + output) % (2 * math.pi))
+
+
+def test_the_judge_gives_the_papers_law_its_known_score():
+    problem = load_problem("lunar-descent-published")
+    judged = search.judge(problem, read_law(problem, PAPER_LAW))
+    assert judged["score"] == pytest.approx(150.121, abs=0.001)
+
+
+def test_the_time_to_a_score_is_that_of_the_median_seed():
+    seeds = [[{"seconds": 0.1, "score": 9}, {"seconds": t, "score": 2}] for t in (1, 4, 30)]
+    assert time_to_reach(seeds, 5) == 4
+    assert time_to_reach(seeds, 1) is None
+
+
+def test_runs_are_kept_and_a_missing_peer_is_skipped(psp, monkeypatch):
+    pytest.importorskip("deap")
+    monkeypatch.setitem(search.METHODS, "kozax", "not_installed")
+    command = ["benchmark", "search", "--seeds", 1, "--jobs", 1, "--tasks", "published", "--json"]
+    command += ["--methods", "tuned,deap,deap-kernel,kozax", "--seconds"]
+    first = psp(*command, 0.5).json
+    assert [row["method"] for row in first["table"]] == ["tuned", "deap", "deap-kernel"]
+    assert "Skipped kozax" in first["notes"][0]
+    assert psp(*command, 0.5).json == first
+    assert "holds runs of 0.5 s" in psp(*command, 2).err
+    assert "Did you mean 'deap'?" in psp("benchmark", "search", "--methods", "daep").err
