@@ -19,7 +19,7 @@ _FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
 _COARSE_ERROR = 3e-3  # of a state's size, in the median probe
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
 # Counted work, in seconds on a typical core: of a call, and of a step and each node in it.
-_CALL_WORK, _STEP_WORK, _NODE_WORK = 2e-4, 12e-9, 0.3e-9
+_CALL_WORK, _STEP_WORK, _NODE_WORK = 3e-4, 12e-9, 0.3e-9
 
 
 class FlightObjective:

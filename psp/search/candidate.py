@@ -1,7 +1,8 @@
 """A law while it is being searched, and the meter through which it is tried."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -90,6 +91,16 @@ class Meter:
     def overdue(self) -> bool:
         """Whether even what has been started must stop."""
         return self.work >= 1.25 * self.most_work + 0.05 or self.cases >= self.most_cases
+
+    @contextmanager
+    def unhurried(self) -> Iterator[None]:
+        """For work that must not be cut short. It still counts."""
+        allowance = self.most_work, self.most_cases
+        self.most_work = self.most_cases = math.inf
+        try:
+            yield
+        finally:
+            self.most_work, self.most_cases = allowance
 
 
 class Trial:

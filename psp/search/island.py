@@ -12,10 +12,10 @@ from psp.search.front import front_of, score_to_beat
 from psp.search.objective import Cases, Objective
 from psp.search.state import Plan, Tribe
 from psp.search.tribe import Nursery
-from psp.search.tuning import tune
+from psp.search.tuning import FIRST_DAMPING, tune
 
 _FIRST_RUNG, _RUNG_RATIO = (
-    float(os.environ.get("RUNG", 0.6)),
+    float(os.environ.get("RUNG", 0.45)),
     3.0,
 )  # work by which a tribe finishes each rung
 _SURVIVORS = 1 / 3  # of the challengers, at each rung
@@ -85,7 +85,7 @@ class _Island:
         return Nursery(self.meter, self.plan, self.tribe, donors, self.rng)
 
     def _keep(self, nursery: Nursery, work: float) -> None:
-        changes = {"members": nursery.members, "damping": nursery.damping}
+        changes = {"members": nursery.members, "damping": nursery.damping, "credit": nursery.credit}
         self.tribe = self.tribe.model_copy(update=changes | {"work": self.tribe.work + work})
 
     def _climb(self) -> None:
@@ -131,11 +131,8 @@ class _Island:
         self.tribe = tribe.model_copy(update={"certified": certified, "score": score})
 
     def _certify(self, member: Entry, bar: float) -> Entry:
-        objective = self.task.objective
-        meter, candidate = Meter(objective, math.inf), member.candidate(objective)
-        if not objective.random:  # the last digits of the constants depend on the step
-            candidate = tune(meter, candidate, Cases(0, 1), self.tribe.damping, 5, bar).candidate
-        entry = certify(meter, candidate.simplified(), bar)
-        self.meter.work += meter.work
-        self.meter.cases += meter.cases
-        return entry
+        meter, candidate = self.meter, member.candidate(self.task.objective)
+        if not meter.objective.random:  # the last digits of the constants depend on the step
+            with meter.unhurried():
+                candidate = tune(meter, candidate, Cases(0, 1), FIRST_DAMPING, 8, bar).candidate
+        return certify(meter, candidate.simplified(), bar)

@@ -11,9 +11,18 @@ from psp.search.objective import Cases, Range, Samples
 from psp.search.state import Plan
 from psp.search.terms import term_grammar, typical
 
+import os
+_STRUCTURES = int(os.environ.get("NB", 3))
+
 
 def newborn(meter: Meter, plan: Plan, cases: Cases, rng: np.random.Generator) -> Candidate:
-    """A random structure, with the best of some random offsets and gains."""
+    """The best of a few random structures, each with many random offsets and gains."""
+    return min((_drawn(meter, plan, cases, rng) for _ in range(_STRUCTURES)), key=lambda d: d[1])[0]
+
+
+def _drawn(
+    meter: Meter, plan: Plan, cases: Cases, rng: np.random.Generator
+) -> tuple[Candidate, float]:
     objective = meter.objective
     outputs = list(zip(objective.outputs, objective.first_samples(), strict=True))
     terms = [_terms(meter, plan, samples, rng) for _, samples in outputs]
@@ -32,7 +41,7 @@ def newborn(meter: Meter, plan: Plan, cases: Cases, rng: np.random.Generator) ->
     meter.work += 2e-3
     rows = np.array([draw.row() for draw in draws])
     merits = Trial(meter, draws[0].formulas).merits(rows, cases._replace(many=min(cases.many, 8)))
-    return draws[int(np.argmin(merits))].simplified()
+    return draws[int(np.argmin(merits))].simplified(), merits.min()
 
 
 def _terms(meter: Meter, plan: Plan, samples: Samples, rng: np.random.Generator) -> list[Formula]:

@@ -56,6 +56,7 @@ class Tribe(_Data):
     work: float = 0.0
     rung: int = 0  # the older a tribe, the more carefully its laws are tried
     damping: float = 3.0
+    credit: list[tuple[float, float]] = [(0.01, 0.02)] * 4  # recent gain and work of each way
     certified: list[float] = []  # the merits of the members that have been scored exactly
     score: float | None = None  # the best of those scores
 

@@ -11,6 +11,7 @@ from psp.search.breeding import Breeder
 from psp.search.candidate import Candidate, Entry, Meter, Trial
 from psp.search.certify import JUDGING_SEED
 from psp.search.front import front_of, score_to_beat
+from psp.search.leaping import leap
 from psp.search.objective import Cases
 from psp.search.seeding import newborn
 from psp.search.state import Plan, Tribe
@@ -21,6 +22,8 @@ _NEWBORNS = 6
 _TRAINING_CASES = (8, 16, 32, 48, 64, 128)  # by rung
 _JUDGING_RATIO = 8
 _RUNGS_TO_HALVE_STRIDE = {True: 3, False: 1}  # by whether cases are random
+_LEAST_CHANCES = np.array([0.3, 0.08, 0.05, 0.05])
+_MEMORY = 0.97
 ITS = int(os.environ.get("ITS", 8))
 
 
@@ -35,6 +38,7 @@ class Nursery:
     ) -> None:
         self.meter, self.plan, self.donors, self.rng = meter, plan, donors, rng
         self.members, self.damping = list(tribe.members), tribe.damping
+        self.credit, self.gained = list(tribe.credit), 0.0
         self.largest = int(plan.max_size * _OVERSIZE) + 2
         objective = meter.objective
         halvings = tribe.rung // _RUNGS_TO_HALVE_STRIDE[objective.random]
@@ -49,10 +53,9 @@ class Nursery:
         while not (self.meter.spent or self.meter.work >= work):
             if births > 0 or not self.members:
                 births -= 1
-                cases = self._training_cases()
-                self.adopt(newborn(self.meter, self.plan, cases, self.rng))
+                self.adopt(newborn(self.meter, self.plan, self._training_cases(), self.rng))
             else:
-                self._breed()
+                self._move()
 
     def adopt(self, candidate: Candidate) -> None:
         self._admit(self._tune(candidate, self._training_cases(), FIRST_DAMPING, 12).candidate)
@@ -63,7 +66,8 @@ class Nursery:
         for member in members:
             candidate = member.candidate(self.meter.objective)
             if not self.meter.objective.random:
-                candidate = self._tune(candidate, self.judging, self.damping, 3).candidate
+                with self.meter.unhurried():
+                    candidate = self._tune(candidate, self.judging, FIRST_DAMPING, 8).candidate
             self._admit(candidate)
 
     def _cases(self, seed: int, many: int) -> Cases:
@@ -88,15 +92,34 @@ class Nursery:
             return self.members[fitting - 1]
         return self.members[int(fitting * math.sqrt(self.rng.random()))]
 
-    def _breed(self) -> None:
-        entry, chance = self._parent(), self.rng.random()
-        parent = entry.candidate(self.meter.objective)
-        if chance < 0.08:
-            self._admit(shake(self.meter, parent, self._training_cases(2), 12, self.rng).candidate)
-            return
-        if chance < 0.18:
-            self._admit(self._tune(parent, self._training_cases(4), self.damping, 5).candidate)
-            return
+    def _move(self) -> None:
+        """Choose a way of working, more often the one that has lately gained most for its work."""
+        ways = [self._follow_slopes, self._leap, self._shake, self._retune]
+        rates = np.array([gain / (work + 1e-3) for gain, work in self.credit]) + 1e-300
+        chances = _LEAST_CHANCES + (1 - _LEAST_CHANCES.sum()) * rates / rates.sum()
+        way, entry, before = self.rng.choice(len(ways), p=chances), self._parent(), self.meter.work
+        self.gained = 0.0
+        ways[way](entry, entry.candidate(self.meter.objective))
+        gain, work = self.credit[way]
+        self.credit = [(g * _MEMORY, w * _MEMORY) for g, w in self.credit]
+        self.credit[way] = (_MEMORY * gain + self.gained, _MEMORY * work + self.meter.work - before)
+
+    def _shake(self, _: Entry, parent: Candidate) -> None:
+        self._admit(shake(self.meter, parent, self._training_cases(2), 12, self.rng).candidate)
+
+    def _retune(self, _: Entry, parent: Candidate) -> None:
+        self._admit(self._tune(parent, self._training_cases(4), self.damping, 5).candidate)
+
+    def _leap(self, _: Entry, parent: Candidate) -> None:
+        cases, room = self._training_cases(), self.largest - parent.size
+        if child := leap(self.meter, parent, cases, room, self.donors, self.rng):
+            child = child.simplified()
+            if self.rng.random() < 0.5:
+                self._admit(shake(self.meter, child, cases, 10, self.rng).candidate)
+            else:
+                self._admit(self._tune(child, cases, self.damping, 6).candidate)
+
+    def _follow_slopes(self, entry: Entry, parent: Candidate) -> None:
         cases = self._training_cases()
         breeder = Breeder(self.meter, self.plan, parent, cases, self.damping, self.donors, self.rng)
         if not math.isfinite(breeder.model.merit):
@@ -121,5 +144,10 @@ class Nursery:
             return False
         merits = Trial(self.meter, candidate.formulas).merits(candidate.row()[None], self.judging)
         entry = candidate.entry(float(merits[0]))
+        bar = score_to_beat(self.members, entry.size)
+        if entry.score < bar < math.inf:
+            size = abs(bar - self.meter.objective.origin) + abs(bar - entry.score)
+            leads = entry.score < score_to_beat(self.members, self.plan.max_size)
+            self.gained += math.sqrt((bar - entry.score) / size) * (1.0 if leads else 0.1)
         self.members = front_of([*self.members, entry])
-        return entry in self.members
+        return entry.score < bar

@@ -71,6 +71,7 @@ def _merged(before: Tribe, copies: Sequence[Tribe]) -> Tribe:
         work=work,
         rung=rung,
         damping=peers[0].damping,
+        credit=peers[0].credit,
         certified=sorted({merit for copy in peers for merit in copy.certified}),
         score=min((copy.score for copy in copies if copy.score is not None), default=None),
     )
