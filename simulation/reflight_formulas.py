@@ -11,7 +11,8 @@ from psp.formula.evaluate import NUMPY_OPERATIONS, interpret
 from psp.formula.nodes import Formula
 
 # On NumPy's scalars these give what its functions give, without their cost for each call.
-_OPERATIONS = NUMPY_OPERATIONS | {
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **NUMPY_OPERATIONS,
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,

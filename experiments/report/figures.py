@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -106,7 +107,8 @@ def comparison_figure(study: Study) -> Figure:
     levels = study.sweep.values
     for number, (name, results) in enumerate(study.comparison.items()):
         # Hollow markers of several shapes, since the lines often lie on top of each other.
-        style = {"color": PALETTE[number % 6], "marker": "osD^v"[number % 5], "fillstyle": "none"}
+        colour, marker = PALETTE[number % len(PALETTE)], "osD^v"[number % 5]
+        style: dict[str, Any] = {"color": colour, "marker": marker, "fillstyle": "none"}
         rate = np.array([100 * result.success_rate for result in results])
         errors = abs(100 * np.array([result.interval for result in results]).T - rate)
         rates.errorbar(levels, rate, errors, label=plots.literal(name), **style)

@@ -3,6 +3,7 @@
 import base64
 import shlex
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -34,8 +35,10 @@ def draw_figures(studies: Sequence[Study]) -> dict[str, bytes]:
             keep(f"comparison-{number}", figures.comparison_figure(study))
         for trial in study.trials:
             laws += 1
-            keep(f"flight-{laws}", plots.flight_figure(study.problem, trial.flight, study.optimum))
-            keep(f"path-{laws}", path_figure(study.problem, trial.flight, study.optimum))
+            free = trial.law.parameters  # the definitions that are drawn may read them
+            flown = replace(study.problem, parameters={**study.problem.parameters, **free})
+            keep(f"flight-{laws}", plots.flight_figure(flown, trial.flight, study.optimum))
+            keep(f"path-{laws}", path_figure(flown, trial.flight, study.optimum))
             if trial.monte_carlo:
                 keep(f"scatter-{laws}", figures.scatter_figure(study, trial.monte_carlo))
             if trial.run:

@@ -1,6 +1,7 @@
 """The flight in space: a lander's descent with its thrust, or the path that the file names."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -64,7 +65,7 @@ def _named_path(problem: Problem, flown: Series, best: Series | None) -> Figure:
     views = [(names[0], names[1])]
     views += [(name, names[2]) for name in names[:2]] if len(names) == 3 else []
     figure, panels = plots.panel_grid(len(views), height=3.4)
-    styles = [
+    styles: list[tuple[Series | None, dict[str, Any]]] = [
         (flown, {"color": BLUE, "label": "law"}),
         (best, OPTIMUM_STYLE | {"label": "optimum"}),
     ]

@@ -80,7 +80,7 @@ def run_study(
     problem = next(iter(subjects.values())).problem
     say(f"Solving for the optimum of {problem.name}")
     optimum, bound, unsolved = _optima(problem)
-    sample = partial(monte_carlo, **sampling._asdict())
+    sample = partial(monte_carlo, runs=sampling.runs, seed=sampling.seed, jobs=sampling.jobs)
     trials = []
     for name, subject in subjects.items():
         say(f"Flying {name}")

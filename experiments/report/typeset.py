@@ -1,10 +1,10 @@
-"""A law as lines of typeset mathematics. Long formulas are cut into named parts."""
+"""A law as lines of typeset mathematics. Long sums wrap, and long terms get named parts."""
 
 import io
 import re
 from collections.abc import Iterator
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -15,7 +15,7 @@ from psp.formula.nodes import Call, Const, Formula, Name, call, depth, names
 from psp.formula.printer import to_text
 from psp.law import Law
 
-_LONGEST = 76  # characters of a formula's text that fit the page when typeset
+_LONGEST = 84  # characters of a formula's text that fit the page when typeset
 _DEEPEST = 8  # mathtext's parser runs out of stack on deeper ones
 _LOW_BRACKETS = re.compile(r"\\left([(|])((?:(?!\\left|\\right|\\frac).)*)\\right([)|])")
 
@@ -23,13 +23,34 @@ _LOW_BRACKETS = re.compile(r"\\left([(|])((?:(?!\\left|\\right|\\frac).)*)\\righ
 class Line(NamedTuple):
     text: str
     svg: bytes
+    continues: bool  # the sum of the line above
 
 
 def typeset(law: Law) -> list[Line]:
-    return [
-        Line(f"{name} = {to_text(f)}", _svg(f"${name_to_latex(name)} = {formula_to_latex(f)}$"))
-        for name, f in split_law(law)
-    ]
+    lines = []
+    for name, formula in split_law(law):
+        first, *others = _rows(formula)
+        mathematics = f"{name_to_latex(name)} = {formula_to_latex(first)}"
+        lines.append(Line(f"{name} = {to_text(first)}", _svg(mathematics), False))
+        for row in others:
+            text, mathematics = (
+                show(row).removeprefix("0") for show in (to_text, formula_to_latex)
+            )
+            lines.append(Line(text, _svg(mathematics), True))
+    return lines
+
+
+def _is_sum(formula: Formula) -> TypeGuard[Call]:
+    return isinstance(formula, Call) and formula.op in ("+", "-")
+
+
+def _rows(formula: Formula) -> list[Formula]:
+    """Break a sum between its terms. Later rows start with a 0, to carry the sign."""
+    if not _is_sum(formula):
+        return [formula]
+    (*rows, last), term = _rows(formula.args[0]), formula.args[1]
+    longer = call(formula.op, last, term)
+    return [*rows, longer] if _fits(longer) else [*rows, last, call(formula.op, 0.0, term)]
 
 
 def split_law(law: Law) -> list[tuple[str, Formula]]:
@@ -39,12 +60,22 @@ def split_law(law: Law) -> list[tuple[str, Formula]]:
     lines: list[tuple[str, Formula]] = []
     for control, formula in zip(law.controls, law.formulas, strict=True):
         parts: list[tuple[str, Formula]] = []
-        lines += [(control.name, _shorten(formula, parts, fresh)), *parts]
+        lines += [(control.name, _shorten_terms(formula, parts, fresh)), *parts]
     return lines + [(name, Const(value)) for name, value in law.parameters.items()]
 
 
 def _fits(formula: Formula) -> bool:
     return depth(formula) <= _DEEPEST and len(to_text(formula)) <= _LONGEST
+
+
+def _shorten_terms(
+    formula: Formula, parts: list[tuple[str, Formula]], fresh: Iterator[str]
+) -> Formula:
+    """The outermost sum stays whole, since it can run over several lines."""
+    if not _is_sum(formula):
+        return _shorten(formula, parts, fresh)
+    left, term = formula.args
+    return call(formula.op, _shorten_terms(left, parts, fresh), _shorten(term, parts, fresh))
 
 
 def _shorten(formula: Formula, parts: list[tuple[str, Formula]], fresh: Iterator[str]) -> Formula:
@@ -64,7 +95,7 @@ def _svg(mathematics: str) -> bytes:
     while _LOW_BRACKETS.search(mathematics):  # mathtext would shrink them to the letters' height
         mathematics = _LOW_BRACKETS.sub(r"\1\2\3", mathematics)
     full_size = mathematics.replace(r"\frac", r"\dfrac")
-    figure.text(0, 0, full_size, fontsize=15, color=INK, math_fontfamily="cm")
+    figure.text(0, 0, f"${full_size}$", fontsize=15, color=INK, math_fontfamily="cm")
     with matplotlib.rc_context({"svg.fonttype": "path", "svg.hashsalt": "psp"}):
         figure.savefig(
             buffer, format="svg", bbox_inches="tight", pad_inches=0.03, transparent=True,

@@ -118,14 +118,21 @@ def test_a_browser_shows_the_verdict_first_and_every_image_within_the_page(desce
     assert not seen["shrunk"]
 
 
-@pytest.mark.parametrize("text", [LONG, "sin(1/(1 + " * 15 + "h" + "))" * 15])
+@pytest.mark.parametrize("text", [f"1 - sin({LONG})", "sin(1/(1 + " * 15 + "h" + "))" * 15])
 def test_the_parts_of_a_long_law_make_the_law_again(text):
     law = read_law(load_problem("lunar-descent"), text)
     (_, formula), *parts = split_law(law)
     for name, part in reversed(parts):
         formula = substitute(formula, {name: part})
     assert formula == law.formulas[0]
-    assert len(typeset(law)) == len(parts) + 1 > 1
+    assert sum(not line.continues for line in typeset(law)) == len(parts) + 1 > 1
+
+
+def test_a_long_sum_runs_over_lines_and_loses_no_term():
+    law = read_law(load_problem("lunar-descent"), LONG)
+    lines = typeset(law)
+    assert [line.continues for line in lines] == [False, True, True, True]
+    assert "".join(line.text for line in lines) == f"beta = {LONG}"
 
 
 def test_the_default_sweep_is_over_the_parameter_that_scales_the_disturbance():

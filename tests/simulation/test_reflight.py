@@ -48,6 +48,28 @@ def test_a_rate_limit_is_kept_across_the_wrap():
     assert np.max(abs(np.diff(np.unwrap(flight.trajectory["beta"])))) == pytest.approx(0.01)
 
 
+def test_phases_follow_each_other_with_their_own_laws_and_bounds():
+    text = """
+    format = 1
+    states.x = { initial = 0, rate = "v" }
+    states.v = { initial = 0, rate = "a" }
+    controls.a = { min = -5, max = 5 }
+    cost.running = "a^2"
+    law.period = 0.3
+    [[phases]]
+    name = "run"
+    end = { when = "x >= 1", max_time = 2 }
+    [[phases]]
+    name = "brake"
+    end.time = 3
+    controls.a = { min = -1, max = 0 }
+    targets.v = { value = 0, tolerance = 0.1 }
+    """
+    _, again = both_flights(problem_from_text(text, "sprint.toml"), ["a_run=2", "a_brake=-9"])
+    assert again.success
+    assert (again.state["x"], again.state["v"], again.cost) == pytest.approx((3, 0, 6), abs=1e-9)
+
+
 def test_nan_fails_the_flight():
     _, again = both_flights(load_problem("lunar-descent"), "sqrt(10 - t)")
     assert (again.failure, again.finished, again.time) == ("NaN or infinity", True, 10.5)
