@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from psp.formula.bytecode import ARITIES, OPCODES
-from psp.formula.lanes import WIDTH, Block, Lanes
+from psp.formula.lanes import Block, Lanes, for_blocks
 from psp.formula.vector_math import LANE_OPERATIONS
 
 _OPERATIONS: dict[str, Callable[..., Lanes]] = LANE_OPERATIONS | {
@@ -35,7 +35,6 @@ def run_program(workspace: Any, code: Any, length: int, lanes: int) -> None:
 
 def _write_loop(builder: Any, workspace: Any, code: Any, length: Any, lanes: Any) -> None:
     integer = lanes.type
-    builder.assume(builder.icmp_signed(">", lanes, integer(0)))
     with cgutils.for_range(builder, length) as loop:
         instruction = builder.gep(code, [builder.mul(loop.index, integer(_FIELDS))])
         opcode, result, *operands = (
@@ -47,9 +46,16 @@ def _write_loop(builder: Any, workspace: Any, code: Any, length: Any, lanes: Any
             case = builder.append_basic_block()
             switch.add_case(integer(number), case)
             builder.position_at_end(case)
-            with cgutils.for_range_slice(builder, integer(0), lanes, integer(WIDTH)) as (first, _):
-                block = Block(builder, builder.gep(workspace, [first]))
-                values = map(block.load, operands[: ARITIES[name]])
-                block.store(result, _OPERATIONS[name](*values))
+            _write_operation(builder, name, workspace, lanes, result, operands)
             builder.branch(done)
         builder.position_at_end(done)
+
+
+def _write_operation(
+    builder: Any, name: str, workspace: Any, lanes: Any, result: Any, operands: list[Any]
+) -> None:
+    def write(first: Any, width: int) -> None:
+        block = Block(builder, builder.gep(workspace, [first]), width)
+        block.store(result, _OPERATIONS[name](*map(block.load, operands[: ARITIES[name]])))
+
+    for_blocks(builder, lanes, write, wide=True)

@@ -1,6 +1,6 @@
 """Write vector machine code with Python's operators.
 
-Arithmetic on `Lanes` computes nothing: it appends LLVM instructions that work on WIDTH flights at
+Arithmetic on `Lanes` computes nothing: it appends LLVM instructions that work on many flights at
 once. So no compiler has to guess at vectors, and every lane gets the same roundings on every CPU.
 """
 
@@ -12,18 +12,19 @@ from functools import cache
 from typing import Any
 
 from llvmlite import ir
+from numba.core.cgutils import for_range_slice
 
-WIDTH = 8  # one AVX-512 register; LLVM splits it on other CPUs. Wider blocks run out of registers.
+NARROW = 8  # lanes of one AVX-512 register; LLVM splits it on other CPUs
+_WIDE = 16  # two, so that one is worked on while the other waits for its operands
 
-REAL, INTEGER = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
-_INDEX = ir.IntType(32)
+_REAL, _INTEGER, _INDEX = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
 class Block:
-    """WIDTH lanes of a workspace. Whatever is asked for twice is computed once."""
+    """`width` lanes of a workspace. Whatever is asked for twice is computed once."""
 
-    def __init__(self, builder: ir.IRBuilder, first_lane: ir.Value) -> None:
-        self.builder, self._first_lane = builder, first_lane
+    def __init__(self, builder: ir.IRBuilder, first_lane: ir.Value, width: int) -> None:
+        self.builder, self._first_lane, self.width = builder, first_lane, width
         self._computed: dict[Hashable, Lanes] = {}
         self._loaded: dict[Hashable, Lanes] = {}
 
@@ -50,8 +51,8 @@ class Block:
         if isinstance(value, Lanes):
             return value
         if isinstance(value, ir.Value):
-            return self.emit(broadcast, value)
-        return self.emit(_itself, _constant(repr(value), value))
+            return self.emit(_broadcast, value, self.width)
+        return self.emit(_itself, _constant(repr(value), value, self.width))
 
     @contextmanager
     def if_any(self, condition: Lanes) -> Iterator[None]:
@@ -63,12 +64,15 @@ class Block:
 
     def _address(self, offset: int | ir.Value) -> ir.Value:
         index = _INDEX(offset) if isinstance(offset, int) else offset
-        return self.builder.bitcast(self.builder.gep(self._first_lane, [index]), REAL.as_pointer())
+        vector = ir.VectorType(_REAL, self.width)
+        return self.builder.bitcast(
+            self.builder.gep(self._first_lane, [index]), vector.as_pointer()
+        )
 
 
 def _operator(for_reals: str, for_integers: str, *symbol: str, swap: bool = False) -> Any:
     def apply(self: Lanes, other: Lanes | float) -> Lanes:
-        real = self.value.type == REAL
+        real = self.value.type.element == _REAL
         operand = self.block.lanes(float(other) if real and isinstance(other, int) else other)
         instruction = getattr(ir.IRBuilder, for_reals if real else for_integers)
         return self.block.emit(instruction, *symbol, *(self, operand)[:: -1 if swap else 1])
@@ -127,17 +131,17 @@ def select(condition: Lanes, yes: Operand, no: Operand) -> Lanes:
 
 
 def to_bits(x: Lanes) -> Lanes:
-    return x.block.emit(_cast, "bitcast", x, INTEGER)
+    return x.block.emit(_cast, "bitcast", x, _INTEGER)
 
 
 def from_bits(bits: Lanes) -> Lanes:
-    return bits.block.emit(_cast, "bitcast", bits, REAL)
+    return bits.block.emit(_cast, "bitcast", bits, _REAL)
 
 
 def to_real(integer: Lanes) -> Lanes:
     """The low 32 bits, with their sign. Only AVX-512 could convert all 64 in one instruction."""
-    low = integer.block.emit(_cast, "trunc", integer, ir.VectorType(_INDEX, WIDTH))
-    return integer.block.emit(_cast, "sitofp", low, REAL)
+    low = integer.block.emit(_cast, "trunc", integer, _INDEX)
+    return integer.block.emit(_cast, "sitofp", low, _REAL)
 
 
 def from_library(name: str, needed: Lanes, usual: Lanes, *args: Lanes) -> Lanes:
@@ -145,17 +149,29 @@ def from_library(name: str, needed: Lanes, usual: Lanes, *args: Lanes) -> Lanes:
     return needed.block.emit(_rare_call, name, needed, usual, *args)
 
 
+def for_blocks(
+    builder: ir.IRBuilder, lanes: ir.Value, write: Callable[[ir.Value, int], None], wide: bool
+) -> None:
+    """Loop over a multiple of NARROW lanes. `write(first lane, width)` writes the loop's body."""
+    start = _INTEGER(0)
+    for width in (_WIDE, NARROW) if wide else (NARROW,):
+        stop = builder.and_(lanes, _INTEGER(-width))
+        with for_range_slice(builder, start, stop, _INTEGER(width)) as (first, _):
+            write(first, width)
+        start = stop
+
+
 def any_lane(builder: ir.IRBuilder, condition: ir.Value) -> ir.Value:
-    bits = builder.bitcast(condition, ir.IntType(WIDTH))
+    bits = builder.bitcast(condition, ir.IntType(condition.type.count))
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
 @cache
-def _constant(text: str, value: float) -> ir.Constant:
+def _constant(text: str, value: float, width: int) -> ir.Constant:
     """The `text` keeps 0, 0.0 and -0.0 apart in the cache."""
-    kinds = {bool: ir.IntType(1), int: INTEGER.element}
-    element = kinds.get(type(value), REAL.element)
-    return ir.Constant(ir.VectorType(element, WIDTH), [element(value)] * WIDTH)
+    kinds = {bool: ir.IntType(1), int: _INTEGER}
+    element = kinds.get(type(value), _REAL)
+    return ir.Constant(ir.VectorType(element, width), [element(value)] * width)
 
 
 def _itself(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
@@ -163,19 +179,20 @@ def _itself(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
 
 
 def _cast(builder: ir.IRBuilder, kind: str, value: ir.Value, to: ir.Type) -> ir.Value:
-    return getattr(builder, kind)(value, to)
+    return getattr(builder, kind)(value, ir.VectorType(to, value.type.count))
 
 
-def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
-    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+def _broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
+    empty = ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INDEX(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, WIDTH)([0] * WIDTH))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, width)([0] * width))
 
 
 def _call(builder: ir.IRBuilder, name: str, *args: ir.Value) -> ir.Value:
-    module, name = builder.module, f"llvm.{name}.v{WIDTH}f64"
+    vector = args[0].type
+    module, name = builder.module, f"llvm.{name}.v{vector.count}f64"
     if name not in module.globals:
-        ir.Function(module, ir.FunctionType(REAL, [REAL] * len(args)), name)
+        ir.Function(module, ir.FunctionType(vector, [vector] * len(args)), name)
     return builder.call(module.globals[name], args)
 
 
@@ -185,7 +202,7 @@ def _rare_call(
     before = builder.block
     with builder.if_then(any_lane(builder, needed), likely=False):
         mended, inside = builder.select(needed, _call(builder, name, *args), usual), builder.block
-    result = builder.phi(REAL)
+    result = builder.phi(usual.type)
     result.add_incoming(usual, before)
     result.add_incoming(mended, inside)
     return result

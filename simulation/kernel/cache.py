@@ -120,11 +120,3 @@ def _pack(private: Path, entry: Path) -> None:
             "Set PSP_CACHE_DIR to a writable folder.",
             file=sys.stderr,
         )
-
-
-def load_kernel(source: str) -> Any:
-    """Superseded by `PhaseKernel.steered_by`. `source` is a line that imports the steering."""
-    from simulation.kernel.driver import compiled_driver
-
-    _, module, _, name = source.split()[:4]
-    return compiled_driver(getattr(sys.modules[module], name))

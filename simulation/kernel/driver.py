@@ -12,7 +12,7 @@ from numba.extending import intrinsic
 
 from psp.formula.bytecode import LANES
 from psp.formula.interpreter import run_program
-from psp.formula.lanes import WIDTH
+from psp.formula.lanes import NARROW
 from simulation.kernel.cache import compiled
 from simulation.kernel.layout import Task
 from simulation.kernel.model import Model
@@ -99,7 +99,9 @@ def _fly(
 ) -> None:
     address, staged, continuous = plan[:3]
     flight_row, parameter_row, previous_row, result_row = plan[3:_TRACED]
-    _, _, flights, sample_every, noise_every, _, sensing, _, record_every, constant_row = clock
+    _, _, flights, sample_every, noise_every, _, sensing, tracking, record_every, constant_row = (
+        clock
+    )
     w = pointer(memory[8 - np.int64(memory.ctypes.data) % 64 // 8 :])  # starts on a cache line
 
     def command(batch: Any, rewind: bool) -> None:
@@ -121,7 +123,7 @@ def _fly(
 
     for first in range(0, len(results), LANES):
         count = min(LANES, len(results) - first)
-        lanes = (count + WIDTH - 1) // WIDTH * WIDTH
+        lanes = (count + NARROW - 1) // NARROW * NARROW
         batch = (address, w, pointer(settings), pointer(clock), lanes)
         for j in range(constant_row * LANES):
             w[j] = 0.0
@@ -151,6 +153,8 @@ def _fly(
                 _record(w, plan, trace, range(first, first + count), flights, slot)
                 slot += 1
             advance(batch)
+            if tracking:
+                _do(Task.TRACK, batch, 0)
             steps += 1
             flying = _do(Task.COMMIT, batch, steps)
         if slot < slots:
@@ -161,7 +165,7 @@ def _fly(
         while crossing:
             advance(batch)
             attempts += 1
-            crossing = _do(Task.NARROW, batch, attempts)
+            crossing = _do(Task.REFINE, batch, attempts)
         _do(Task.REPORT, batch, 0)
         for i in range(count):
             for j in range(results.shape[1]):

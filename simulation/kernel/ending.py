@@ -1,13 +1,11 @@
 """The tasks that end a flight: accept or stop, keep the nearest point, locate the event, report."""
 
 import math
-from functools import reduce
-from operator import add
 
 from psp.formula import vector_math as vm
 from psp.formula.lanes import Lanes, fma, select, to_real
 from psp.formula.nodes import Const
-from simulation.kernel.layout import CROSSING, ENDED, FLYING, NOT_FINITE, OUT_OF_TIME
+from simulation.kernel.layout import CROSSING, ENDED, NOT_FINITE, OUT_OF_TIME
 from simulation.kernel.motion import judge
 from simulation.kernel.workspace import Workspace
 
@@ -35,6 +33,12 @@ def _misses(w: Workspace) -> list[Lanes]:
     return [*misses, w["next_event"] * w.setting("event_weight")] if w.model.event else misses
 
 
+def _sum(terms: list[Lanes]) -> Lanes:
+    """In pairs, which can be added side by side."""
+    half = len(terms) // 2
+    return _sum(terms[:half]) + _sum(terms[half:]) if half else terms[0]
+
+
 def _dot(w: Workspace, left: list[Lanes], right: list[Lanes]) -> Lanes:
     total = w.block.lanes(0.0)
     for a, b in zip(left, right, strict=True):
@@ -46,10 +50,10 @@ def _distance(w: Workspace, misses: list[Lanes]) -> Lanes:
     squared = _dot(w, misses, misses)
     if not w.model.on_grid:
         return squared
-    return select(w.option("stride") == 1, reduce(add, map(abs, misses)), squared)
+    return select(w.option("stride") == 1, _sum([abs(m) for m in misses]), squared)
 
 
-def _track(w: Workspace) -> None:
+def track(w: Workspace) -> None:
     """Keep the point nearest to the targets, and choose the length of the next coarse step."""
     model, misses = w.model, _misses(w)
     changes = [miss - w["miss", j] for j, miss in enumerate(misses)]
@@ -61,13 +65,13 @@ def _track(w: Workspace) -> None:
     least = _distance(w, [fma(-back, c, miss) for c, miss in zip(changes, misses, strict=True)])
     flying = w.flying & (w["next_event"] > 0.0) if model.event else w.flying
     nearer = flying & (least < w["least"])
-    w["next", model.columns.variation] = w["now", model.columns.variation]
-    for j, (now, ahead) in enumerate(zip(w.group("now"), w.group("next"), strict=True)):
-        w["nearest", j] = select(nearer, fma(back, now - ahead, ahead), w["nearest", j])
+    for j in model.moving:
+        w.update(("nearest", j), nearer, fma(back, w["now", j] - w["next", j], w["next", j]))
+    w.update(("nearest", model.columns.variation), nearer, w["now", model.columns.variation])
     if not (model.event or model.end_time or model.on_grid):
         passed = flying & (w["least"] <= 1.0) & ~nearer & (w["steps"] > 0.0)
-        w["status"] = select(passed, ENDED, w["status"])
-    w["least"] = select(nearer, least, w["least"])
+        w.update("status", passed, ENDED)
+    w.update("least", nearer, least)
     if misses:
         with w.block.if_any(w.option("stride") > 1):
             # The pace is a continuous function of the state, so results stay differentiable.
@@ -79,27 +83,26 @@ def _track(w: Workspace) -> None:
 
 def commit(w: Workspace) -> Lanes:
     """Accept the step, or stop the lane at its start. Returns which lanes fly on."""
-    with w.block.if_any(w.option("tracking") != 0):
-        _track(w)
-    model, step, steps = w.model, w.setting("step"), to_real(w.counter)
-    moved = [j for j in range(1, model.columns.point) if j != model.columns.variation]
-    total = reduce(add, [*[w["next", j] for j in moved], *w.group("control"), w["next_event"]])
-    outcome = select(w["next_event"] <= 0.0, CROSSING, FLYING) if model.event else FLYING
-    outcome = select(w.flying, select(abs(total) < math.inf, outcome, NOT_FINITE), w["status"])
-    moving = outcome == FLYING
+    model, step, steps, flying = w.model, w.setting("step"), to_real(w.counter), w.flying
+    checked = [*[w["next", j] for j in model.moving[1:]], *w.group("control"), w["next_event"]]
+    finite = abs(_sum(checked)) < math.inf
+    moving = flying & finite & (w["next_event"] > 0.0) if model.event else flying & finite
     # Counting the steps keeps rounding errors out of the clock.
     t = select(w.option("stride") == 1, w["start_time"] + steps * step, w["next", 0])
-    over = ~(t < w["end_time"] - 1e-6 * step)
-    t = select(over, w["end_time"], t)
-    w["now", 0] = select(moving, t, w["now", 0])
-    for j in moved:
-        w["now", j] = select(moving, w["next", j], w["now", j])
-    w["event"] = select(moving, w["next_event"], w["event"])
     left = w["end_time"] - t
-    w["h"] = select(moving, select(left < w["pace"], left, w["pace"]), w["h"])
-    w["steps"] = select(w.flying, steps, w["steps"])
-    w["status"] = select(moving & over, OUT_OF_TIME if model.event else ENDED, outcome)
-    return moving & ~over
+    onward = moving & (left > 1e-6 * step)
+    w.update(("now", 0), moving, t)
+    for j in model.moving[1:]:
+        w.update(("now", j), moving, w["next", j])
+    w.update("event", moving, w["next_event"])
+    w.update("h", moving, select(left < w["pace"], left, w["pace"]))
+    w.update("steps", flying, steps)
+    with w.block.if_any(flying & ~onward):
+        w.update(("now", 0), moving & ~onward, w["end_time"])
+        stopped = select(finite, CROSSING, NOT_FINITE)
+        at_the_end = OUT_OF_TIME if model.event else ENDED
+        w.update("status", flying & ~onward, select(moving, at_the_end, stopped))
+    return onward
 
 
 def bracket(w: Workspace) -> Lanes:
@@ -111,20 +114,19 @@ def bracket(w: Workspace) -> Lanes:
 def _next_attempt(w: Workspace) -> Lanes:
     above, crossing = w["event"], w["status"] == CROSSING
     share = select(above > 0.0, above / (above - w["below"]), 0.0)
-    w["h"] = select(crossing, fma(share, w["after"] - w["before"], w["before"]), w["h"])
+    w.update("h", crossing, fma(share, w["after"] - w["before"], w["before"]))
     return crossing
 
 
-def narrow(w: Workspace) -> Lanes:
+def refine(w: Workspace) -> Lanes:
     """Regula falsi with Anderson and Björck's weights. Returns which lanes need another attempt."""
     value, above, below, h = w["next_event"], w["event"], w["below"], w["h"]
     close = (abs(value) <= 1e-12 * (above - below)) | (h == w["tried"]) | (value != value)
     inside = (w["before"] < h) & (h < w["after"])
     done = (w["status"] == CROSSING) & (close | ~inside | (w.counter == _MOST_ATTEMPTS))
-    w["status"] = select(done, select(value == value, ENDED, NOT_FINITE), w["status"])
-    for j in range(w.model.columns.point):
-        if j != w.model.columns.variation:
-            w["now", j] = select(done & (value == value), w["next", j], w["now", j])
+    w.update("status", done, select(value == value, ENDED, NOT_FINITE))
+    for j in w.model.moving:
+        w.update(("now", j), done & (value == value), w["next", j])
     short = value > 0.0
     shrink = 1.0 - value / select(short, above, below)
     shrink = select(shrink > 0.0, shrink, 0.5)

@@ -1,6 +1,7 @@
 """Compile a model's tasks into one C function, which the driver calls by its address."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -8,7 +9,7 @@ from numba import cfunc, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from psp.formula.lanes import WIDTH, Block, Lanes, any_lane
+from psp.formula.lanes import Block, Lanes, any_lane, for_blocks
 from simulation.kernel import ending, motion
 from simulation.kernel.cache import compiled
 from simulation.kernel.layout import Task
@@ -18,6 +19,9 @@ from simulation.kernel.workspace import Workspace
 _REALS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
 # task, workspace, settings, clock, lanes, counter -> whether the task's answer holds in any lane
 _SIGNATURE = types.int64(types.int64, _REALS, _REALS, _INTEGERS, types.int64, types.int64)
+
+# Those of every step, but for STAGE: a large model has no registers to spare.
+_WIDE_TASKS = (Task.DRAW, Task.SENSE, Task.ACTUATE, Task.STEP, Task.TRACK, Task.COMMIT)
 
 _Writer = Callable[[Workspace], Lanes | None]
 
@@ -47,8 +51,9 @@ def _tasks(model: Model) -> dict[Task, _Writer]:
         Task.ACTUATE: motion.actuate,
         Task.BEGIN: ending.begin,
         **(staged if model.staged else {Task.STEP: motion.step}),
+        Task.TRACK: ending.track,
         Task.COMMIT: ending.commit,
-        **({Task.BRACKET: ending.bracket, Task.NARROW: ending.narrow} if model.event else {}),
+        **({Task.BRACKET: ending.bracket, Task.REFINE: ending.refine} if model.event else {}),
         Task.REPORT: ending.report,
     }
 
@@ -56,32 +61,34 @@ def _tasks(model: Model) -> dict[Task, _Writer]:
 def _dispatch(model: Model, builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
     """A task that the model does not have does nothing, and answers 0."""
     task, workspace, settings, clock, lanes, counter = args
-    integer = task.type
-    answer, done = cgutils.alloca_once_value(builder, integer(0)), builder.append_basic_block()
+    answer, done = cgutils.alloca_once_value(builder, task.type(0)), builder.append_basic_block()
+
+    def call(write: _Writer, first: ir.Value, width: int) -> None:
+        passed = [builder.gep(workspace, [first]), settings, clock, counter]
+        found = builder.call(_for_one_block(model, write, width, builder.module, passed), passed)
+        builder.store(builder.or_(builder.load(answer), builder.zext(found, task.type)), answer)
+
     switch = builder.switch(task, done)
     for number, write in _tasks(model).items():
         case = builder.append_basic_block()
-        switch.add_case(integer(int(number)), case)
+        switch.add_case(task.type(int(number)), case)
         builder.position_at_end(case)
-        with cgutils.for_range_slice(builder, integer(0), lanes, integer(WIDTH)) as (first, _):
-            passed = [builder.gep(workspace, [first]), settings, clock, counter]
-            found = builder.call(_for_one_block(model, write, builder.module, passed), passed)
-            builder.store(builder.or_(builder.load(answer), builder.zext(found, integer)), answer)
+        for_blocks(builder, lanes, partial(call, write), wide=number in _WIDE_TASKS)
         builder.branch(done)
     builder.position_at_end(done)
     return builder.load(answer)
 
 
 def _for_one_block(
-    model: Model, write: _Writer, module: ir.Module, passed: list[ir.Value]
+    model: Model, write: _Writer, width: int, module: ir.Module, passed: list[ir.Value]
 ) -> ir.Function:
     kind = ir.FunctionType(ir.IntType(1), [value.type for value in passed])
-    function = ir.Function(module, kind, f"task_{write.__name__}")
+    function = ir.Function(module, kind, f"task_{write.__name__}_{width}")
     function.linkage = "internal"
     # Inside the loop, LLVM would hoist more constants than there are registers.
     function.attributes.add("noinline")
     builder = ir.IRBuilder(function.append_basic_block())
     first_lane, *others = function.args
-    found = write(Workspace(model, Block(builder, first_lane), *others))
+    found = write(Workspace(model, Block(builder, first_lane, width), *others))
     builder.ret(kind.return_type(0) if found is None else any_lane(builder, found.value))
     return function

@@ -21,10 +21,11 @@ class Task(IntEnum):
     STEP = 5
     REWIND = 6
     STAGE = 7
-    COMMIT = 8
-    BRACKET = 9
-    NARROW = 10
-    REPORT = 11
+    TRACK = 8
+    COMMIT = 9
+    BRACKET = 10
+    REFINE = 11
+    REPORT = 12
 
 
 class Clock(NamedTuple):

@@ -43,7 +43,7 @@ class Model:
     hoisted: dict[str, Formula]  # parts that are constant in a flight, under made-up names
     initial: tuple[Formula, ...]
     sensors: dict[str, Formula]  # the signals and the law's inputs
-    rates: tuple[Formula, ...]  # of the signals and the cost integral
+    rates: tuple[Formula, ...]  # of the signals, and of the cost integral if there is one
     event: Formula | None
     end_time: Formula | None
     constraints: tuple[Formula, ...]
@@ -58,13 +58,19 @@ class Model:
         return self.continuous or _operations(self.rates) > _MOST_TO_UNROLL
 
     @cached_property
+    def moving(self) -> list[int]:
+        """The columns of a point that a step changes."""
+        columns = self.columns
+        return [*range(len(self.rates)), *range(columns.excess.start, columns.excess.stop)]
+
+    @cached_property
     def rows(self) -> dict[str, range]:
         """The workspace has a row of lanes for each quantity. These are the groups of rows."""
         columns, controls = self.columns, len(self.controls)
         counts = {
             **dict.fromkeys(_SINGLE_ROWS, 1),
             **dict.fromkeys(("now", "next", "nearest"), columns.point),
-            **dict.fromkeys(("command", "control", "stage_control"), controls),
+            **dict.fromkeys(("command", "control"), controls),
             "stage": len(self.rates),
             "miss": len(self.targets) + 1,
             "draw": len(self.randoms),
@@ -111,7 +117,7 @@ def make_model(problem: Problem, number: int) -> Model:
         randoms=tuple(Random(kind, s.name, s.normal) for kind, s in spreads(problem)),
         initial=tuple(state.initial for state in problem.states),
         sensors={name: calm(formula) for name, formula in sensors.items()},
-        rates=tuple(map(felt, (Const(1.0), *phase.rates, problem.running_cost or Const(0.0)))),
+        rates=tuple(map(felt, (Const(1.0), *phase.rates, *filter(None, [problem.running_cost])))),
         event=calm(phase.event) if phase.event else None,
         end_time=phase.end_time,
         constraints=tuple(calm(constraint.formula) for constraint in phase.constraints),

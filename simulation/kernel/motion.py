@@ -42,7 +42,7 @@ def draw(w: Workspace) -> None:
     def renew(kind: str) -> None:
         tick = (w.counter + (w.model.number * 2**24 + 1)) * lane_math.STREAMS
         for j, value in _draws(w, kind, tick).items():
-            w["draw", j] = select(w.flying, value * w["noise_gain"], w["draw", j])
+            w.update(("draw", j), w.flying, value * w["noise_gain"])
 
     renew("noise")
     with w.block.if_any(w.option("sensing") != 0):
@@ -85,7 +85,7 @@ def actuate(w: Workspace) -> None:
             w["control", j] = lane_math.slewed(old, wanted, most, *bounds)
         new = w["control", j]
         moved = abs(lane_math.change(old, new, *bounds)) * w.setting(f"variation_weight{j}")
-        w[variation] += select(w.flying & (moved == moved), moved, 0.0)
+        w.update(variation, w.flying & (moved == moved), w[variation] + moved)
         w["control", j] = select(w.flying, new, held)
 
 
@@ -116,15 +116,13 @@ def rewind(w: Workspace) -> None:
 
 def stage(w: Workspace) -> None:
     """One of RK4's four stages: add its share to `next`, and move `stage` to the following one."""
-    k, continuous = w.counter, w.model.continuous
-    for j, wrap in enumerate(w.model.controls.values() if continuous else ()):
-        bounds = w.setting(f"low{j}"), w.setting(f"high{j}"), wrap
-        wanted = select(k == 0, w["control", j], lane_math.limited(w["command", j], *bounds))
-        w["stage_control", j] = wanted
-        with w.block.if_any(w.setting(f"rate_limit{j}") < math.inf):
-            most = w.setting(f"rate_limit{j}") * (w["stage", 0] - w["now", 0])
-            w["stage_control", j] = lane_math.slewed(w["control", j], wanted, most, *bounds)
-    slopes = _slopes(w, w.values("stage", "stage_control" if continuous else "control"))
+    k, values = w.counter, w.values("stage")
+    for j, (name, wrap) in enumerate(w.model.controls.items() if w.model.continuous else ()):
+        fresh = lane_math.limited(
+            w["command", j], w.setting(f"low{j}"), w.setting(f"high{j}"), wrap
+        )
+        values[name] = select(k == 0, values[name], fresh)
+    slopes = _slopes(w, values)
     share = w["h"] * select((k == 0) | (k == 3), 1 / 6, 1 / 3)
     reach = w["h"] * select(k == 2, 1.0, 0.5)
     for j, slope in enumerate(slopes):

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Sequence
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,17 +88,6 @@ class PhaseKernel:
         kernel = copy.copy(self)
         kernel._fly = compiled_driver(steer)
         return kernel
-
-    @property
-    def source(self) -> Any:
-        """Superseded by `steered_by`, `input_rows`, `command_rows` and `first_free_row`."""
-        return SimpleNamespace(
-            text="from psp.formula.interpreter import run_program",
-            sensor_rows=self.input_rows,
-            state_rows=self.input_rows,
-            command_rows=self.command_rows,
-            rows=self.first_free_row,
-        )
 
     def settings(self, step: float, disturbed: bool) -> np.ndarray:
         problem, phase = self.problem, self.phase

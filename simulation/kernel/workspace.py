@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from llvmlite import ir
 
 from psp.formula.bytecode import LANES
-from psp.formula.lanes import Block, Lanes, Operand, broadcast, fma, to_real
+from psp.formula.lanes import Block, Lanes, Operand, fma, select, to_real
 from psp.formula.nodes import Call, Const, Formula, Name, whole_exponent
 from psp.formula.vector_math import LANE_OPERATIONS, whole_power
 from simulation.kernel.layout import FLYING, Clock
@@ -28,6 +28,10 @@ class Workspace:
     def __setitem__(self, row: Row, value: Operand) -> None:
         self.block.store(self._offset(row), value)
 
+    def update(self, row: Row, condition: Lanes, value: Operand) -> None:
+        """Change a row only in the lanes where `condition` holds."""
+        self[row] = select(condition, value, self[row])
+
     def group(self, name: str) -> list[Lanes]:
         return [self[name, j] for j in range(len(self.model.rows[name]))]
 
@@ -36,11 +40,11 @@ class Workspace:
             self[name, j] = value
 
     def setting(self, name: str) -> Lanes:
-        return self.block.emit(_element, self._settings, self.model.settings.index(name))
+        return self._element(self._settings, self.model.settings.index(name))
 
     def option(self, name: str) -> Lanes:
         """A field of the `Clock`, as an integer."""
-        return self.block.emit(_element, self._clock, Clock._fields.index(name))
+        return self._element(self._clock, Clock._fields.index(name))
 
     @property
     def flying(self) -> Lanes:
@@ -50,13 +54,13 @@ class Workspace:
     def longest_step(self) -> Lanes:
         return self.setting("step") * to_real(self.option("stride"))
 
-    def values(self, point: str, controls: str = "control") -> dict[str, Lanes]:
+    def values(self, point: str) -> dict[str, Lanes]:
         """All that a formula can read, with t and the states from the group `point`."""
         model = self.model
         return {
             **dict(zip(model.parameters, self.group("parameter"), strict=True)),
             **dict(zip(model.hoisted, self.group("hoisted"), strict=True)),
-            **dict(zip(model.controls, self.group(controls), strict=True)),
+            **dict(zip(model.controls, self.group("control"), strict=True)),
             **dict(zip(model.signals, self.group(point), strict=False)),
         }
 
@@ -81,6 +85,9 @@ class Workspace:
 
         return evaluate
 
+    def _element(self, array: ir.Value, index: int) -> Lanes:
+        return self.block.lanes(self.block.emit(_load, array, index).value)
+
     def _offset(self, row: Row) -> int:
         group, j = (row, 0) if isinstance(row, str) else row
         return self.model.rows[group][j] * LANES
@@ -100,5 +107,5 @@ def _apply(node: Call, evaluate: Callable[[Formula], Lanes]) -> Lanes:
     return LANE_OPERATIONS[node.op](*map(evaluate, node.args))
 
 
-def _element(builder: ir.IRBuilder, array: ir.Value, index: int) -> ir.Value:
-    return broadcast(builder, builder.load(builder.gep(array, [ir.IntType(32)(index)])))
+def _load(builder: ir.IRBuilder, array: ir.Value, index: int) -> ir.Value:
+    return builder.load(builder.gep(array, [ir.IntType(32)(index)]))
