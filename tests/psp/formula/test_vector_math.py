@@ -1,0 +1,49 @@
+"""The kernel's functions against NumPy, over the whole range of doubles."""
+
+import numpy as np
+import pytest
+
+from psp.formula.evaluate import NUMPY_OPERATIONS
+from psp.formula.nodes import Name, call
+from tests.formulas import OPERATIONS
+from tests.lanes import on_lanes
+
+EXACT = {"+", "-", "*", "/", "neg", "sqrt", "abs", "sign", "floor", "min", "max"}
+MOST_ULPS = {**dict.fromkeys(OPERATIONS, 4), **dict.fromkeys(EXACT, 0), "tan": 6, "^": 64}
+
+_EDGES = [0, 5e-324, 1e-310, 2.0**-1022, 1e-290, 1e-20, 0.5, 1 - 2.0**-53, 1, 1 + 2.0**-52, 2, 3]
+_EDGES += [20, 709.7, 709.8, 745, 746, 1e12, 1.1e12, 2.0**53, 1e300, np.finfo(float).max, np.inf]
+EDGES = np.array([*_EDGES, *np.negative(_EDGES, dtype=float), np.nan])
+
+
+def arguments(seed):
+    """Every bit pattern is as likely as another; then the sizes that laws meet."""
+    random, n = np.random.default_rng(seed), 10_000
+    return np.concatenate(
+        [
+            np.frombuffer(random.bytes(8 * n)),
+            random.choice([-1, 1], n) * 10 ** random.uniform(-18, 18, n),
+            *[random.uniform(-size, size, n) for size in (1, 4, 40, 800)],
+            1 + random.uniform(-1, 1, n) * 10 ** random.uniform(-16, 0, n),
+            np.round(random.uniform(-1, 1, n) * 10 ** random.uniform(0, 12, n)) * (np.pi / 2),
+            random.integers(-30, 30, n),
+        ]
+    )
+
+
+@pytest.mark.parametrize("op", OPERATIONS)
+def test_an_operation_agrees_with_numpy(op):
+    pairs = np.reshape(np.meshgrid(EDGES, EDGES), (2, -1))
+    x = np.concatenate([arguments(0), arguments(1), pairs[0]])
+    y = np.concatenate([arguments(2), np.random.default_rng(3).permutation(arguments(3)), pairs[1]])
+    count = OPERATIONS[op]
+    (found,) = on_lanes([call(op, *[Name("x"), Name("y")][:count])], {"x": x, "y": y})
+    with np.errstate(all="ignore"):
+        expected = NUMPY_OPERATIONS[op](*[x, y][:count])
+        ulps = abs(found - expected) / np.spacing(np.minimum(abs(expected), 1e308))
+    finite = np.isfinite(expected)
+    np.testing.assert_array_equal(found[~finite], expected[~finite])
+    assert ulps[finite].max() <= MOST_ULPS[op]
+    if op not in ("min", "max"):  # NumPy's choice between 0 and -0 depends on the CPU
+        zero = expected == 0
+        np.testing.assert_array_equal(np.signbit(found[zero]), np.signbit(expected[zero]))

@@ -1,0 +1,121 @@
+"""Faults of the kernel cache cost one compilation, and nothing more."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import pytest
+from numba import cfunc
+
+from simulation.kernel import cache
+from simulation.kernel.model import make_model
+from simulation.problem.loading import load_problem
+
+FACTOR = None
+
+
+def scaled(x):
+    return FACTOR * x
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("PSP_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture
+def start(folder, monkeypatch):
+    """Load a small function as a new process would. Returns whether it came from the cache."""
+
+    def load(factor=3.0):
+        monkeypatch.setattr(cache, "_LOADED", {})
+        function = cache.compiled(scaled, cfunc, "f8(f8)", repr(factor), {"FACTOR": factor})
+        assert function.ctypes(2.0) == 2 * factor
+        return function.cache_hits == 1
+
+    return load
+
+
+def test_each_key_is_compiled_once(start, folder):
+    assert [start(), start(), start(4.0), start(4.0), start()] == [False, True, False, True, True]
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_a_change_in_the_toolchain_compiles_again(start, monkeypatch):
+    start()
+    monkeypatch.setattr(cache, "_toolchain", lambda: "another")
+    assert not start()
+
+
+def flip(content, at):
+    return content[:at] + bytes([content[at] ^ 0xFF]) + content[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda content: b"",
+        lambda content: content[: len(content) // 2],
+        lambda content: flip(content, len(content) // 2),
+        lambda content: flip(content, content.rindex(b"PK\x01\x02") + 10),  # the compression method
+        lambda content: flip(content, content.rindex(b".nb")),
+    ],
+    ids=["empty", "cut", "content", "method", "name"],
+)
+def test_a_damaged_entry_is_replaced(start, folder, damage):
+    start()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [start(), start()] == [False, True]
+
+
+def test_a_cache_that_cannot_be_written_gives_a_note(start, folder, capsys):
+    folder.write_text("mine")  # permissions would not stop root, but a file in the way does
+    assert [start(), start()] == [False, False]
+    assert "Set PSP_CACHE_DIR" in capsys.readouterr().err
+    assert folder.read_text() == "mine"
+
+
+def test_a_read_only_cache_is_still_read(start, folder, monkeypatch, capsys):
+    def refuse(*_):
+        raise PermissionError(13, "Read-only file system")
+
+    start()
+    monkeypatch.setattr(cache, "write_atomically", refuse)
+    assert start()
+    assert capsys.readouterr().err == ""
+    assert not start(4.0)
+    assert str(folder) in capsys.readouterr().err
+
+
+def test_it_works_without_a_temporary_folder(start, tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
+    assert not start()
+
+
+def test_two_processes_fill_the_cache_at_once(folder):
+    arguments = ["simulate", "lunar-vertical", "--law", "0.3", "--json"]
+    command = [sys.executable, "-m", "experiments.cli.main", *arguments]
+    environment = os.environ | {"PYTHONPATH": str(Path(cache.__file__).parents[2])}
+    both = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
+    outputs = [process.communicate(timeout=300)[0] for process in both]
+    assert [process.returncode for process in both] == [0, 0]
+    written = {entry: entry.stat().st_mtime_ns for entry in folder.iterdir()}
+    assert len(written) == 2  # the driver and the model
+    for entry in written:
+        with zipfile.ZipFile(entry) as archive:
+            assert archive.testzip() is None
+    assert outputs == [subprocess.check_output(command, env=environment, timeout=300)] * 2
+    assert {entry: entry.stat().st_mtime_ns for entry in folder.iterdir()} == written
+
+
+def test_settings_do_not_change_the_model_but_structure_does():
+    def key(**settings):
+        return repr(make_model(load_problem("lunar-descent", settings), 0))
+
+    assert key() == key(thrust="500", noise="0", dispersion="1", rate_limit="0.1", period="1")
+    assert key() != key(period="0")

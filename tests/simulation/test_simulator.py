@@ -1,0 +1,88 @@
+"""A flight's result is the same to the bit, however the flights are grouped."""
+
+import numpy as np
+import pytest
+
+from simulation.flight import fly, fly_many, scorer_for
+from simulation.kernel.layout import NOT_FINITE
+from simulation.laws import read_law
+from simulation.problem.loading import load_problem
+from simulation.simulator import Flights, Recording
+
+LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"
+STEERING = "sqrt(8.92) - 0.0007*t + 0.0002*v"
+SHAKEN = {"dispersion": "1", "sensor_noise": "1", "sensor_bias": "1"}
+CASES = {
+    "held": ("lunar-descent", SHAKEN | {"rate_limit": "0.05"}, LAW),
+    "continuous": ("lunar-descent", SHAKEN | {"period": "0"}, STEERING),
+    "closest approach": ("lunar-descent-published", {"noise": "0.05"}, STEERING),
+    "phases": ("lunar-two-phase", {}, {"beta_braking": STEERING, "beta_vertical": "1.57"}),
+}
+
+
+def prepare(name, settings, law):
+    problem = load_problem(name, settings)
+    simulator = scorer_for(problem).simulator
+    programs = simulator.compile(read_law(problem, law).formulas)
+    return simulator, programs, np.concatenate([program.constants for program in programs])
+
+
+def table(results):
+    return np.column_stack([part for r in results for part in (r.end, r.judged, r.status, r.steps)])
+
+
+@pytest.mark.parametrize("stride", [1, 8])
+@pytest.mark.parametrize("case", CASES)
+def test_lanes_chunks_and_recording_change_nothing(case, stride):
+    simulator, programs, constants = prepare(*CASES[case])
+    rows = constants * (1 + np.random.default_rng(0).normal(0, 0.003, (4, len(constants))))
+    rows[1, 0] = np.nan
+    together = simulator.run(programs, rows, Flights(5, 10, 23, True, stride))
+    assert (together[0].status[23:46] == NOT_FINITE).all()
+    assert np.isfinite(together[-1].end[46:, 0]).all()
+    expected = table(together).reshape(4, 23, -1)
+    for row, first, many in [(0, 0, 1), (0, 22, 1), (2, 3, 20), (3, 11, 9), (1, 4, 2)]:
+        flights = Flights(5, 10 + first, many, True, stride)
+        apart = simulator.run(programs, rows[[row]], flights, True, Recording(1, 50, 300))
+        np.testing.assert_array_equal(table(apart), expected[row, first : first + many])
+
+
+def test_a_trace_belongs_to_its_own_law_and_flight():
+    simulator, programs, constants = prepare(*CASES["held"])
+    rows, recording = constants * np.linspace(1, 1.001, 3)[:, None], Recording(2, 30, 100)
+    (together,) = simulator.run(programs, rows, Flights(5, 0, 127, True), True, recording)
+    for row in range(3):
+        (alone,) = simulator.run(programs, rows[[row]], Flights(5, 0, 2, True), True, recording)
+        np.testing.assert_array_equal(together.trace[row, ..., :6], alone.trace[0, ..., :6])
+
+
+def test_one_flight_of_a_monte_carlo_can_be_flown_again():
+    problem = load_problem("lunar-descent", SHAKEN)
+    law = read_law(problem, LAW)
+    many, one = fly_many(problem, law, 3, 100, 70), fly(problem, law, 3, 169)
+    assert one.state == {name: values[69] for name, values in many.state.items()}
+    assert len(set(many.state["m"])) == 70
+
+
+def test_coarse_steps_keep_the_spread_that_the_noise_causes():
+    simulator, programs, constants = prepare("lunar-descent", {}, "2.9 - 0.0007*t")
+    fine, coarse = (
+        simulator.run(programs, constants[None], Flights(1, 0, 2000, True, stride))[0]
+        for stride in (1, 8)
+    )
+    assert coarse.steps.mean() < fine.steps.mean() / 5
+    t_u_v = [0, 2, 3]
+    assert coarse.end[:, t_u_v].std(axis=0) == pytest.approx(
+        fine.end[:, t_u_v].std(axis=0), rel=0.1
+    )
+
+
+def test_free_parameters_follow_the_constants():
+    problem = load_problem("lunar-pinpoint")
+    simulator = scorer_for(problem).simulator
+    programs = simulator.compile(read_law(problem, {"theta": "0", "psi": "0", "F": "0"}).formulas)
+    rows = np.array([[0, 0, 0, 31.0, 39.0], [0, 0, 0, 38.0, 32.0]])
+    (result,) = simulator.run(programs, rows, Flights(), True, Recording(1, 1, 1))
+    x, y, z = result.trace[:, 0, 0, 1:4].T
+    angles = np.degrees([np.arctan2(z, x), np.arccos(y / 1753e3)]).T
+    assert angles == pytest.approx(rows[:, 3:])
