@@ -53,7 +53,7 @@ def test_a_trace_belongs_to_its_own_law_and_flight():
     (together,) = simulator.run(programs, rows, Flights(5, 0, 127, True), True, recording)
     for row in range(3):
         (alone,) = simulator.run(programs, rows[[row]], Flights(5, 0, 2, True), True, recording)
-        np.testing.assert_array_equal(together.trace[row, ..., :6], alone.trace[0, ..., :6])
+        np.testing.assert_array_equal(together.trace[row], alone.trace[0])
 
 
 def test_one_flight_of_a_monte_carlo_can_be_flown_again():
