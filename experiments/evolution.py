@@ -57,6 +57,8 @@ def evolve(
     scheduler: str | None = None,
     progress: Watcher | None = None,
 ) -> Run:
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs: expected 1 or more, not {jobs}.")
     name = re.sub(r"[^\w-]+", "-", problem.name).strip("-")[:60] or "problem"
     default = Path("runs") / f"{name}-{settings.loop}-seed{settings.seed}"
     folder = new_folder(None if out is None else Path(out), default)

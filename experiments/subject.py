@@ -43,6 +43,11 @@ def load_subject(
     return _carried_over(own, own.run.law_of_size(size) if own.run and size else own.law, problem)
 
 
+def open_problem(target: Target, overrides: Overrides | None = None) -> Problem:
+    """The target's problem, without any law."""
+    return with_overrides(_open(target)[0], overrides or {})
+
+
 def _open(target: Target) -> tuple[Problem, Subject | None]:
     if isinstance(target, str | Path):
         if Path(target).is_dir():

@@ -186,7 +186,10 @@ def _strides(scorer: Scorer) -> list[int]:
     """Powers of two, from the longest at which the probes stay accurate."""
     simulator = scorer.simulator
     strides, states = [1], scorer.kernels[0].columns.states
-    exact = simulator.probe()[0].judged[:, states]
+    # On its grid the closest-approach score has no slope along the time of arrival.
+    if scorer.scoring.miss_weights and simulator.sample_every == 1:
+        strides = [2]
+    exact = simulator.probe(Flights(stride=strides[0]))[0].judged[:, states]
     start = simulator.problem.start()
     sizes = np.maximum(
         np.median(abs(exact), axis=0), [abs(start[n]) for n in simulator.problem.state_names]
@@ -198,5 +201,4 @@ def _strides(scorer: Scorer) -> list[int]:
         if not np.median(errors) < _COARSE_ERROR:
             break
         strides.insert(0, 2 * strides[0])
-    # On its grid the closest-approach score has no slope along the time of arrival.
-    return strides[:-1] if scorer.scoring.miss_weights and len(strides) > 1 else strides
+    return strides

@@ -70,7 +70,7 @@ def watch_search(
     if report:
         from experiments.validation import validate
 
-        written["report"] = str(validate([run], jobs=jobs).path)
+        written["report"] = str(validate([run], jobs=jobs).report)
     if json:
         print_json(run.summary | written)
     elif written:

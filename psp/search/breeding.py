@@ -1,7 +1,6 @@
 """Children of one parent. Edits are screened by one run each; only the most promising is tuned."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,12 +18,8 @@ from psp.search.swarm import Swarm
 from psp.search.terms import TOKENS, term_grammar
 
 _NUDGE = 1e-6
-_PARTICLES, _FLIGHTS, _INERTIA = (
-    int(os.environ.get("PART", 10)),
-    int(os.environ.get("ITER", 3)),
-    0.7,
-)
-_TRIES = int(os.environ.get("TRIES", 12))  # of cuts or swaps
+_PARTICLES, _MOVES, _INERTIA = 10, 3, 0.7
+_TRIES = 24  # of cuts or swaps
 _EDIT_WORK = 2e-4
 
 
@@ -60,7 +55,7 @@ class Breeder:
         sites += sites[:1] * max(1, len(sites) // 3)
         swarm = Swarm.scattered(_PARTICLES, TOKENS + 3, self.rng)
         best, best_worth, seen = None, 0.0, set()
-        for _ in range(_FLIGHTS):
+        for _ in range(_MOVES):
             worths = np.zeros(_PARTICLES)
             for i, (place, kind, *tokens) in enumerate(swarm.positions.tolist()):
                 site, term = sites[int(place * (len(sites) - 1e-9))], decode(tokens, grammar)
@@ -104,9 +99,7 @@ class Breeder:
     def _sites(self) -> list[edits.Site]:
         outputs = range(len(self.parent.formulas))
         sites = [site for output in outputs for site in edits.sites_of(self.parent, output)]
-        return [
-            sites[i] for i in self.rng.integers(len(sites), size=min(2 * _TRIES, 2 * len(sites)))
-        ]
+        return [sites[i] for i in self.rng.integers(len(sites), size=min(_TRIES, 2 * len(sites)))]
 
     def _saves(self, edit: Edit) -> bool:
         self.meter.work += _EDIT_WORK

@@ -94,13 +94,12 @@ class Meter:
 
     @contextmanager
     def unhurried(self) -> Iterator[None]:
-        """For work that must not be cut short. It still counts."""
-        allowance = self.most_work, self.most_cases
-        self.most_work = self.most_cases = math.inf
+        """For work that is worthless if it is cut short. It still counts."""
+        allowance, self.most_work = self.most_work, math.inf
         try:
             yield
         finally:
-            self.most_work, self.most_cases = allowance
+            self.most_work = allowance
 
 
 class Trial:

@@ -15,7 +15,9 @@ _ENOUGH_FAILURES = 40  # to know their rate
 
 
 def certify(meter: Meter, candidate: Candidate, bar: float) -> Entry:
-    return score_exactly(meter, _rounded(meter, candidate).simplified(), bar)
+    rounded = _rounded(meter, candidate)
+    # A factor that was rounded to 1 can go. Simplifying for nothing would bring digits back.
+    return score_exactly(meter, min(rounded, rounded.simplified(), key=lambda c: c.size), bar)
 
 
 def score_exactly(meter: Meter, candidate: Candidate, bar: float = math.inf) -> Entry:

@@ -81,9 +81,9 @@ def graft(site: Site, kind: float, term: Formula, samples: Samples, usual: Range
     if not gain * scale > 0:
         return None
     growth = size(term) + 3
-    if kind < 0.5 or not site.path:
+    if kind < (0.5 if site.path else 0.8):
         return Edit(site, lambda s, a: call("+", s, call("*", a * gain * scale, term)), growth)
-    op = "*" if kind < 0.65 else "/"
+    op = "*" if kind < (0.65 if site.path else 0.88) else "/"
     return Edit(site, lambda s, a: call(op, s, call("+", 1, call("*", a * gain, term))), growth + 1)
 
 

@@ -1,7 +1,6 @@
 """One task of the tuned method's round: work on a tribe, and offer its best laws to the front."""
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,9 @@ from psp.search.state import Plan, Tribe
 from psp.search.tribe import Nursery
 from psp.search.tuning import FIRST_DAMPING, tune
 
-_FIRST_RUNG, _RUNG_RATIO = (
-    float(os.environ.get("RUNG", 0.45)),
-    3.0,
-)  # work by which a tribe finishes each rung
+_FIRST_RUNG, _RUNG_RATIO = 0.45, 3.0  # work by which a tribe finishes each rung
 _SURVIVORS = 1 / 3  # of the challengers, at each rung
-_CERTIFYING = 0.15  # of a task's work
+_CERTIFYING = 0.15  # of a task's work and cases
 
 
 class Task(NamedTuple):
@@ -55,7 +51,7 @@ def best_fitting(members: list[Entry], max_size: int) -> Entry:
 class _Island:
     def __init__(self, task: Task) -> None:
         self.task, self.plan, self.tribe, self.front = task, task.plan, task.tribe, task.front
-        self.meter = Meter(task.objective, task.work, task.cases)
+        self.meter = Meter(task.objective, task.work, (1 - _CERTIFYING) * task.cases)
         self.rng = task.plan.rng(task.round, task.number)
         self.records: list[tuple[int, float]] = []
 
@@ -72,6 +68,7 @@ class _Island:
             nursery, before = self._nursery(), meter.work
             nursery.work_until(before + max(self._rung_ends() - self.tribe.work, 1e-9))
             self._keep(nursery, meter.work - before)
+        meter.most_cases = task.cases
         self._offer()
         return Report(self.tribe, self.front, self.records, meter.work, meter.cases)
 

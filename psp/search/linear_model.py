@@ -5,7 +5,6 @@ numbers. That makes them independent of units and of how the formula is written.
 for the cost's own curvature, which in optimal control grows with the square of a change in control.
 """
 
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,7 @@ from psp.search.candidate import Trial
 from psp.search.objective import Cases, Measurement
 
 _NUDGE = 1e-7  # of a constant, for finite differences
-_STIFFNESS = float(
-    os.environ.get("MU", 1e-6)
-)  # doubling a constant counts as this squared change of behaviour
+_STIFFNESS = 1e-6  # doubling a constant counts as this squared change of behaviour
 _WILD = 8.0  # a case this many times as sensitive as most has met a discontinuity
 
 

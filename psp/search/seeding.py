@@ -11,8 +11,7 @@ from psp.search.objective import Cases, Range, Samples
 from psp.search.state import Plan
 from psp.search.terms import term_grammar, typical
 
-import os
-_STRUCTURES = int(os.environ.get("NB", 3))
+_STRUCTURES = 3
 
 
 def newborn(meter: Meter, plan: Plan, cases: Cases, rng: np.random.Generator) -> Candidate:

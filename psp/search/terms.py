@@ -51,6 +51,7 @@ def term_grammar(
         error = call("-", name, signal.target) if signal.target else name
         parts += [_scaled(error, samples)] * 3
         parts += [_from_edge(name, values, rng), _from_edge(name, values, rng)]
+        parts.append(_scaled(call("/", 1, _from_edge(name, values, rng)), samples))
         parts.append(_scaled(call("-", name, rng.choice(values)), samples))
         if signal.angle:
             parts += [call("sin", name), call("cos", name)] * 2

@@ -1,7 +1,6 @@
 """The work that improves one tribe: pick a parent, breed, tune, and keep what is best."""
 
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,13 +17,13 @@ from psp.search.state import Plan, Tribe
 from psp.search.tuning import FIRST_DAMPING, Tuned, shake, tune
 
 _OVERSIZE = 1.2  # a law may outgrow the limit this much, on its way to being pruned
-_NEWBORNS = 6
+_BIRTHS = 0.18  # a tribe's first work goes to random laws
 _TRAINING_CASES = (8, 16, 32, 48, 64, 128)  # by rung
 _JUDGING_RATIO = 8
 _RUNGS_TO_HALVE_STRIDE = {True: 3, False: 1}  # by whether cases are random
 _LEAST_CHANCES = np.array([0.3, 0.08, 0.05, 0.05])
 _MEMORY = 0.97
-ITS = int(os.environ.get("ITS", 8))
+_ITERATIONS = 8
 
 
 class Nursery:
@@ -39,6 +38,7 @@ class Nursery:
         self.meter, self.plan, self.donors, self.rng = meter, plan, donors, rng
         self.members, self.damping = list(tribe.members), tribe.damping
         self.credit, self.gained = list(tribe.credit), 0.0
+        self.births_until = meter.work + _BIRTHS - tribe.work
         self.largest = int(plan.max_size * _OVERSIZE) + 2
         objective = meter.objective
         halvings = tribe.rung // _RUNGS_TO_HALVE_STRIDE[objective.random]
@@ -49,10 +49,8 @@ class Nursery:
         self.judging = self._cases(JUDGING_SEED, self.many * _JUDGING_RATIO)
 
     def work_until(self, work: float) -> None:
-        births = 0 if self.members else _NEWBORNS
         while not (self.meter.spent or self.meter.work >= work):
-            if births > 0 or not self.members:
-                births -= 1
+            if self.meter.work < self.births_until or not self.members:
                 self.adopt(newborn(self.meter, self.plan, self._training_cases(), self.rng))
             else:
                 self._move()
@@ -133,7 +131,7 @@ class Nursery:
             child = child.simplified()
             # The parent's merit on these cases tells how hard they are.
             bar = score_to_beat(self.members, child.size) + breeder.model.merit - entry.score
-            tuned = self._tune(child, cases, self.damping, ITS, bar)
+            tuned = self._tune(child, cases, self.damping, _ITERATIONS, bar)
             if tuned.merit < bar and self._admit(tuned.candidate):
                 self.damping = self.damping**0.7 * tuned.damping**0.3
 

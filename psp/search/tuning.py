@@ -1,7 +1,6 @@
 """Tune a candidate's constants: Levenberg-Marquardt where the merit is smooth, or else CMA-ES."""
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,7 @@ from psp.search.objective import Cases
 
 FIRST_DAMPING = 3.0
 _SETTLED = 2e-6  # an iteration that gains less than this share of the merit is the last
-_CORR = int(os.environ.get("CORR", 1))
-_HOPE = float(os.environ.get("HOPE", 4))
+_HOPE = 4  # iterations for which the present pace of progress may last
 
 
 class Tuned(NamedTuple):
@@ -70,7 +68,7 @@ def _try_steps(
     """A step for each damping, corrected for the bend of the valley that it runs along."""
     hessians = model.slopes.hessians(dampings * model.size)
     steps = solve(hessians, model.slopes.gradient)
-    corrections = (3 if model.cases.many == 1 else _CORR) if model.slopes.misses.any() else 0
+    corrections = (3 if model.cases.many == 1 else 1) if model.slopes.misses.any() else 0
     tried, merits = [], []
     for attempt in range(corrections + 1):
         rows = trial.inside_bounds(model.row + steps * model.units)

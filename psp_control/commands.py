@@ -1,0 +1,92 @@
+"""Functions that take names, paths and text as their commands do."""
+
+from pathlib import Path
+from typing import Literal
+
+from experiments import evolution
+from experiments.montecarlo import MonteCarlo, monte_carlo
+from experiments.run_folder import Run
+from experiments.settings import read_settings
+from experiments.subject import Target, load_subject, open_problem
+from psp.errors import InputError
+from psp.law import Law
+from simulation.flight import Flight, fly
+from simulation.laws import LawText
+from simulation.problem.loading import Overrides
+from simulation.problem.model import Problem
+
+
+def evolve(
+    problem: str | Path | Problem,
+    *,
+    overrides: Overrides | None = None,
+    loop: Literal["closed", "open"] = "closed",
+    method: Literal["tuned", "paper"] = "tuned",
+    nominal: bool | None = None,
+    seed: int = 0,
+    flights: int | None = None,
+    time_limit: float | None = None,
+    max_size: int | None = None,
+    guess: Law | LawText | None = None,
+    islands: int = 4,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: str | Path | None = None,
+    progress: evolution.Watcher | None = None,
+) -> Run:
+    """Search for a law, as `psp evolve` does, and write a run folder.
+
+    `progress` is called with a `Progress` after each round. Ctrl-C saves the search and raises
+    `Interrupted`, whose `run` holds the best law so far.
+    """
+    loaded = open_problem(problem, overrides)
+    chosen = {
+        "loop": loop,
+        "method": method,
+        "nominal": nominal,
+        "seed": seed,
+        "flights": flights,
+        "time_limit": time_limit,
+        "max_size": max_size,
+        "islands": islands,
+        "guess": load_subject(loaded, guess).law.text if guess else None,
+    }
+    return evolution.evolve(loaded, read_settings(chosen, "evolve"), out, jobs, scheduler, progress)
+
+
+def simulate(
+    target: Target,
+    law: Law | LawText | None = None,
+    *,
+    overrides: Overrides | None = None,
+    size: int | None = None,
+    flight: int | None = None,
+    seed: int = 0,
+) -> Flight:
+    """Fly a law once: undisturbed, or as disturbed flight number `flight` of a Monte Carlo."""
+    subject = load_subject(target, law, overrides, size)
+    return fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
+
+
+def montecarlo(
+    target: Target,
+    law: Law | LawText | None = None,
+    *,
+    overrides: Overrides | None = None,
+    size: int | None = None,
+    baseline: bool = False,
+    runs: int = 10_000,
+    seed: int = 0,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> MonteCarlo:
+    """Fly a law, or else the linear-tangent `baseline`, through `runs` disturbed flights."""
+    if not baseline:
+        subject = load_subject(target, law, overrides, size)
+        return monte_carlo(subject.problem, subject.law, runs, seed, jobs, scheduler)
+    if law or size:
+        raise InputError("The baseline flies in place of a law. Leave out law and size.")
+    from simulation.baseline.linear_tangent import linear_tangent
+
+    problem = open_problem(target, overrides)
+    return monte_carlo(problem, linear_tangent(problem), runs, seed, jobs, scheduler)
