@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +18,9 @@ Cases = Mapping[str, tuple[Problem, Optimum]]  # by the label in the legend
 _Tables = Mapping[str, Mapping[str, np.ndarray]]
 
 _PANEL_HEIGHT, _PATH_HEIGHT = 2.2, 5.5  # inches
-_STYLES = [{"color": c, "linestyle": dashes} for dashes in ("-", "--", ":") for c in PALETTE]
+_STYLES: list[dict[str, Any]] = [
+    {"color": c, "linestyle": dashes} for dashes in ("-", "--", ":") for c in PALETTE
+]
 
 
 def optimum_figure(problem: Problem, best: Optimum) -> Figure:
@@ -52,7 +55,7 @@ def _draw_history(axes: Axes, problem: Problem, tables: _Tables, name: str) -> N
         axes.plot(*line, linewidth=1.5, label=title, **style)
     low, high = axes.get_ylim()
     if high - low < 1e-4 * abs(high):  # a constant, whose rounding errors would fill the panel
-        axes.set_ylim(sorted([0.95 * high, 1.05 * high]))
+        axes.set_ylim(*sorted([0.95 * high, 1.05 * high]))
     axes.set_xlabel(label(problem, "t"))
     axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
 
@@ -60,7 +63,7 @@ def _draw_history(axes: Axes, problem: Problem, tables: _Tables, name: str) -> N
 def _draw_path(part: SubFigure, problem: Problem, tables: _Tables) -> None:
     """A dot marks the start. Axes share one scale unless that would flatten the path."""
     names = problem.plot.path
-    axes = part.add_subplot(projection="3d") if len(names) == 3 else styled(part.add_subplot())
+    axes: Any = part.add_subplot(projection="3d") if len(names) == 3 else styled(part.add_subplot())
     for table, style in zip(tables.values(), cycle(_STYLES)):
         path = [table[name] for name in names]
         axes.plot(*path, linewidth=1.3, marker="o", markevery=[0], **style)

@@ -117,7 +117,7 @@ class Equations:
             ends.append(Condition("end.time", call("-", Name("t"), phase.end_time), 0, 0, 0))
         along = self._conditions(path)
         turns = np.array([c.high - c.low if c.wrap else 0.0 for c in phase.controls])
-        for index in np.flatnonzero(turns):
+        for index in np.flatnonzero(turns).tolist():
             if not self._repeats([rates, along.function], index, turns):
                 turns[index] = 0
         low = np.where(turns > 0, -np.inf, [control.low for control in phase.controls])

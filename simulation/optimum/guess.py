@@ -137,7 +137,7 @@ def _fly(
     for commands in ramps[:-1]:
         history.append(at_points(advance, history[-1], commands, constants))
     states = np.array(history)
-    alive = (abs(states) < 1e100).all(axis=2)
+    alive = np.asarray((abs(states) < 1e100).all(axis=2))
     if phase.phase.event is not None:
         alive[2:] &= _along(phase.path.function, states, ramps, free)[1:-1, :, -1] > 0
     return _Flights(states, _along(control, states, ramps, free), np.minimum.accumulate(alive))

@@ -108,7 +108,8 @@ class Program:
         x = ca.veccat(*symbols)
         ipopt = {"print_level": 0, "sb": "yes", "max_iter": iterations, "tol": 1e-8}
         ipopt |= {"acceptable_constr_viol_tol": 1e-7, "bound_relax_factor": 1e-10}
-        ipopt |= {"max_wall_time": max(self.equations.seconds_left, 1e-3)}
+        share = 1 if warm else 0.3  # a start that wanders has to leave time for the rest
+        ipopt |= {"max_wall_time": max(share * self.equations.seconds_left, 1e-3)}
         ipopt |= {"diverging_iterates_tol": 1e12}
         ipopt |= _WARM_START if warm else {}
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}

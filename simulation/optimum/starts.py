@@ -22,7 +22,8 @@ def coarse_optima(equations: Equations, starts: int | None) -> list[tuple[Trajec
     own = file_start(equations)
     wanted = starts or (1 if own else STARTS)
     series = itertools.chain([own] if own else [], derived_starts(equations))
-    found, failures = [], []
+    found: list[tuple[Trajectory, Scales]] = []
+    failures = []
     for tried, start in enumerate(itertools.islice(series, 2 * (starts or STARTS)), 1):
         try:
             # With a solution in hand, a start that wanders is not worth the wait.
