@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter
 
 from experiments.plots import PALETTE, drawable, literal, scale_scores
 
@@ -49,8 +50,12 @@ def draw_curves(
         low, median, high = (drawable(quantile(table, share)) for share in (0.25, 0.5, 0.75))
         axes.fill_between(moments, low, high, step="post", color=colour, alpha=0.15, linewidth=0)
         axes.plot(moments, median, drawstyle="steps-post", color=colour, label=literal(name))
+        axes.plot(moments[-1], median[-1], "o", color=colour, markersize=4)
         shown += [score for score in (*low, *median, *high) if math.isfinite(score)]
     if shown:
         axes.set_xscale("log")
+        left, right = axes.get_xlim()
+        axes.set_xlim(min(left, end / 20), 1.1 * right)  # so that a power of ten shows
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel=along, ylabel="score (median and quartiles)")
     scale_scores(axes, shown)
