@@ -1,0 +1,63 @@
+"""The figures of the main paper."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from experiments import plots
+from experiments.experiment_curves import as_score
+from experiments.montecarlo import MonteCarlo
+from experiments.run_folder import Run
+from simulation.flight import Flight
+from simulation.optimum.solution import Optimum
+from simulation.problem.model import Problem
+
+
+def convergence(runs: Mapping[str, Run], printed: Mapping[str, Flight]) -> Figure:
+    """A panel for each loop. `printed` holds the flight of the paper's law for that loop."""
+    figure, panels = plots.panel_grid(len(printed), height=3.4)
+    for axes, (loop, flight) in zip(panels, printed.items(), strict=True):
+        shown = [flight.score]
+        own = [run for run in runs.values() if run.settings.loop == loop]
+        for run, colour in zip(own, (plots.ORANGE, plots.BLUE), strict=True):
+            seconds = [*(step["seconds"] for step in run.history), run.summary["seconds"]]
+            scores = plots.drawable([as_score(s["score"]) for s in run.history + run.history[-1:]])
+            name = f"{run.settings.method} method"
+            axes.plot(seconds, scores, ".-", drawstyle="steps-post", color=colour, label=name)
+            shown += scores[np.isfinite(scores)].tolist()
+        axes.axhline(flight.score, **plots.OPTIMUM_STYLE, label="paper's law")
+        axes.set(xlabel="seconds", ylabel=f"J, {loop} loop")
+        plots.scale_scores(axes, shown)
+    plots.legend_above(figure, panels[0])
+    return figure
+
+
+def histories(
+    problem: Problem, names: Sequence[str], flights: Mapping[str, Flight], best: Optimum
+) -> Figure:
+    figure, panels = plots.panel_grid(len(names), height=4.0 if len(names) == 1 else 2.6)
+    for axes, name in zip(panels, names, strict=True):
+        for (case, flight), colour in zip(flights.items(), plots.PALETTE, strict=False):
+            series = flight.trajectory
+            axes.plot(series["t"], plots.drawable(series[name]), color=colour, label=case)
+        optimal = plots.optimum_series(best)[name]
+        axes.plot(best.times, optimal, **plots.OPTIMUM_STYLE, label="collocation optimum")
+        axes.set(xlabel=plots.label(problem, "t"), ylabel=plots.label(problem, name))
+    plots.legend_above(figure, panels[0])
+    return figure
+
+
+def noisy_ends(
+    problem: Problem, results: Mapping[str, MonteCarlo], printed: Mapping[str, Sequence[float]]
+) -> Figure:
+    """`printed` holds the paper's t, h, u and v of each case."""
+    figure, panels = plots.panel_grid(len(results), height=2.8)
+    for axes, (case, result) in zip(panels, results.items(), strict=True):
+        ends, (_, h, u, _) = result.sample.end, printed[case]
+        axes.plot(ends["u"], ends["h"], ".", color=plots.BLUE, alpha=0.4, label="our flights")
+        axes.plot(u, h, "D", color=plots.RED, label="the paper's flight")
+        axes.set(xlabel=plots.label(problem, "u"), ylabel=plots.label(problem, "h"))
+        axes.set_title(case, loc="right", fontsize=10, color=plots.INK)
+    plots.legend_above(figure, panels[0])
+    return figure

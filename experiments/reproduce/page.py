@@ -1,0 +1,69 @@
+"""Write the page, which embeds all it shows, and a file for each table and figure."""
+
+import base64
+import csv
+import io
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from experiments import report
+from experiments.plots import png_bytes
+from experiments.report.tables import Table, number
+from experiments.reproduce.results import Parts, Sheet, papers
+from psp.storage import write_atomically
+from psp.version import VERSION
+
+PAGE = "index.html"
+
+
+def write_page(folder: Path, chapters: Mapping[str, Parts], settings: Mapping[str, Any]) -> None:
+    images = {}
+    for paper, parts in chapters.items():
+        for part in parts:
+            if isinstance(part, Sheet):
+                write_atomically(folder / f"{paper}-{part.name}.csv", _csv(part))
+            else:
+                name = f"{paper}-{part.name}.png"
+                images[name] = png_bytes(part.figure)
+                write_atomically(folder / name, images[name])
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader([Path(__file__).parent, Path(report.__file__).parent]),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
+    page = environment.get_template("page.html.j2").render(
+        chapters=chapters,
+        papers=papers(),
+        images=images,
+        as_text=as_text,
+        settings=settings,
+        version=VERSION,
+    )
+    write_atomically(folder / PAGE, page)
+
+
+def as_text(sheet: Sheet) -> Table:
+    """A case is named on its first row alone."""
+    styles = ["+.3g" if title == "difference" else ".7g" for title in sheet.header]
+    rows, previous = [], None
+    for row in sheet.rows:
+        cells = [
+            c if isinstance(c, str) else number(c, s) for c, s in zip(row, styles, strict=True)
+        ]
+        rows.append(["" if row[0] == previous else cells[0], *cells[1:]])
+        previous = row[0]
+    return Table(sheet.header, rows, sum(isinstance(cell, str) for cell in sheet.rows[0]))
+
+
+def _csv(sheet: Sheet) -> str:
+    text = io.StringIO()
+    rows = [["" if isinstance(c, float) and math.isnan(c) else c for c in r] for r in sheet.rows]
+    csv.writer(text).writerows([sheet.header, *rows])
+    return text.getvalue()

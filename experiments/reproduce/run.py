@@ -1,0 +1,74 @@
+"""Reproduce the papers into a new folder."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from experiments.montecarlo import check_sampling
+from experiments.reproduce import optima
+from experiments.reproduce.page import PAGE, write_page
+from experiments.reproduce.results import Parts, Sheet, papers
+from experiments.reproduce.swarm import swarm_programming
+from psp.errors import InputError, suggest
+from psp.storage import new_folder
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    folder: Path
+    page: Path
+    tables: dict[str, list[Sheet]] = field(repr=False)  # by paper
+
+    def summary(self) -> dict[str, Any]:
+        by_paper = {
+            paper: {
+                sheet.name: {
+                    "title": sheet.title,
+                    "rows": [dict(zip(sheet.header, row, strict=True)) for row in sheet.rows],
+                    "notes": list(sheet.notes),
+                }
+                for sheet in sheets
+            }
+            for paper, sheets in self.tables.items()
+        }
+        return {"folder": str(self.folder), "page": str(self.page), "papers": by_paper}
+
+
+def reproduce(
+    out: str | Path | None = None,
+    only: Sequence[str] = (),
+    *,
+    search_seconds: float = 30,
+    seed: int = 0,
+    jobs: int | None = None,
+    say: Callable[[str], None] = lambda _: None,
+) -> Reproduction:
+    """Compute the tables and figures of all papers, or of those in `only`. `say` gets progress."""
+    for paper in only:
+        if paper not in papers():
+            raise InputError(f"--only {paper}: unknown paper. {suggest(paper, papers())}")
+    if not 0 < search_seconds < math.inf:
+        raise InputError(f"--search-seconds {search_seconds:g}: expected a number above 0.")
+    check_sampling(1, seed, jobs)
+    folder = new_folder(None if out is None else Path(out), Path("runs") / "papers")
+    makers: dict[str, Callable[[], Parts]] = {
+        "pourbaghi": partial(swarm_programming, folder / "runs", search_seconds, seed, jobs, say),
+        "jamilnia": optima.flatness_landing,
+        "mosashvili": optima.vertical_landing,
+        "shan": optima.pinpoint_landing,
+        "naghash": optima.orbit_transfer,
+    }
+    chapters = {}
+    for paper, make in makers.items():
+        if not only or paper in only:
+            say(f"{paper}: {papers()[paper]['title']}")
+            chapters[paper] = make()
+    write_page(folder, chapters, {"seed": seed, "search_seconds": search_seconds})
+    tables = {
+        paper: [part for part in parts if isinstance(part, Sheet)]
+        for paper, parts in chapters.items()
+    }
+    return Reproduction(folder, folder / PAGE, tables)
