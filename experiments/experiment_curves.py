@@ -57,5 +57,6 @@ def draw_curves(
         left, right = axes.get_xlim()
         axes.set_xlim(min(left, end / 20), 1.1 * right)  # so that a power of ten shows
         axes.xaxis.set_minor_formatter(NullFormatter())
+        # The best score counts twice, so that the scale opens out around it.
+        scale_scores(axes, [min(shown), min(shown), max(shown)])
     axes.set(xlabel=along, ylabel="score (median and quartiles)")
-    scale_scores(axes, shown)
