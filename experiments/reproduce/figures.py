@@ -27,7 +27,7 @@ def convergence(runs: Mapping[str, Run], printed: Mapping[str, Flight]) -> Figur
             axes.plot(seconds, scores, ".-", drawstyle="steps-post", color=colour, label=name)
             shown += scores[np.isfinite(scores)].tolist()
         axes.axhline(flight.score, **plots.OPTIMUM_STYLE, label="paper's law")
-        axes.set(xlabel="seconds", ylabel=f"J, {loop} loop")
+        axes.set(xlabel="seconds", ylabel=f"J, {loop} loop", xlim=(0, None))
         plots.scale_scores(axes, shown)
     plots.legend_above(figure, panels[0])
     return figure
