@@ -8,7 +8,7 @@ import numpy as np
 
 from psp.formula.bytecode import LANES
 from psp.formula.evaluate import evaluate
-from psp.formula.nodes import Call, Formula, Name, size, walk
+from psp.formula.nodes import FUNCTIONS, Call, Formula, Name, names, size, walk
 from psp.search.objective import Behaviour, Cases, Measurement, Range, Samples, Scores, Signal
 from simulation.flight import scorer_for
 from simulation.problem.model import Problem, half_range, middle
@@ -18,8 +18,8 @@ from simulation.simulator import Flights, PhaseResult, Recording
 _FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
 _COARSE_ERROR = 3e-3  # of a state's size, in the median probe
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
-# Counted work, in seconds on a typical core: of a call, and of a step and each node in it.
-_CALL_WORK, _STEP_WORK, _NODE_WORK = 3e-4, 12e-9, 0.3e-9
+# Counted work, in seconds on a typical core: of a call, and in a step of each node of the law.
+_CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
 
 
 class FlightObjective:
@@ -38,6 +38,7 @@ class FlightObjective:
         scorer = scorer_for(problem)
         self.origin = scorer.cost_at_start * problem.scoring.cost_weight
         self.strides: Sequence[int] = _strides(scorer)
+        self.model_work = _model_work(problem)
 
     def prepare(self, formulas: Sequence[Formula]) -> "_Flyer":
         return _Flyer(self, formulas)
@@ -52,8 +53,7 @@ class _Flyer:
         self.programs = self.scorer.simulator.compile(formulas)
         problem = objective.problem
         nodes = sum(map(size, formulas)) / len(problem.phases)
-        self.step_work = _STEP_WORK * (1 + len(problem.states) ** 2 / 50) + _NODE_WORK * nodes
-        self.step_work *= 1 if problem.period else 2.5
+        self.step_work = objective.model_work + _NODE_WORK * nodes * (1 if problem.period else 4)
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
         recording = _recording(self.scorer, cases) if watch else None
@@ -99,8 +99,8 @@ class _Flyer:
         return np.where(finite, values, np.where(finite.any(axis=1), lost, np.inf)[:, None])
 
     def _work(self, results: Sequence[PhaseResult]) -> float:
-        steps = sum(float(result.steps.mean()) for result in results)
-        return _CALL_WORK * len(results) + steps * (len(results[0].steps) + 10) * self.step_work
+        steps = sum(float(result.steps.mean()) + 40 for result in results)  # 40 to start and judge
+        return _CALL_WORK * len(results) + steps * (len(results[0].steps) + 16) * self.step_work
 
     def _behaviour(self, results: Sequence[PhaseResult], rows: np.ndarray) -> Behaviour:
         objective, problem = self.objective, self.objective.problem
@@ -121,12 +121,21 @@ class _Flyer:
         if objective.free:
             values.append(rows[:, -len(objective.free) :] / [r.half for r in objective.free])
             weights.append(np.full(len(objective.free), 0.01))
-        names = [signal.name for signal in objective.inputs]
+        inputs = [signal.name for signal in objective.inputs]
         return Behaviour(
             np.concatenate(values, axis=1),
             np.nan_to_num(np.concatenate(weights)),
-            lambda: _samples(problem, names, results, slice(1)),
+            lambda: _samples(problem, inputs, results, slice(1)),
         )
+
+
+def _model_work(problem: Problem) -> float:
+    """Of one RK4 step. A function of the states costs as much as a dozen sums."""
+    formulas = [*problem.phases[0].rates, *filter(None, [problem.running_cost])]
+    parts = {node for formula in formulas for _, node in walk(formula) if isinstance(node, Call)}
+    states = set(problem.state_names)
+    dear = sum(part.op in FUNCTIONS and not states.isdisjoint(names(part)) for part in parts)
+    return _NODE_WORK * (20 + 1.5 * len(parts) + 18 * dear) * (1 if problem.period else 2)
 
 
 def _recording(scorer: Scorer, cases: Cases) -> Recording:
@@ -136,7 +145,7 @@ def _recording(scorer: Scorer, cases: Cases) -> Recording:
 
 
 def _samples(
-    problem: Problem, names: Sequence[str], results: Sequence[PhaseResult], rows: slice
+    problem: Problem, inputs: Sequence[str], results: Sequence[PhaseResult], rows: slice
 ) -> list[Samples]:
     found: list[Samples] = []
     for result in results:
@@ -151,14 +160,14 @@ def _samples(
         samples = {
             name: np.nan_to_num(evaluate(problem.inputs.get(name, Name(name)), values))
             + np.zeros(len(points))
-            for name in names
+            for name in inputs
         }
         found += [samples] * len(problem.control_names)
     return found
 
 
 @lru_cache(maxsize=8)
-def _probe_samples(scorer: Scorer, names: tuple[str, ...]) -> list[Samples]:
+def _probe_samples(scorer: Scorer, inputs: tuple[str, ...]) -> list[Samples]:
     """From the probes that came nearest to success, since the others may run away."""
     simulator = scorer.simulator
     disturbed = simulator.problem.disturbances.random
@@ -167,7 +176,7 @@ def _probe_samples(scorer: Scorer, names: tuple[str, ...]) -> list[Samples]:
     merits = scorer.assess(results).merit.reshape(-1, recording.flights).mean(axis=1)
     best = np.argsort(merits, kind="stable")[:4]
     results = [r._replace(trace=r.trace[best]) for r in results if r.trace is not None]
-    return _samples(simulator.problem, names, results, slice(None))
+    return _samples(simulator.problem, inputs, results, slice(None))
 
 
 def _signal(problem: Problem, name: str) -> Signal:

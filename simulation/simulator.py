@@ -163,16 +163,16 @@ class Simulator:
 def _phase_result(
     kernel: PhaseKernel, raw: np.ndarray, tracked: bool, trace: np.ndarray | None
 ) -> PhaseResult:
-    columns = kernel.columns
+    columns, raw = kernel.columns, np.asfortranarray(raw)  # NumPy is slow along short rows
     end, nearest, status = raw[:, columns.end], raw[:, columns.nearest], raw[:, columns.status]
     arrived = status == ENDED
     judged = end
     if kernel.phase.event is None and kernel.phase.end_time is None:
         end = judged = nearest
-    elif tracked and not (arrived.all() and _distance(kernel, end).max() < 9):
+    elif tracked and not ((distance := _distance(kernel, end)).max() < 9 and arrived.all()):
         # A flight that skims past its targets and comes down far away is nearly right.
-        arrived = arrived & (_distance(kernel, end) <= 9 * _distance(kernel, nearest) + 9)
-        judged = np.where(arrived[:, None], end, nearest)
+        arrived = arrived & (distance <= 9 * _distance(kernel, nearest) + 9)
+        judged = np.where(arrived, end.T, nearest.T).T
     return PhaseResult(end, judged, arrived, status, raw[:, columns.steps], trace)
 
 
@@ -181,4 +181,4 @@ def _distance(kernel: PhaseKernel, block: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         misses = kernel.target_misses(block)
         event = block[:, kernel.columns.event] / kernel.event_width
-        return np.einsum("ij,ij->i", misses, misses) + event * event
+        return (misses * misses).sum(axis=1) + event * event

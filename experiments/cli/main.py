@@ -5,8 +5,19 @@ from typing import Annotated
 
 import typer
 
+from experiments.cli import benchmark
+from experiments.cli.check import check
+from experiments.cli.evolve import evolve
+from experiments.cli.experiment import experiment
+from experiments.cli.export import export
+from experiments.cli.montecarlo import montecarlo
+from experiments.cli.new import new
+from experiments.cli.optimum import optimum
 from experiments.cli.problems import problems
+from experiments.cli.reproduce import reproduce
+from experiments.cli.resume import resume
 from experiments.cli.simulate import simulate
+from experiments.cli.validate import validate
 from psp.errors import InputError, PspError
 from psp.version import VERSION
 
@@ -16,8 +27,22 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(problems)
-app.command()(simulate)
+for command in (
+    problems,
+    new,
+    check,
+    simulate,
+    evolve,
+    resume,
+    optimum,
+    montecarlo,
+    validate,
+    export,
+    experiment,
+    reproduce,
+):
+    app.command()(command)
+app.add_typer(benchmark.app, name="benchmark")
 
 
 def _show_version(asked: bool) -> None:

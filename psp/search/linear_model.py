@@ -46,6 +46,7 @@ class LinearModel:
 
     def __init__(self, trial: Trial, row: np.ndarray, cases: Cases) -> None:
         self.row, self.cases = row, cases
+        self.slopes: Slopes
         free = trial.meter.objective.free
         self.units = np.where(row == 0, 1e-3, abs(row))
         inward = np.zeros(len(row))

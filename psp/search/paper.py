@@ -18,6 +18,7 @@ from psp.search.swarm import Swarm
 _COMPONENTS = 51  # the number of tokens, and 50 tokens
 _PATIENCE, _PROGRESS = 100, 1e-3  # it stops when so many iterations gain less than this share
 _RANDOM_CASES = 16
+_FAR = 0.25  # of a particle's best score
 
 
 class _Table(NamedTuple):
@@ -46,7 +47,8 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
         swarm.move(table.inertia * table.damping ** (state.round - 1), rng)
     many = _RANDOM_CASES if objective.random else 1
     positions = swarm.positions[: max(1, int(min(cases / many, table.particles)))]
-    chunks = [(objective, table, chunk) for chunk in np.array_split(positions, plan.islands)]
+    shares = np.array_split(np.arange(len(positions)), plan.islands)
+    chunks = [(objective, table, positions[i], swarm.best_scores[i]) for i in shares]
     scores = np.full(table.particles, math.inf)
     scores[: len(positions)] = np.concatenate(list(spread(_score_particles, chunks)))
     meter, front = Meter(objective, math.inf), state.front
@@ -76,19 +78,29 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
     )
 
 
-def _score_particles(task: tuple[Objective, _Table, np.ndarray]) -> np.ndarray:
-    """Particles that differ only in their constants run side by side."""
-    objective, table, positions = task
+def _score_particles(task: tuple[Objective, _Table, np.ndarray, np.ndarray]) -> np.ndarray:
+    """Particles that differ only in their constants run side by side.
+
+    The swarm needs a score only if it beats that particle's best. So one that is far from doing so
+    at a coarse stride is spared the exact run.
+    """
+    objective, table, positions, bests = task
     candidates = [_candidate(objective, table, position) for position in positions]
     by_structure: dict[tuple[Formula, ...], list[int]] = defaultdict(list)
     for i, candidate in enumerate(candidates):
         by_structure[tuple(map_constants(f, lambda _: 0.5) for f in candidate.formulas)].append(i)
-    scores, meter = np.empty(len(positions)), Meter(objective, math.inf)
+    scores, meter = np.full(len(positions), math.inf), Meter(objective, math.inf)
     cases = Cases(JUDGING_SEED, _RANDOM_CASES if objective.random else 1)
+    coarse = cases._replace(stride=objective.strides[0])
     for formulas, group in by_structure.items():
         rows = np.array([candidates[i].row() for i in group])
+        trial, bar = Trial(meter, formulas), bests[group]
         with np.errstate(all="ignore"):
-            scores[group] = Trial(meter, formulas).score(rows, cases).score.mean(axis=1)
+            if coarse.stride > 1 and np.isfinite(bar).all():
+                rough = trial.score(rows, coarse).score.mean(axis=1)
+                if not np.any(rough < bar + _FAR * abs(bar - objective.origin)):
+                    continue
+            scores[group] = trial.score(rows, cases).score.mean(axis=1)
     return np.where(np.isfinite(scores), scores, math.inf)
 
 

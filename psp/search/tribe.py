@@ -18,11 +18,11 @@ from psp.search.tuning import FIRST_DAMPING, Tuned, shake, tune
 
 _OVERSIZE = 1.2  # a law may outgrow the limit this much, on its way to being pruned
 _BIRTHS = 0.18  # a tribe's first work goes to random laws
-_TRAINING_CASES = (8, 16, 32, 48, 64, 128)  # by rung
+_TRAINING_CASES = (16, 32, 64, 128, 256)  # by rung
 _JUDGING_RATIO = 8
-_RUNGS_TO_HALVE_STRIDE = {True: 3, False: 1}  # by whether cases are random
-_LEAST_CHANCES = np.array([0.3, 0.08, 0.05, 0.05])
-_MEMORY = 0.97
+_HALVINGS = (0, 0, 1, 1, 2, 2, 2, 3, 4, 8)  # of the stride, by rung; without noise, one a rung
+_LEAST_CHANCES = np.array([0.3, 0.08, 0.05, 0.05])  # of the ways of working
+_MEMORY = 0.97  # of their gains, from one move to the next
 _ITERATIONS = 8
 
 
@@ -41,11 +41,11 @@ class Nursery:
         self.births_until = meter.work + _BIRTHS - tribe.work
         self.largest = int(plan.max_size * _OVERSIZE) + 2
         objective = meter.objective
-        halvings = tribe.rung // _RUNGS_TO_HALVE_STRIDE[objective.random]
+        halvings = _at(_HALVINGS, tribe.rung) if objective.random else tribe.rung
         if "coarse-steps" in plan.without:
             halvings = len(objective.strides)
-        self.stride = objective.strides[min(halvings, len(objective.strides) - 1)]
-        self.many = _TRAINING_CASES[min(tribe.rung, len(_TRAINING_CASES) - 1)]
+        self.stride = _at(objective.strides, halvings)
+        self.many = _at(_TRAINING_CASES, tribe.rung)
         self.judging = self._cases(JUDGING_SEED, self.many * _JUDGING_RATIO)
 
     def work_until(self, work: float) -> None:
@@ -149,3 +149,7 @@ class Nursery:
             self.gained += math.sqrt((bar - entry.score) / size) * (1.0 if leads else 0.1)
         self.members = front_of([*self.members, entry])
         return entry.score < bar
+
+
+def _at(schedule: Sequence[int], place: int) -> int:
+    return schedule[min(place, len(schedule) - 1)]

@@ -1,4 +1,4 @@
-"""Tune a candidate's constants: Levenberg-Marquardt where the merit is smooth, or else CMA-ES."""
+"""Tune a candidate's constants: Levenberg-Marquardt where the merit is smooth, or by sampling."""
 
 import math
 from typing import NamedTuple
@@ -90,33 +90,36 @@ def shake(
     rng: np.random.Generator,
     whitened: bool = True,
 ) -> Tuned:
-    """CMA-ES, in coordinates that the linear model has whitened. It crosses steps and plateaus."""
-    from cmaes import CMA
+    """An evolution strategy that adapts its step, along axes that the linear model has whitened.
 
-    trial, row = Trial(meter, candidate.formulas), candidate.row()
-    model = LinearModel(trial, row, cases)
-    if not (len(row) and math.isfinite(model.merit)):
+    It crosses steps and plateaus. A few generations are too few to learn a covariance from.
+    """
+    trial, centre = Trial(meter, candidate.formulas), candidate.row()
+    model = LinearModel(trial, centre, cases)
+    if not (len(centre) and math.isfinite(model.merit)):
         return Tuned(candidate, model.merit, FIRST_DAMPING)
-    hessian = model.slopes.hessians(np.array([FIRST_DAMPING * model.size]))[0] / model.size
     reach = 10 ** rng.uniform(-2.0, -0.3)
-    values, vectors = np.linalg.eigh(hessian)
-    axes = (vectors / np.sqrt(np.maximum(values, 0) / reach**2 + 9)).T * model.units
-    if not whitened:
-        axes = np.diag(reach * model.units)
+    axes = np.diag(reach * model.units)
+    if whitened:
+        hessian = model.slopes.hessians(np.array([FIRST_DAMPING * model.size]))[0] / model.size
+        values, vectors = np.linalg.eigh(np.nan_to_num(hessian))
+        axes = (vectors / np.sqrt(np.maximum(values, 0) / reach**2 + 9)).T * model.units
     people = 32 if cases.many == 1 and meter.objective.spare_rows >= 32 else 12
-    # The library needs two dimensions, so one constant gets an idle partner.
-    optimiser = CMA(
-        np.zeros(max(2, len(row))), 1.0, seed=int(rng.integers(2**31)), population_size=people
-    )
-    best_row, best_merit = row, model.merit
+    shares = np.log((people // 3 + 0.5) / np.arange(1, people // 3 + 1))
+    shares /= shares.sum()
+    best_row, best_merit, log_step = centre, model.merit, 0.0
     for _ in range(generations):
-        points = np.array([optimiser.ask() for _ in range(people)])
-        rows = trial.inside_bounds(row + points[:, : len(row)] @ axes)
+        log_steps = log_step + 0.5 * rng.normal(size=people)
+        moves = np.exp(log_steps)[:, None] * rng.normal(size=(people, len(centre)))
+        moves[0], log_steps[0] = 0.0, log_step - 0.5  # if staying put is best, steps are too long
+        rows = trial.inside_bounds(centre + moves @ axes)
         merits = trial.merits(rows, cases)
-        meter.work += 1e-3
-        if merits.min() < best_merit:
-            best_row, best_merit = rows[np.argmin(merits)], merits.min()
-        optimiser.tell(list(zip(points, merits, strict=True)))
-        if meter.spent:
+        elite = np.argsort(merits, kind="stable")[: len(shares)]
+        if merits[elite[0]] < best_merit:
+            best_row, best_merit = rows[elite[0]], float(merits[elite[0]])
+        centre, log_step = shares @ rows[elite], shares @ log_steps[elite]
+        if merits.min() == merits.max():  # a plateau
+            log_step += 1.0
+        if meter.overdue:
             break
     return Tuned(candidate.with_row(best_row), best_merit, FIRST_DAMPING)
