@@ -18,8 +18,7 @@ from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
 from psp.errors import PspError
-
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+from psp.search.state import Map
 
 _IDLE_SECONDS = 120  # processes stay this long for the next command, with their kernels loaded
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

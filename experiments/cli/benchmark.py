@@ -2,12 +2,14 @@
 
 import typer
 
+from experiments.cli.benchmark_ablation import ablation
 from experiments.cli.benchmark_gym import gym
 from experiments.cli.benchmark_search import search
 from experiments.cli.common import JsonOption, console, print_json, print_table
 
 app = typer.Typer()
 app.command()(search)
+app.command()(ablation)
 app.command()(gym)
 
 _COLUMNS = {

@@ -184,4 +184,4 @@ def _replace(site: Site, new: Formula) -> Edit | None:
 
 
 def _choose(options: Sequence[str], rng: np.random.Generator) -> str:
-    return options[rng.integers(len(options))]
+    return options[int(rng.integers(len(options)))]

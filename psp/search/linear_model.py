@@ -46,13 +46,12 @@ class LinearModel:
 
     def __init__(self, trial: Trial, row: np.ndarray, cases: Cases) -> None:
         self.row, self.cases = row, cases
-        self.slopes: Slopes
         free = trial.meter.objective.free
         self.units = np.where(row == 0, 1e-3, abs(row))
-        inward = np.zeros(len(row))
+        at_bound = np.zeros(len(row))
         for j, bounds in enumerate(free, len(row) - len(free)):
             self.units[j] = np.copysign(bounds.half, bounds.middle - row[j])
-            inward[j] = abs(row[j] - bounds.middle) >= bounds.half * (1 - 1e-12)
+            at_bound[j] = abs(row[j] - bounds.middle) >= bounds.half * (1 - 1e-12)
         found = trial.measure(np.vstack([row, row + np.diag(self.units * _NUDGE)]), cases, True)
         assert found.behaviour is not None
         self.centre, self.behaviour = found, found.behaviour
@@ -60,7 +59,7 @@ class LinearModel:
         self.size = abs(self.merit - trial.meter.objective.origin) + 1e-300  # of dampings
         self._miss_weights = np.sqrt(found.curvature[0] / cases.many)
         self.slopes = self.slopes_towards(found, _NUDGE, slice(1, None))
-        for j in np.flatnonzero(inward * self.slopes.gradient > 0):  # pressed against a bound
+        for j in np.flatnonzero(at_bound * self.slopes.gradient > 0).tolist():  # and pressing on
             self.slopes = self.slopes.without(slice(j, j + 1))
 
     def slopes_towards(self, other: Measurement, nudge: float, rows: slice = slice(1)) -> Slopes:

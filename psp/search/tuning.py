@@ -117,7 +117,7 @@ def shake(
         elite = np.argsort(merits, kind="stable")[: len(shares)]
         if merits[elite[0]] < best_merit:
             best_row, best_merit = rows[elite[0]], float(merits[elite[0]])
-        centre, log_step = shares @ rows[elite], shares @ log_steps[elite]
+        centre, log_step = shares @ rows[elite], float(shares @ log_steps[elite])
         if merits.min() == merits.max():  # a plateau
             log_step += 1.0
         if meter.overdue:
