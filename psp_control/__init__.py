@@ -8,6 +8,7 @@ from experiments.evolution import Interrupted, Progress, resume
 from experiments.experiment import run_experiment
 from experiments.export import export, load_law
 from experiments.optimum import optimum
+from experiments.reproduce.run import reproduce
 from experiments.run_folder import Run, load_run
 from experiments.starter import new_problem
 from experiments.validation import validate
@@ -37,6 +38,7 @@ __all__ = [
     "new_problem",
     "optimum",
     "problems",
+    "reproduce",
     "resume",
     "run_experiment",
     "search",

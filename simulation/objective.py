@@ -11,7 +11,7 @@ from psp.formula.evaluate import evaluate
 from psp.formula.nodes import FUNCTIONS, Call, Formula, Name, names, size, walk
 from psp.search.objective import Behaviour, Cases, Measurement, Range, Samples, Scores, Signal
 from simulation.flight import scorer_for
-from simulation.problem.model import Problem, half_range, middle
+from simulation.problem.model import Problem
 from simulation.scoring import Scorer
 from simulation.simulator import Flights, PhaseResult, Recording
 
@@ -29,13 +29,15 @@ class FlightObjective:
         self.problem, self.disturbed = problem, disturbed
         self.random = disturbed and problem.disturbances.random
         self.inputs: Sequence[Signal] = [_signal(problem, name) for name in inputs]
+        scorer = scorer_for(problem)
+        usual = (scorer.simulator.middles.tolist(), scorer.simulator.half_ranges.tolist())
         self.outputs: Sequence[Range] = [
-            Range(middle(c), half_range(c), c.wrap) for c in problem.law_controls
+            Range(middle, half, control.wrap)
+            for control, middle, half in zip(problem.law_controls, *usual, strict=True)
         ]
         self.free: Sequence[Range] = [
             Range((p.low + p.high) / 2, (p.high - p.low) / 2) for p in problem.free
         ]
-        scorer = scorer_for(problem)
         self.origin = scorer.cost_at_start * problem.scoring.cost_weight
         self.strides: Sequence[int] = _strides(scorer)
         self.model_work = _model_work(problem)

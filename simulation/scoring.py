@@ -14,6 +14,7 @@ from simulation.simulator import PhaseResult, Simulator
 
 _CHATTERING = 1e-4  # of the cost, for each sweep of a control's whole range
 _PENALTY = 0.04  # of the cost scale
+_MOST_CREDIT = 1.0  # cost scales that a failing flight may gain, say by burning its whole mass
 _BOWL = 0.25  # the m^2 beside m^4, which keeps some curvature at the centre of the box
 _CORNER = 1e-3  # rounds off |m| in the closest-approach score, for the tuner alone
 
@@ -51,10 +52,14 @@ class Scorer:
         scoring, columns, judged = self.scoring, self.kernels[-1].columns, results[-1].judged
         cost, variation = judged[:, columns.cost], judged[:, columns.variation]
         with np.errstate(all="ignore"):
+            misses = self._misses(results)
+            floor = self.cost_at_start - _MOST_CREDIT * self.cost_scale
+            if misses.size and not scoring.miss_weights and np.any(cost < floor):
+                failing = np.clip(abs(misses).max(axis=1) - 1, 0.0, 1.0)
+                cost = np.where(cost < floor, failing * floor + (1 - failing) * cost, cost)
             if scoring.chattering is None:
                 cost = cost + _CHATTERING * abs(cost - self.cost_at_start) * variation
             base = scoring.cost_weight * cost + (scoring.chattering or 0.0) * variation
-            misses = self._misses(results)
             if scoring.miss_weights:
                 lengths = np.sqrt(misses * misses + _CORNER**2)
                 penalty, slope, curvature = lengths.sum(axis=1), misses / lengths, 1 / lengths

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psp.formula.bytecode import Program
-from psp.formula.nodes import Const, Formula
+from psp.formula.nodes import Const, Formula, Name
 from simulation.kernel.layout import ENDED, NOT_FINITE, Clock
 from simulation.kernel.phase_kernel import PhaseKernel
 from simulation.problem.model import Problem, half_range, middle
@@ -54,7 +54,13 @@ class Simulator:
         self.kernels = [PhaseKernel(problem, number) for number in range(len(problem.phases))]
         self._nominal = np.array([list(problem.parameters.values())])
         self._free = [list(problem.parameters).index(p.name) for p in problem.free]
+        self.middles = np.array([middle(control) for control in problem.law_controls])
+        self.half_ranges = np.array([half_range(control) for control in problem.law_controls])
         self._use_step(longest_step(problem))
+        for j, control in enumerate(problem.law_controls):
+            if math.isinf(control.high - control.low):
+                self.half_ranges[j] = self._telling_size(j)
+        self._use_step(self.step)
         if problem.step is None:
             self._refine_step()
 
@@ -115,12 +121,35 @@ class Simulator:
         self, flights: Flights = _UNDISTURBED, recording: Recording | None = None
     ) -> list[PhaseResult]:
         """Flights with constant controls all over their ranges, to derive scales."""
-        controls = self.problem.law_controls
-        spread = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(controls)))
-        values = spread * [half_range(c) for c in controls] + [middle(c) for c in controls]
-        constants = np.hstack([values, self._nominal[:, self._free].repeat(_PROBES, axis=0)])
-        programs = self.compile([Const(0.0)] * len(controls))
-        return self.run(programs, constants, flights, True, recording)
+        spread = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(self.middles)))
+        return self._hold(self.middles + spread * self.half_ranges, flights, recording)
+
+    def _hold(
+        self, controls: np.ndarray, flights: Flights, recording: Recording | None = None
+    ) -> list[PhaseResult]:
+        free = self._nominal[:, self._free].repeat(len(controls), axis=0)
+        programs = self.compile([Const(0.0)] * controls.shape[1])
+        return self.run(programs, np.hstack([controls, free]), flights, True, recording)
+
+    def _telling_size(self, j: int) -> float:
+        """The least value of an unbounded control that, held, moves a state by its own size."""
+        problem, sizes = self.problem, 10.0 ** np.arange(-12, 15.1, 0.5)
+        controls = np.tile(self.middles, (1 + len(sizes), 1))
+        controls[1:, j] += sizes if math.isinf(problem.law_controls[j].high) else -sizes
+        recording = Recording(1, 12, math.ceil(self.most_steps / 10))
+        trace = self._hold(controls, _UNDISTURBED, recording)[j // len(problem.control_names)].trace
+        assert trace is not None
+        states = trace[:, 0, :, 1 : 1 + len(problem.states)]
+        own = np.nan_to_num(abs(states[0])).max(axis=0)
+        for target in problem.phases[-1].targets:
+            if isinstance(target.formula, Name) and target.formula.name in problem.state_names:
+                k = problem.state_names.index(target.formula.name)
+                own[k] = max(own[k], abs(min(max(0.0, target.low), target.high)))
+        with np.errstate(all="ignore"):
+            moved = ~(abs(states[1:] - states[0]) < own).all(axis=1) & (own > 0)
+        telling = moved.any(axis=1)
+        # Twice that, since a control that has to brake as well needs more than a held one.
+        return 2 * float(sizes[telling.argmax()]) if telling.any() and not telling[0] else 1.0
 
     def _use_step(self, step: float) -> None:
         problem = self.problem
@@ -128,8 +157,12 @@ class Simulator:
         self.most_steps = math.ceil(problem.max_time / step)
         self.sample_every = max(1, round(problem.period / step))
         self._noise_every = max(1, round(problem.disturbances.period / step))
+        by_phase = self.half_ranges.reshape(len(self.kernels), -1)
         self._settings = {
-            disturbed: [kernel.settings(step, disturbed) for kernel in self.kernels]
+            disturbed: [
+                kernel.settings(step, disturbed, halves)
+                for kernel, halves in zip(self.kernels, by_phase, strict=True)
+            ]
             for disturbed in (False, True)
         }
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from psp.search.candidate import Entry
 
-_PARSIMONY = 4e-6  # of the score, for each node
+_PARSIMONY = 1e-5  # of the score, for each node
 
 
 def front_of(entries: Iterable[Entry]) -> list[Entry]:

@@ -14,7 +14,7 @@ from simulation.kernel.driver import compiled_driver, plan_for
 from simulation.kernel.entry import compiled_tasks
 from simulation.kernel.layout import Clock, Columns, spreads
 from simulation.kernel.model import make_model
-from simulation.problem.model import Condition, Problem, half_range
+from simulation.problem.model import Condition, Problem
 
 _NOTHING = np.empty((0, 0))
 _NO_TRACE = np.empty((0, 0, 0, 0))
@@ -89,7 +89,7 @@ class PhaseKernel:
         kernel._fly = compiled_driver(steer)
         return kernel
 
-    def settings(self, step: float, disturbed: bool) -> np.ndarray:
+    def settings(self, step: float, disturbed: bool, half_ranges: np.ndarray) -> np.ndarray:
         problem, phase = self.problem, self.phase
         values = {
             "step": step,
@@ -101,7 +101,7 @@ class PhaseKernel:
             values[f"low{j}"], values[f"high{j}"] = control.low, control.high
             values[f"rate_limit{j}"] = problem.disturbances.rate_limit.get(control.name, math.inf)
             in_ranges = problem.scoring.chattering is None
-            values[f"variation_weight{j}"] = 0.5 / half_range(control) if in_ranges else 1.0
+            values[f"variation_weight{j}"] = 0.5 / half_ranges[j] if in_ranges else 1.0
         for j, (low, high, width) in enumerate(self.target_bands):
             values[f"target_low{j}"], values[f"target_high{j}"] = low, high
             values[f"target_weight{j}"] = 1 / width
@@ -132,7 +132,7 @@ class PhaseKernel:
             program.code,
             np.ascontiguousarray(constants),
             parameters,
-            _NOTHING if previous is None else previous,
+            _NOTHING if previous is None else np.ascontiguousarray(previous),
             results,
             _NO_TRACE if trace is None else trace,
         )

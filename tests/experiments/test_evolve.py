@@ -10,6 +10,16 @@ from simulation.flight import fly_many
 EXAMPLES = Path(__file__).parents[2] / "examples"
 OPTIMUM = 997.3758  # s, by independent collocation
 QUICK = ("--jobs", 1, "--json")
+BARGE = """
+format = 1
+states.x = { initial = 2e6, rate = "v" }
+states.v = { initial = 0, rate = "F/5e4" }
+controls.F = {}
+end.time = 3000
+targets.x = { value = 0, tolerance = 1000 }
+targets.v = { value = 0, tolerance = 2 }
+cost.running = "F^2"
+"""
 
 
 def lands(result):
@@ -48,6 +58,19 @@ def test_a_throttle_switches_like_the_pontryagin_solution(psp):
     result = psp("evolve", "lunar-vertical", "--flights", 20_000, *QUICK).json
     assert abs(result["state"]["v"]) <= 0.5
     assert result["cost"] == pytest.approx(26.5495, rel=0.02)
+
+
+def test_each_phase_gets_a_law(psp):
+    result = psp("evolve", "lunar-two-phase", "--flights", 30_000, *QUICK).json
+    assert lands(result) and set(result["law"]) == {"beta_braking", "beta_vertical"}
+    assert result["cost"] == pytest.approx(298.0854 - 150.367, rel=0.01)
+
+
+def test_an_unbounded_control_of_a_huge_scale(psp):
+    Path("barge.toml").write_text(BARGE)
+    result = psp("evolve", "barge.toml", "--loop", "open", "--flights", 5000, *QUICK).json
+    assert result["success"]
+    assert result["cost"] == pytest.approx(12 * (5e4 * 2e6) ** 2 / 3000**3, rel=0.01)
 
 
 @pytest.mark.parametrize("method", ["tuned", "paper"])
