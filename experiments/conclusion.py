@@ -14,6 +14,7 @@ from psp.storage import NewerFormatError, write_atomically
 from simulation.flight import fly
 
 _VALIDATION_FLIGHTS = 10_000
+_OPTIMUM_SECONDS = 30
 
 
 def earlier_result(folder: Path) -> Run | None:
@@ -80,7 +81,7 @@ def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
         flown = monte_carlo(problem, run.law, _VALIDATION_FLIGHTS, jobs=jobs, scheduler=scheduler)
         summary["validation"] = flown.summary()
     try:
-        optimum = solve_optimum(problem)
+        optimum = solve_optimum(problem, time_limit=_OPTIMUM_SECONDS)
         gap = (flight.cost - optimum.cost) / abs(optimum.cost) if optimum.cost else None
         summary["optimum"] = {"cost": optimum.cost, "gap": gap}
     except PspError:

@@ -61,12 +61,8 @@ def evolve(
         raise InputError(f"jobs: expected 1 or more, not {jobs}.")
     name = re.sub(r"[^\w-]+", "-", problem.name).strip("-")[:60] or "problem"
     default = Path("runs") / f"{name}-{settings.loop}-seed{settings.seed}"
+    setup = set_up_search(problem, settings)
     folder = new_folder(None if out is None else Path(out), default)
-    try:
-        setup = set_up_search(problem, settings)
-    except InputError:
-        folder.rmdir()
-        raise
     with _locked(folder):
         write_setup(folder, problem, settings)
         return _search(folder, setup, State(), jobs, scheduler, progress)

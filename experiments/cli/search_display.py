@@ -97,7 +97,7 @@ def _print_run(run: "Run") -> None:
     if not summary["success"]:
         say("The search found NO law that meets the targets. The one above came nearest.")
     if not (optimum := summary["optimum"]):
-        say("There is no optimum to compare with; psp optimum tells why.")
+        say("No optimum was found to compare with. psp optimum tries longer, and tells why.")
     elif summary["success"] and optimum["gap"] is not None:
         why = " (a law may use the tolerances)" if optimum["gap"] < 0 else ""
         say(f"Gap to the optimum of {optimum['cost']:.7g}: {100 * optimum['gap']:+.3f} %{why}.")
@@ -107,6 +107,8 @@ def _print_run(run: "Run") -> None:
             f"It succeeds in {100 * flown['success_rate']:.2f} % of {flown['runs']:,} fresh "
             f"disturbed flights (95 % interval {low:.2f} to {high:.2f} %)."
         )
+    elif summary["success"]:
+        say("No disturbance is on, so the law may suit this one flight and no other.")
     reasons = {"flights": "its flights", "time": "its time"}
     end = f"used up {reasons[summary['stopped']]}" if summary["stopped"] in reasons else "stalled"
     say(

@@ -74,13 +74,15 @@ class Breeder:
                 swarm.positions = self.rng.random(swarm.positions.shape)
         return self._child(best)
 
-    def pruned(self, room: int) -> Candidate | None:
+    def pruned(self, _room: int) -> Candidate | None:
+        """The cut that promises the least loss."""
         sites = self._sites()
         cuts = [edits.cut(site, self.samples[site.output], self.rng) for site in sites]
         found = [p for edit in cuts if edit and self._saves(edit) and (p := self._screen(edit))]
         return self._child(max(found, key=lambda p: p.gain, default=None))
 
     def swapped(self, room: int) -> Candidate | None:
+        """The replacement that promises most, or the least loss."""
         sites, found = self._sites(), []
         grammars = {output: self._grammar(output) for output in sorted({s.output for s in sites})}
         for site in sites:

@@ -1,7 +1,7 @@
 """Changes to one part of a law. Each can be made by any small amount, so it has a slope."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from psp.search.objective import Range, Samples
 from psp.search.terms import typical
 
 _SOFT = ("tanh", "atan", "sin")
+_WRAPPERS = ("sqrt", "log", "^", "tanh", "atan", "abs", "exp")
 
 
 class Site(NamedTuple):
@@ -89,7 +90,9 @@ def graft(site: Site, kind: float, term: Formula, samples: Samples, usual: Range
 
 def _bend(site: Site, kind: float, values: np.ndarray, scale: float) -> Edit:
     if kind < 0.4 and np.min(values) > 0:
-        return Edit(site, lambda s, a: call("*", scale**-a, call("^", s, 1 + a)), 2)
+        return Edit(
+            site, lambda s, a: call("*", float(np.float64(scale) ** -a), call("^", s, 1 + a)), 2
+        )
 
     def soften(node: Formula, amount: float) -> Formula:
         rate = math.sqrt(abs(amount)) / scale
@@ -121,22 +124,20 @@ def cut(site: Site, samples: Samples, rng: np.random.Generator) -> Edit | None:
     if node.op == "^" and not whole_exponent(node) and isinstance(node.args[1], Const):
         halves = round(2 * node.args[1].value)
         root = call("sqrt", node.args[0])
-        return fitted(site, root if halves == 1 else call("^", node.args[0], halves / 2), samples)
+        return _fitted(site, root if halves == 1 else call("^", node.args[0], halves / 2), samples)
     if chance > 0.85:
         return _replace(site, Const(float(np.median(evaluate(node, samples)))))
     inner = [part for path, part in walk(node) if 0 < len(path) < 3 and not isinstance(part, Const)]
-    return fitted(site, inner[rng.integers(len(inner))], samples) if inner else None
+    return _fitted(site, inner[rng.integers(len(inner))], samples) if inner else None
 
 
 def swap(site: Site, term: Formula, samples: Samples, rng: np.random.Generator) -> Edit | None:
     """Put something else in the site's place: the term, or the site changed outright."""
-    node, chance = site.node, rng.random()
+    node, chance, term = site.node, rng.random(), _bare(simplify(term))
     if chance < 0.35 and not isinstance(node, Const):
-        return fitted(site, _bare(simplify(term)), samples)
+        return _fitted(site, term, samples)
     if chance < 0.65:
-        return fitted(
-            site, call("*" if chance < 0.5 else "/", node, _bare(simplify(term))), samples
-        )
+        return _fitted(site, call("*" if chance < 0.5 else "/", node, term), samples)
     if isinstance(node, Const):
         return None
     values = evaluate(node, samples)
@@ -144,25 +145,19 @@ def swap(site: Site, term: Formula, samples: Samples, rng: np.random.Generator) 
         limit, share = ("max", 0.1) if chance < 0.7 else ("min", 0.9)
         return _replace(site, call(limit, node, float(np.quantile(values, share))))
     if isinstance(node, Call) and node.op == "/" and chance < 0.9:
+        # An angle in place of a ratio stays finite where the divisor passes zero.
         above, below = node.args
-        sign = math.copysign(1, np.median(evaluate(below, samples))) * rng.uniform(0.1, 1)
-        return fitted(
-            site,
-            call(
-                "atan2",
-                call("*", sign / typical(values), above),
-                call("*", math.copysign(1, sign), below),
-            ),
-            samples,
-        )
+        sign = math.copysign(1, np.median(evaluate(below, samples)))
+        gain = sign * rng.uniform(0.1, 1) / typical(values)
+        return _fitted(site, call("atan2", call("*", gain, above), call("*", sign, below)), samples)
     inner = node.args[0] if isinstance(node, Call) and len(node.args) == 1 else node
-    op = _choose(("sqrt", "log", "^", "tanh", "atan", "abs", "exp"), rng)
+    op = _WRAPPERS[int(rng.integers(len(_WRAPPERS)))]
     if op in ("tanh", "atan", "exp") and inner is node:
         inner = call("*", 1 / typical(values), inner)
-    return fitted(site, call(op, inner, 2) if op == "^" else call(op, inner), samples)
+    return _fitted(site, call(op, inner, 2) if op == "^" else call(op, inner), samples)
 
 
-def fitted(site: Site, stand_in: Formula, samples: Samples) -> Edit | None:
+def _fitted(site: Site, stand_in: Formula, samples: Samples) -> Edit | None:
     """Replace the site by gain * stand_in, plus an offset if that fits it much better."""
     old, new = np.broadcast_arrays(
         *[np.atleast_1d(evaluate(f, samples)) for f in (site.node, stand_in)]
@@ -181,7 +176,3 @@ def _replace(site: Site, new: Formula) -> Edit | None:
         return None
     growth = size(new) - size(site.node)
     return Edit(site, lambda s, a: call("+", call("*", 1 - a, s), call("*", a, new)), growth, new)
-
-
-def _choose(options: Sequence[str], rng: np.random.Generator) -> str:
-    return options[int(rng.integers(len(options)))]

@@ -27,6 +27,8 @@ _ITERATIONS = 8
 
 
 class Nursery:
+    """A tribe at one rung, while an island works on it."""
+
     def __init__(
         self,
         meter: Meter,
@@ -82,6 +84,7 @@ class Nursery:
         return tune(self.meter, start, cases, damping, steps, bar)
 
     def _parent(self) -> Entry:
+        """Often the best law, sometimes one that is too large, and else any, favouring the good."""
         fitting = max(1, sum(member.size <= self.plan.max_size for member in self.members))
         chance = self.rng.random()
         if chance < 0.2 and fitting < len(self.members):
@@ -146,7 +149,7 @@ class Nursery:
         if entry.score < bar < math.inf:
             size = abs(bar - self.meter.objective.origin) + abs(bar - entry.score)
             leads = entry.score < score_to_beat(self.members, self.plan.max_size)
-            self.gained += math.sqrt((bar - entry.score) / size) * (1.0 if leads else 0.1)
+            self.gained += min(1.0, math.sqrt((bar - entry.score) / size)) * (1 if leads else 0.1)
         self.members = front_of([*self.members, entry])
         return entry.score < bar
 
