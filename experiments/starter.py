@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from experiments.export_json import is_law_file
+from experiments.export.json_file import is_law_file
 from psp.errors import InputError
 from psp.storage import write_new
 from simulation.problem.loading import load_problem

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from experiments.export_json import Origin, is_law_file, read_law_file
+from experiments.export.json_file import Origin, is_law_file, read_law_file
 from experiments.run_folder import Run, load_run
 from psp.errors import InputError
 from psp.law import Law

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from experiments.montecarlo import check_sampling
+from experiments.montecarlo.run import check_sampling
 from experiments.report.page import draw_figures, render_page
 from experiments.report.references import Sweep, default_sweep, make_sweep
 from experiments.report.study import Sampling, Study, Trial, run_study

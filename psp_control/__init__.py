@@ -4,9 +4,9 @@ These names keep working in later releases. The packages behind them are interna
 """
 
 from experiments.check import check
-from experiments.evolution import Interrupted, Progress, resume
-from experiments.experiment import run_experiment
-from experiments.export import export, load_law
+from experiments.evolution.search import Interrupted, Progress, resume
+from experiments.experiment.run import run_experiment
+from experiments.export.run import export, load_law
 from experiments.optimum import optimum
 from experiments.reproduce.run import reproduce
 from experiments.run_folder import Run, load_run

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Literal
 
-from experiments import evolution
-from experiments.montecarlo import MonteCarlo, monte_carlo
+from experiments.evolution import search as evolution
+from experiments.montecarlo.run import MonteCarlo, monte_carlo
 from experiments.run_folder import Run
 from experiments.settings import read_settings
 from experiments.subject import Target, load_subject, open_problem

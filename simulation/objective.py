@@ -1,19 +1,17 @@
 """A problem as the search sees it: cases are flights."""
 
-import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from psp.formula.bytecode import LANES
-from psp.formula.evaluate import evaluate
 from psp.formula.nodes import FUNCTIONS, Call, Formula, Name, names, size, walk
-from psp.search.objective import Behaviour, Cases, Measurement, Range, Samples, Scores, Signal
+from psp.search.objective import Cases, Measurement, Range, Samples, Scores, Signal
 from simulation.flight import scorer_for
 from simulation.problem.model import Problem
 from simulation.scoring import Scorer
 from simulation.simulator import Flights, PhaseResult, Recording
+from simulation.traces import behaviour_of, probe_samples, recording_for
 
 _FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
 _COARSE_ERROR = 3e-3  # of a state's size, in the median probe
@@ -46,7 +44,7 @@ class FlightObjective:
         return _Flyer(self, formulas)
 
     def first_samples(self) -> list[Samples]:
-        return _probe_samples(scorer_for(self.problem), tuple(s.name for s in self.inputs))
+        return probe_samples(scorer_for(self.problem), tuple(s.name for s in self.inputs))
 
 
 class _Flyer:
@@ -58,7 +56,7 @@ class _Flyer:
         self.step_work = objective.model_work + _NODE_WORK * nodes * (1 if problem.period else 4)
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
-        recording = _recording(self.scorer, cases) if watch else None
+        recording = recording_for(self.scorer, cases) if watch else None
         results = self._run(rows, cases, recording)
         found = self.scorer.assess(results)
         shape = (len(rows), cases.many)
@@ -75,7 +73,7 @@ class _Flyer:
             each[0],
             each[1],
             each[2],
-            self._behaviour(results, rows) if watch else None,
+            behaviour_of(self.objective.problem, self.objective, results, rows) if watch else None,
             self._work(results),
         )
 
@@ -104,32 +102,6 @@ class _Flyer:
         steps = sum(float(result.steps.mean()) + 40 for result in results)  # 40 to start and judge
         return _CALL_WORK * len(results) + steps * (len(results[0].steps) + 16) * self.step_work
 
-    def _behaviour(self, results: Sequence[PhaseResult], rows: np.ndarray) -> Behaviour:
-        objective, problem = self.objective, self.objective.problem
-        first, each = 1 + len(problem.states), len(problem.control_names)
-        usual = np.array(objective.outputs)[:, :2].reshape(len(results), each, 2)
-        values, weights = [], []
-        for result, ranges in zip(results, usual, strict=True):
-            assert result.trace is not None
-            commands = (result.trace[..., first : first + each] - ranges[:, 0]) / ranges[:, 1]
-            # Far outside its bounds, a command's exact size hardly matters.
-            values.append(np.arcsinh(commands).reshape(len(rows), -1))
-            times = result.trace[0, :, :, 0]
-            spans = np.diff(times, append=times[:, -1:])
-            # By time, as the cost counts it, but the short last steps must not go unseen.
-            live = spans > 0
-            shares = spans / (spans.sum() + 1e-300) + 0.1 * live / (live.sum() + 1)
-            weights.append(np.repeat(shares.ravel(), each))
-        if objective.free:
-            values.append(rows[:, -len(objective.free) :] / [r.half for r in objective.free])
-            weights.append(np.full(len(objective.free), 0.01))
-        inputs = [signal.name for signal in objective.inputs]
-        return Behaviour(
-            np.concatenate(values, axis=1),
-            np.nan_to_num(np.concatenate(weights)),
-            lambda: _samples(problem, inputs, results, slice(1)),
-        )
-
 
 def _model_work(problem: Problem) -> float:
     """Of one RK4 step. A function of the states costs as much as a dozen sums."""
@@ -138,47 +110,6 @@ def _model_work(problem: Problem) -> float:
     states = set(problem.state_names)
     dear = sum(part.op in FUNCTIONS and not states.isdisjoint(names(part)) for part in parts)
     return _NODE_WORK * (20 + 1.5 * len(parts) + 18 * dear) * (1 if problem.period else 2)
-
-
-def _recording(scorer: Scorer, cases: Cases) -> Recording:
-    steps = scorer.simulator.most_steps / cases.stride + 16 * math.log(cases.stride)
-    slots = 160 if cases.many == 1 else 40
-    return Recording(min(cases.many, 6), slots, math.ceil(steps / slots))
-
-
-def _samples(
-    problem: Problem, inputs: Sequence[str], results: Sequence[PhaseResult], rows: slice
-) -> list[Samples]:
-    found: list[Samples] = []
-    for result in results:
-        assert result.trace is not None
-        trace = result.trace[rows, :, :, : 1 + len(problem.states)]
-        fresh = (np.diff(trace[..., 0], prepend=-np.inf) > 0) & np.isfinite(trace).all(axis=-1)
-        points = trace[fresh] if fresh.any() else np.zeros((1, trace.shape[-1]))
-        values = {
-            **problem.parameters,
-            **dict(zip(["t", *problem.state_names], points.T, strict=True)),
-        }
-        samples = {
-            name: np.nan_to_num(evaluate(problem.inputs.get(name, Name(name)), values))
-            + np.zeros(len(points))
-            for name in inputs
-        }
-        found += [samples] * len(problem.control_names)
-    return found
-
-
-@lru_cache(maxsize=8)
-def _probe_samples(scorer: Scorer, inputs: tuple[str, ...]) -> list[Samples]:
-    """From the probes that came nearest to success, since the others may run away."""
-    simulator = scorer.simulator
-    disturbed = simulator.problem.disturbances.random
-    recording = Recording(4 if disturbed else 1, 40, math.ceil(simulator.most_steps / 40))
-    results = simulator.probe(Flights(-1, 0, recording.flights, disturbed), recording)
-    merits = scorer.assess(results).merit.reshape(-1, recording.flights).mean(axis=1)
-    best = np.argsort(merits, kind="stable")[:4]
-    results = [r._replace(trace=r.trace[best]) for r in results if r.trace is not None]
-    return _samples(simulator.problem, inputs, results, slice(None))
 
 
 def _signal(problem: Problem, name: str) -> Signal:

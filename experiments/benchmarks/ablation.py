@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.search_setup import set_up_search
+from experiments.evolution.setup import set_up_search
 from experiments.settings import read_settings
 from experiments.workers import workers
 from psp.search.front import best_of

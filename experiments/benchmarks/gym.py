@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.export import export
+from experiments.export.run import export
 from experiments.subject import Subject, Target, load_subject
 from psp.errors import InputError, PspError
 

@@ -117,7 +117,7 @@ def _search(problem: Problem, entry: Entry) -> Iterator[Found]:
 
 
 def _swarm(problem: Problem, method: Literal["tuned", "paper"], entry: Entry) -> Iterator[Found]:
-    from experiments.evolution import evolve
+    from experiments.evolution.search import evolve
 
     settings = Settings(method=method, seed=entry.seed, time_limit=entry.seconds)
     with tempfile.TemporaryDirectory(prefix="psp-") as folder:

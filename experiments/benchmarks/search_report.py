@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from experiments.experiment_curves import History, as_score, curves, draw_curves, quantile
-from experiments.experiment_report import write_csv
+from experiments.experiment.curves import History, as_score, curves, draw_curves, quantile
+from experiments.experiment.report import write_csv
 from experiments.plots import legend_above, panel_grid, png_bytes
 from psp.storage import write_atomically
 

@@ -76,7 +76,7 @@ def evolve(
     json: JsonOption = False,
 ) -> None:
     """Search for a control law."""
-    from experiments import evolution
+    from experiments.evolution import search as evolution
     from experiments.settings import read_settings
     from simulation.laws import read_law
     from simulation.problem.loading import load_problem

@@ -25,7 +25,7 @@ def experiment(
     json: JsonOption = False,
 ) -> None:
     """Compare settings of the search over many seeds. Run it again to go on."""
-    from experiments.experiment import run_experiment
+    from experiments.experiment.run import run_experiment
 
     say = console(stderr=True).print
     try:

@@ -39,7 +39,7 @@ def export(
     json: JsonOption = False,
 ) -> None:
     """Write a law as code that behaves exactly as it was scored."""
-    from experiments.export import export as export_law
+    from experiments.export.run import export as export_law
 
     done = export_law(
         target,

@@ -26,7 +26,7 @@ from experiments.cli.common import (
 from psp.errors import InputError
 
 if TYPE_CHECKING:
-    from experiments.montecarlo import Guidance, MonteCarlo
+    from experiments.montecarlo.run import Guidance, MonteCarlo
     from psp.law import Law
     from simulation.problem.model import Problem
 
@@ -91,19 +91,15 @@ def _case(
     overrides: dict[str, str],
     point: dict[str, str],
 ) -> _Case:
-    from experiments.export_json import is_law_file
-    from experiments.subject import load_subject
+    from experiments.subject import load_subject, open_problem
     from psp.formula.tokens import plain
-    from simulation.problem.loading import load_problem, with_overrides
 
     overrides, simulate = overrides | point, []
     pilot: Law | Guidance
     if baseline:
         from simulation.baseline.linear_tangent import linear_tangent
 
-        has_law = Path(target).is_dir() or is_law_file(target)
-        problem = load_subject(target).problem if has_law else load_problem(target)
-        problem = with_overrides(problem, overrides)
+        problem = open_problem(target, overrides)
         pilot = linear_tangent(problem)
     else:
         subject = load_subject(target, law, overrides, size)
@@ -125,9 +121,9 @@ def _fly(
 ) -> list["MonteCarlo"]:
     from rich.progress import Progress
 
-    from experiments.montecarlo import monte_carlo
-    from experiments.montecarlo_csv import flight_table
-    from experiments.montecarlo_tally import Batch
+    from experiments.montecarlo.csv_file import flight_table
+    from experiments.montecarlo.run import monte_carlo
+    from experiments.montecarlo.tally import Batch
 
     errors, results = console(stderr=True), []
     with ExitStack() as stack:
@@ -162,7 +158,7 @@ def _summary(case: _Case, result: "MonteCarlo") -> dict[str, Any]:
 
 
 def _print_result(case: _Case, result: "MonteCarlo") -> None:
-    from experiments.montecarlo import describe_rate, percent
+    from experiments.montecarlo.run import describe_rate, percent
 
     say = console().print
     say(f"{case.law}\n\n{describe_rate(result)}.")
@@ -195,7 +191,7 @@ def _print_result(case: _Case, result: "MonteCarlo") -> None:
 
 
 def _print_sweep(cases: list[_Case], results: list["MonteCarlo"]) -> None:
-    from experiments.montecarlo import percent
+    from experiments.montecarlo.run import percent
 
     rows = [
         [

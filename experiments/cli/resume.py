@@ -24,7 +24,7 @@ def resume(
     json: JsonOption = False,
 ) -> None:
     """Continue a search, or extend it. A new budget counts from the start of the search."""
-    from experiments import evolution
+    from experiments.evolution import search as evolution
 
     watch_search(
         lambda progress: evolution.resume(run, flights, time_limit, jobs, scheduler, progress),

@@ -11,7 +11,7 @@ from experiments.cli.common import console, print_json
 from experiments.cli.simulate import print_flight
 
 if TYPE_CHECKING:
-    from experiments.evolution import Progress, Watcher
+    from experiments.evolution.search import Progress, Watcher
     from experiments.run_folder import Run
 
 FlightsOption = Annotated[
@@ -38,7 +38,7 @@ def watch_search(
     from rich.spinner import Spinner
     from rich.text import Text
 
-    from experiments.evolution import Interrupted
+    from experiments.evolution.search import Interrupted
 
     errors, logged = console(stderr=True), -math.inf
     errors.soft_wrap = not errors.is_terminal

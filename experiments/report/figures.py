@@ -11,7 +11,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from experiments import plots
-from experiments.montecarlo import MonteCarlo
+from experiments.montecarlo.run import MonteCarlo
 from experiments.plots import BLUE, GREEN, OPTIMUM_STYLE, PALETTE, RED
 from experiments.report.study import Study
 from experiments.run_folder import Run

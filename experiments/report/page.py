@@ -11,7 +11,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from experiments import plots
-from experiments.montecarlo_tally import SAMPLE
+from experiments.montecarlo.tally import SAMPLE
 from experiments.report import figures, references, tables
 from experiments.report.path_figure import path_figure
 from experiments.report.study import Study, Trial

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from experiments.montecarlo import Guidance
+from experiments.montecarlo.run import Guidance
 from psp.errors import InputError
 from psp.formula.nodes import Const, Formula, Name, call, names
 from psp.formula.tokens import plain

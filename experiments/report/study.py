@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-from experiments.montecarlo import MonteCarlo, monte_carlo
+from experiments.montecarlo.run import MonteCarlo, monte_carlo
 from experiments.report.references import Sweep, references
 from experiments.run_folder import Run
 from experiments.subject import Subject

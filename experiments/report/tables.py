@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from experiments.cli.simulate import describe_condition
-from experiments.montecarlo import MonteCarlo, percent
+from experiments.montecarlo.run import MonteCarlo, percent
 from experiments.report.study import Study, Trial
 from psp.formula.printer import to_text
 from simulation.kernel.layout import spreads

@@ -3,7 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
-from experiments.montecarlo import describe_rate, percent
+from experiments.montecarlo.run import describe_rate, percent
 from experiments.report.study import Study, Trial
 from simulation.kernel.phase_kernel import band
 from simulation.optimum.solution import Optimum

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from experiments import plots
-from experiments.experiment_curves import as_score
-from experiments.montecarlo import MonteCarlo
+from experiments.experiment.curves import as_score
+from experiments.montecarlo.run import MonteCarlo
 from experiments.run_folder import Run
 from simulation.flight import Flight
 from simulation.optimum.solution import Optimum

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from experiments.montecarlo import check_sampling
+from experiments.montecarlo.run import check_sampling
 from experiments.reproduce import optima
 from experiments.reproduce.page import PAGE, write_page
 from experiments.reproduce.results import Parts, Sheet, papers

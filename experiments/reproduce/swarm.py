@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.evolution import evolve
-from experiments.montecarlo import monte_carlo
+from experiments.evolution.search import evolve
+from experiments.montecarlo.run import monte_carlo
 from experiments.optimum import optimum
 from experiments.reproduce import figures
 from experiments.reproduce.results import Parts, Picture, Sheet, compare, papers

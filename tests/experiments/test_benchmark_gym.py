@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from experiments.benchmarks.gym import compare_in_gym
-from experiments.export import export
+from experiments.export.run import export
 from psp.errors import InputError
 from simulation.flight import fly
 from simulation.laws import read_law

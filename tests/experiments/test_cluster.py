@@ -11,10 +11,10 @@ from importlib import metadata
 
 import pytest
 
-from experiments import experiment_tasks
-from experiments.evolution import evolve
-from experiments.experiment import run_experiment
-from experiments.montecarlo import monte_carlo
+from experiments.evolution.search import evolve
+from experiments.experiment import tasks as experiment_tasks
+from experiments.experiment.run import run_experiment
+from experiments.montecarlo.run import monte_carlo
 from experiments.settings import Settings
 from experiments.workers import workers
 from psp.errors import InputError, PspError

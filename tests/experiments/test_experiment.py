@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from filelock import FileLock
 
-from experiments.evolution import evolve
-from experiments.experiment import run_experiment
-from experiments.experiment_curves import curves, quantile
-from experiments.experiment_file import load_experiment
+from experiments.evolution.search import evolve
+from experiments.experiment.curves import curves, quantile
+from experiments.experiment.file import load_experiment
+from experiments.experiment.run import run_experiment
 from experiments.settings import Settings
 from simulation.problem.loading import load_problem
 

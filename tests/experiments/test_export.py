@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from experiments.export import export, load_law
+from experiments.export.run import export, load_law
 from experiments.run_folder import ScoredLaw, write_result, write_setup
 from experiments.settings import Settings
 from simulation.laws import read_law

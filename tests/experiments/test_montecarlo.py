@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from experiments.montecarlo import confidence_interval, monte_carlo, percent
-from experiments.montecarlo_csv import flight_table
+from experiments.montecarlo.csv_file import flight_table
+from experiments.montecarlo.run import confidence_interval, monte_carlo, percent
 from psp.errors import InputError
 from simulation.laws import read_law
 from simulation.problem.loading import load_problem, problem_from_text

@@ -8,9 +8,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from experiments.experiment_file import Experiment, load_experiment
-from experiments.experiment_report import write_report
-from experiments.experiment_tasks import Trial, is_finished, run_trials
+from experiments.experiment.file import Experiment, load_experiment
+from experiments.experiment.report import write_report
+from experiments.experiment.tasks import Trial, is_finished, run_trials
 from experiments.run_folder import Run, load_run
 from psp.errors import InputError
 from psp.storage import new_folder, read_json, to_json, write_atomically

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from experiments.export_json import law_to_json, read_law_file
-from experiments.export_notes import describe, describe_single_precision
+from experiments.export.json_file import law_to_json, read_law_file
+from experiments.export.notes import describe, describe_single_precision
 from experiments.subject import Subject, Target, load_subject
 from psp.errors import InputError, suggest
 from psp.export.c import c_check, c_header, c_source

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from filelock import FileLock, Timeout
 
-from experiments.checkpoint import read_checkpoint, write_checkpoint
-from experiments.conclusion import add_evidence, earlier_result, save_result
+from experiments.evolution.checkpoint import read_checkpoint, write_checkpoint
+from experiments.evolution.conclusion import add_evidence, earlier_result, save_result
+from experiments.evolution.setup import SearchSetup, set_up_search
 from experiments.run_folder import Run, read_setup, write_setup
-from experiments.search_setup import SearchSetup, set_up_search
 from experiments.settings import Settings, read_settings
 from experiments.workers import workers
 from psp.errors import InputError

@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from experiments.experiment_curves import as_score, draw_curves, quantile
+from experiments.experiment.curves import as_score, draw_curves, quantile
 from experiments.plots import legend_above, panel_grid, png_bytes
 from experiments.run_folder import Run
 from psp.storage import write_atomically

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from experiments.search_setup import set_up_search
+from experiments.evolution.setup import set_up_search
 from experiments.settings import Settings, read_settings
 from psp.errors import InputError
 from simulation.problem.loading import builtin_names, load_problem

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from experiments.conclusion import earlier_result
-from experiments.evolution import Interrupted, Progress, resume
+from experiments.evolution.conclusion import earlier_result
+from experiments.evolution.search import Interrupted, Progress, resume
 from experiments.run_folder import RESULT_FILE, SETUP_FILE, load_run, write_result, write_setup
 from experiments.settings import Settings
 from experiments.workers import workers

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from scipy.special import betaincinv
 
-from experiments.montecarlo_tally import Batch, Moments, Tally, WorstFlight, make_batch
+from experiments.montecarlo.tally import Batch, Moments, Tally, WorstFlight, make_batch
 from experiments.workers import workers
 from psp.errors import InputError
 from psp.law import Law

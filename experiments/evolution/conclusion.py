@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from experiments.evolution.setup import SearchSetup
 from experiments.run_folder import RESULT_FILE, Run, ScoredLaw, load_run, write_result
-from experiments.search_setup import SearchSetup
 from psp.errors import InputError, PspError
 from psp.search.candidate import Entry
 from psp.search.front import best_of, front_of
@@ -71,7 +71,7 @@ def _entry(scored: ScoredLaw) -> Entry:
 
 def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
     """The gap to the optimum, the success rate on fresh flights, and the plots."""
-    from experiments.montecarlo import monte_carlo
+    from experiments.montecarlo.run import monte_carlo
     from experiments.plots import convergence_figure, flight_figure, png_bytes
     from simulation.optimum.solve import solve_optimum
 

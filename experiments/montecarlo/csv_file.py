@@ -7,7 +7,7 @@ from itertools import repeat
 from pathlib import Path
 from typing import TextIO
 
-from experiments.montecarlo_tally import Batch
+from experiments.montecarlo.tally import Batch
 from psp.errors import InputError
 from psp.storage import require_new
 

@@ -1,4 +1,4 @@
-"""Measure what a task costs beyond its work: python -m experiments.cluster_overhead [ADDRESS]"""
+"""Measure what a task costs beyond its work: python -m experiments.benchmarks.cluster_overhead [ADDRESS]"""
 
 import pickle
 import sys
@@ -10,8 +10,8 @@ from statistics import median
 from typing import Any
 
 from experiments.cli.common import print_table
-from experiments.montecarlo import _BATCH, _fly_batch
-from experiments.search_setup import set_up_search
+from experiments.evolution.setup import set_up_search
+from experiments.montecarlo.run import _BATCH, _fly_batch
 from experiments.settings import Settings
 from experiments.workers import Map, workers
 from psp.search.rounds import search_rounds

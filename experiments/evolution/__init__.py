@@ -1,0 +1,1 @@
+"""One search and its run folder, from the settings to the evidence."""

@@ -1,0 +1,1 @@
+"""Many searches: variants of the settings, over many seeds."""

@@ -1,0 +1,1 @@
+"""Export a run or a typed law, with what is known about it."""

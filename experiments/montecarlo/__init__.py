@@ -1,0 +1,1 @@
+"""Many disturbed flights of one law."""
