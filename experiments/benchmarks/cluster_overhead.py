@@ -1,4 +1,4 @@
-"""Measure what a task costs beyond its work: python -m experiments.benchmarks.cluster_overhead [ADDRESS]"""
+"""Measure what a task costs beyond its work, locally or on the scheduler that is given."""
 
 import pickle
 import sys
