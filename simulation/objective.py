@@ -64,11 +64,12 @@ class _Flyer:
             part.reshape(*shape, part.shape[1])
             for part in (found.misses, found.slope, found.curvature)
         ]
-        lost = ~np.isfinite(found.merit.reshape(shape))
-        if lost.any():
-            each = [np.where(lost[..., None], 0.0, part) for part in each]
+        merit = found.merit.reshape(shape)
+        if not (finite := np.isfinite(merit)).all():
+            each = [np.where(finite[..., None], part, 0.0) for part in each]
+            merit = self._bounded(merit)
         return Measurement(
-            self._bounded(found.merit.reshape(shape)),
+            merit,
             found.base.reshape(shape),
             each[0],
             each[1],

@@ -121,7 +121,7 @@ class Scorer:
             if kernel.constraint_bands:
                 widths = [band.width for band in kernel.constraint_bands]
                 parts.append(np.maximum(judged[:, columns.excess], 0.0) / widths)
-        return np.concatenate(parts, axis=1)
+        return np.concatenate([part.T for part in parts]).T  # by columns, for speed
 
 
 def _penalty(misses: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -95,7 +95,8 @@ def solve(hessians: np.ndarray, gradients: np.ndarray) -> np.ndarray:
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    return np.where(abs(values) < 1e100, values, 0.0)
+    usable = abs(values) < 1e100
+    return values if usable.all() else np.where(usable, values, 0.0)
 
 
 def _tamed(norms: np.ndarray) -> np.ndarray:

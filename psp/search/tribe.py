@@ -144,8 +144,9 @@ class Nursery:
         if candidate.size > self.largest and self.members:
             return False
         merits = Trial(self.meter, candidate.formulas).merits(candidate.row()[None], self.judging)
+        if not merits[0] < (bar := score_to_beat(self.members, candidate.size)):
+            return False
         entry = candidate.entry(float(merits[0]))
-        bar = score_to_beat(self.members, entry.size)
         if entry.score < bar < math.inf:
             size = abs(bar - self.meter.objective.origin) + abs(bar - entry.score)
             leads = entry.score < score_to_beat(self.members, self.plan.max_size)

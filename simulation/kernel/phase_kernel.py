@@ -54,7 +54,6 @@ class PhaseKernel:
             self.target_bands = [
                 Band(c.low, c.high, 1 / weights[c.name]) for c in self.phase.targets
             ]
-        self._low, self._high, self._width = np.reshape(self.target_bands, (-1, 3)).T
         block = np.zeros((1, self.columns.block))
         block[0, self.columns.targets] = targets
         self.first_miss = math.hypot(*filter(math.isfinite, self.target_misses(block)[0]))
@@ -78,7 +77,11 @@ class PhaseKernel:
 
     def target_misses(self, block: np.ndarray) -> np.ndarray:
         values = block[:, self.columns.targets]
-        return (values - np.minimum(np.maximum(values, self._low), self._high)) / self._width
+        misses = values.copy(order="F")  # by columns, and in place, since this is a hot spot
+        for column, (low, high, width) in zip(misses.T, self.target_bands, strict=True):
+            column -= low if low == high else np.minimum(np.maximum(column, low), high)
+            column /= width
+        return misses
 
     def compile(self, formulas: Sequence[Formula]) -> Program:
         return compile_formulas(formulas, self.input_rows, self.command_rows, self.first_free_row)
