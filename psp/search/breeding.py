@@ -74,8 +74,8 @@ class Breeder:
                 swarm.positions = self.rng.random(swarm.positions.shape)
         return self._child(best)
 
-    def pruned(self, _room: int) -> Candidate | None:
-        """The cut that promises the least loss."""
+    def pruned(self, room: int) -> Candidate | None:
+        """The cut that promises the least loss. Any cut fits the room."""
         sites = self._sites()
         cuts = [edits.cut(site, self.samples[site.output], self.rng) for site in sites]
         found = [p for edit in cuts if edit and self._saves(edit) and (p := self._screen(edit))]
