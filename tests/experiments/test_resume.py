@@ -43,12 +43,12 @@ def stored(psp):
 
 
 def test_a_killed_search_resumes_to_the_same_law(psp):
-    search, moments = (*SEARCH, "--flights", 30_000), random.Random(0)
+    search, moments = (*SEARCH, "--flights", 300_000), random.Random(0)
     unbroken = psp(*search).json
     for arguments in [(*search, "--out", "run"), *[("resume", "run", "--jobs", 1)] * 2]:
         process = start(*arguments)
         wait_for_a_checkpoint(process, "run")
-        time.sleep(moments.uniform(0, 0.3))
+        time.sleep(moments.uniform(0, 0.2))
         process.kill()
         process.communicate()
     assert 0 < read_checkpoint(Path("run")).cases < unbroken["flights"]
