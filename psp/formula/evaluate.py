@@ -1,5 +1,6 @@
 """Evaluate a formula with NumPy, which defines what every operation means, or another algebra."""
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,6 +8,15 @@ import numpy as np
 
 from psp.formula.nodes import Const, Formula, Name
 
+# For an algebra that overloads Python's operators, such as SymPy or CasADi.
+PYTHON_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+}
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,

@@ -1,22 +1,16 @@
 """Formulas as SymPy expressions, built node by node: no text goes to SymPy's parser."""
 
 import math
-import operator
 from typing import Any
 
 import sympy
 
-from psp.formula.evaluate import interpret
+from psp.formula.evaluate import PYTHON_OPERATORS, interpret
 from psp.formula.nodes import FUNCTIONS, Formula, names
 
 _RENAMED = {"abs": "Abs", "min": "Min", "max": "Max"}
 _OPERATIONS = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "neg": operator.neg,
+    **PYTHON_OPERATORS,
     **{name: getattr(sympy, _RENAMED.get(name, name)) for name in FUNCTIONS},
 }
 

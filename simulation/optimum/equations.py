@@ -4,7 +4,6 @@ They read z = (states, t, running cost so far), the controls u and the free para
 time and the running cost among the states, no solver needs a special case for either.
 """
 
-import operator
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from psp.formula.evaluate import interpret
+from psp.formula.evaluate import PYTHON_OPERATORS, interpret
 from psp.formula.nodes import Const, Formula, Name, call
 from simulation.problem.model import Condition, Phase, Problem
 
@@ -21,12 +20,7 @@ TIME, RUNNING_COST = -2, -1  # their places in z
 
 _SAME_NAME = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "exp", "log", "sign", "floor")
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "neg": operator.neg,
+    **PYTHON_OPERATORS,
     "sqrt": lambda x: ca.sqrt(x + 1e-40),  # keeps the slope of a speed finite at rest
     "abs": ca.fabs,
     "tanh": ca.tanh,
