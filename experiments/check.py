@@ -12,7 +12,7 @@ from psp.law import Law
 from simulation.flight import Flight, fly, scorer_for
 from simulation.laws import LawText, make_law
 from simulation.problem.loading import Overrides, load_problem, with_overrides
-from simulation.problem.model import Condition, Phase, Problem, middle
+from simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,6 @@ class Check:
     def summary(self) -> dict[str, Any]:
         """The model with its definitions written out, and the flight."""
         problem, start = self.problem, self.problem.start()
-        spreads = ("noise", "dispersion", "sensor_noise", "sensor_bias")
         return {
             "name": problem.name,
             "parameters": dict(problem.parameters),
@@ -40,7 +39,7 @@ class Check:
             "step": self.step,
             "disturbances": {
                 kind: [vars(s) for s in getattr(problem.disturbances, kind) if s.active]
-                for kind in spreads
+                for kind in SPREAD_KINDS
             },
             "warnings": self.warnings,
             "law": self.law.text,

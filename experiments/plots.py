@@ -133,8 +133,7 @@ def literal(text: str) -> str:
 
 
 def label(problem: Problem, name: str) -> str:
-    unit = problem.units.get(name)
-    return literal(f"{name} ({unit})" if unit else name)
+    return literal(problem.label(name))
 
 
 def drawable(values: Any) -> np.ndarray:

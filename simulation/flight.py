@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from psp.formula.bytecode import Program
 from psp.formula.evaluate import evaluate
 from psp.law import Law
+from simulation.calibration import calibrated
 from simulation.laws import flyable
 from simulation.problem.loading import problem_from_text
 from simulation.problem.model import Problem
 from simulation.scoring import Scorer
-from simulation.simulator import Flights, PhaseResult, Recording, Simulator
+from simulation.simulator import Flights, PhaseResult, Recording
 
 _MOST_SAMPLES = 20_000  # of a trajectory
 
@@ -60,7 +62,7 @@ def scorer_for(problem: Problem) -> Scorer:
 
 @lru_cache(maxsize=32)
 def _scorer(text: str, source: str, overrides: tuple[tuple[str, str], ...]) -> Scorer:
-    return Scorer(Simulator(problem_from_text(text, source, dict(overrides))))
+    return Scorer(calibrated(problem_from_text(text, source, dict(overrides))))
 
 
 def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) -> Flight:
@@ -69,8 +71,8 @@ def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) ->
     every = math.ceil(scorer.simulator.most_steps / _MOST_SAMPLES)
     recording = Recording(1, scorer.simulator.most_steps // every + 2, every)
     flights = Flights(seed or 0, number, 1, disturbed=seed is not None)
-    results = _run(scorer, law, flights, True, recording)
-    outcome = _outcomes(scorer, results)
+    results = run_programs(scorer, law, compile_law(scorer, law), flights, True, recording)
+    outcome = outcomes_of(scorer, results)
     return Flight(
         success=bool(outcome.success[0]),
         failure=outcome.failure[0],
@@ -78,7 +80,7 @@ def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) ->
         state={name: float(values[0]) for name, values in outcome.state.items()},
         targets={name: float(values[0]) for name, values in outcome.targets.items()},
         cost=float(outcome.cost[0]),
-        score=float(scorer.scores(results)[0]),
+        score=float(scorer.scores(results)[0][0]),
         phase_times=[float(result.end[0, 0]) for result in results],
         trajectory=_trajectory(problem, law, results),
     )
@@ -87,20 +89,30 @@ def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) ->
 def fly_many(problem: Problem, law: Law, seed: int, first: int, count: int) -> Outcomes:
     """Disturbed flights number `first` onwards. The kernel runs without the GIL."""
     scorer = scorer_for(problem)
-    return _outcomes(scorer, _run(scorer, law, Flights(seed, first, count, True), False, None))
+    programs, flights = compile_law(scorer, law), Flights(seed, first, count, True)
+    return outcomes_of(scorer, run_programs(scorer, law, programs, flights, False))
 
 
-def _run(
-    scorer: Scorer, law: Law, flights: Flights, tracking: bool, recording: Recording | None
+def compile_law(scorer: Scorer, law: Law) -> list[Program]:
+    return scorer.simulator.compile(flyable(scorer.simulator.problem, law.formulas))
+
+
+def run_programs(
+    scorer: Scorer,
+    law: Law,
+    programs: Sequence[Program],
+    flights: Flights,
+    tracking: bool = True,
+    recording: Recording | None = None,
 ) -> list[PhaseResult]:
+    """With their own constants, and the law's free parameters."""
     problem = scorer.simulator.problem
-    programs = scorer.simulator.compile(flyable(problem, law.formulas))
     free = [law.parameters.get(p.name, problem.parameters[p.name]) for p in problem.free]
     constants = np.concatenate([*[program.constants for program in programs], free])
     return scorer.simulator.run(programs, constants[None], flights, tracking, recording)
 
 
-def _outcomes(scorer: Scorer, results: Sequence[PhaseResult]) -> Outcomes:
+def outcomes_of(scorer: Scorer, results: Sequence[PhaseResult]) -> Outcomes:
     kernel, end = scorer.kernels[-1], results[-1].end
     columns, targets = kernel.columns, [target.name for target in kernel.phase.targets]
     return Outcomes(

@@ -7,17 +7,16 @@ import numpy as np
 from psp.formula.bytecode import LANES
 from psp.formula.nodes import FUNCTIONS, Call, Formula, Name, names, size, walk
 from psp.search.objective import Cases, Measurement, Range, Samples, Scores, Signal
+from simulation.calibration import coarse_strides
 from simulation.flight import scorer_for
 from simulation.problem.model import Problem
-from simulation.scoring import Scorer
 from simulation.simulator import Flights, PhaseResult, Recording
-from simulation.traces import behaviour_of, probe_samples, recording_for
+from simulation.traces import Traces, probe_samples, recording_for
 
-_FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
-_COARSE_ERROR = 3e-3  # of a state's size, in the median probe
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
 # Counted work, in seconds on a typical core: of a call, and in a step of each node of the law.
 _CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
+_END_STEPS = 40  # starting and judging a flight costs as much as so many steps
 
 
 class FlightObjective:
@@ -37,7 +36,7 @@ class FlightObjective:
             Range((p.low + p.high) / 2, (p.high - p.low) / 2) for p in problem.free
         ]
         self.origin = scorer.cost_at_start * problem.scoring.cost_weight
-        self.strides: Sequence[int] = _strides(scorer)
+        self.strides: Sequence[int] = coarse_strides(scorer.simulator)
         self.model_work = _model_work(problem)
 
     def prepare(self, formulas: Sequence[Formula]) -> "_Flyer":
@@ -58,31 +57,22 @@ class _Flyer:
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
         recording = recording_for(self.scorer, cases) if watch else None
         results = self._run(rows, cases, recording)
-        found = self.scorer.assess(results)
-        shape = (len(rows), cases.many)
-        each = [
-            part.reshape(*shape, part.shape[1])
-            for part in (found.misses, found.slope, found.curvature)
-        ]
-        merit = found.merit.reshape(shape)
-        if not (finite := np.isfinite(merit)).all():
-            each = [np.where(finite[..., None], part, 0.0) for part in each]
-            merit = self._bounded(merit)
+        found, shape = self.scorer.assess(results), (len(rows), cases.many)
+        each = (*shape, found.misses.shape[1])
         return Measurement(
-            merit,
+            self._bounded(found.merit.reshape(shape)),
             found.base.reshape(shape),
-            each[0],
-            each[1],
-            each[2],
-            behaviour_of(self.objective.problem, self.objective, results, rows) if watch else None,
+            found.misses.reshape(each),
+            found.slope.reshape(each),
+            found.curvature.reshape(each),
+            Traces(self.objective, self.scorer, results, rows) if watch else None,
             self._work(results),
         )
 
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         results, shape = self._run(rows, cases, None), (len(rows), cases.many)
-        scores = self._bounded(self.scorer.scores(results).reshape(shape))
-        failed = self.scorer.failures(results).reshape(shape) != ""
-        return Scores(scores, failed, self._work(results))
+        scores, failed = (part.reshape(shape) for part in self.scorer.scores(results))
+        return Scores(self._bounded(scores), failed, self._work(results))
 
     def _run(
         self, rows: np.ndarray, cases: Cases, recording: Recording | None
@@ -100,8 +90,9 @@ class _Flyer:
         return np.where(finite, values, np.where(finite.any(axis=1), lost, np.inf)[:, None])
 
     def _work(self, results: Sequence[PhaseResult]) -> float:
-        steps = sum(float(result.steps.mean()) + 40 for result in results)  # 40 to start and judge
-        return _CALL_WORK * len(results) + steps * (len(results[0].steps) + 16) * self.step_work
+        flights = len(results[0].steps)
+        steps = sum(float(result.steps.sum()) / flights + _END_STEPS for result in results)
+        return _CALL_WORK * len(results) + steps * (flights + 16) * self.step_work
 
 
 def _model_work(problem: Problem) -> float:
@@ -123,25 +114,3 @@ def _signal(problem: Problem, name: str) -> Signal:
     )
     unit = problem.search.paper_units.get(name, 1.0)
     return Signal(name, wanted[0] if wanted else 0.0, angle, unit)
-
-
-def _strides(scorer: Scorer) -> list[int]:
-    """Powers of two, from the longest at which the probes stay accurate."""
-    simulator = scorer.simulator
-    strides, states = [1], scorer.kernels[0].columns.states
-    # On its grid the closest-approach score has no slope along the time of arrival.
-    if scorer.scoring.miss_weights and simulator.sample_every == 1:
-        strides = [2]
-    exact = simulator.probe(Flights(stride=strides[0]))[0].judged[:, states]
-    start = simulator.problem.start()
-    sizes = np.maximum(
-        np.median(abs(exact), axis=0), [abs(start[n]) for n in simulator.problem.state_names]
-    )
-    while simulator.sample_every == 1 and simulator.most_steps >= 2 * strides[0] * _FEWEST_STEPS:
-        coarse = simulator.probe(Flights(stride=2 * strides[0]))[0].judged[:, states]
-        with np.errstate(all="ignore"):
-            errors = np.max(abs(coarse - exact) / (sizes + 1e-6 * sizes.max() + 1e-300), axis=1)
-        if not np.median(errors) < _COARSE_ERROR:
-            break
-        strides.insert(0, 2 * strides[0])
-    return strides

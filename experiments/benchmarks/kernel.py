@@ -21,6 +21,7 @@ from experiments.benchmarks.scalar import scalar_descent
 from experiments.workers import workers
 from psp.errors import PspError
 from psp.formula.parser import parse
+from simulation.calibration import calibrated
 from simulation.kernel.lane_math import STREAMS
 from simulation.problem.loading import load_problem
 from simulation.simulator import Flights, Simulator
@@ -37,7 +38,7 @@ _Flyer = Callable[[int, float], np.ndarray]  # flights, noise -> rows of t, u, v
 
 
 def benchmark_kernel() -> dict[str, Any]:
-    simulator = Simulator(load_problem("lunar-descent"))
+    simulator = calibrated(load_problem("lunar-descent"))
     rows = _side_by_side(simulator, avx2=False)
     if llvmlite.binding.get_host_cpu_features().get("avx512f"):
         rows += _limited_to_avx2()
@@ -118,4 +119,4 @@ def _two_core_speedup(simulator: Simulator) -> float | None:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_side_by_side(Simulator(load_problem("lunar-descent")), avx2=True)))
+    print(json.dumps(_side_by_side(calibrated(load_problem("lunar-descent")), avx2=True)))

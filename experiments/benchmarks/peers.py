@@ -6,6 +6,7 @@ import numpy as np
 
 from psp.formula.nodes import Formula, Name, call, substitute
 from psp.law import Law
+from simulation.calibration import probe
 from simulation.flight import scorer_for
 from simulation.laws import make_law
 from simulation.problem.model import Problem, half_range, middle
@@ -41,7 +42,7 @@ class Scaling:
         (self.control,) = problem.law_controls
         simulator, start = scorer_for(problem).simulator, problem.start()
         targets = {target.name: target.low for target in problem.phases[0].targets}
-        ends = simulator.probe()[0].end[:, simulator.kernels[0].columns.states]
+        ends = probe(simulator)[0].end[:, simulator.kernels[0].columns.states]
         self.inputs = []  # state number, offset, size
         for name in self.names:
             number, offset = problem.state_names.index(name), targets.get(name, 0.0)

@@ -15,8 +15,8 @@ from experiments.workers import workers
 from psp.errors import InputError, PspError, suggest
 from psp.law import Law
 from psp.storage import new_folder, read_json, to_json, write_atomically
-from simulation.flight import scorer_for
-from simulation.laws import flyable, read_law
+from simulation.flight import compile_law, run_programs, scorer_for
+from simulation.laws import read_law
 from simulation.problem.loading import load_problem
 from simulation.problem.model import Problem
 from simulation.simulator import Flights
@@ -132,10 +132,6 @@ def _swarm(problem: Problem, method: Literal["tuned", "paper"], entry: Entry) ->
 def judge(problem: Problem, law: Law) -> dict[str, float]:
     """The mean score and the success rate in our simulator, on flights that no search has seen."""
     scorer, noisy = scorer_for(problem), problem.disturbances.random
-    programs = scorer.simulator.compile(flyable(problem, law.formulas))
     flights = Flights(_JUDGING_SEED, 0, JUDGING_FLIGHTS if noisy else 1, noisy)
-    results = scorer.simulator.run(programs, programs[0].constants[None], flights)
-    return {
-        "score": float(np.mean(scorer.scores(results))),
-        "success_rate": float(np.mean(scorer.failures(results) == "")),
-    }
+    scores, failed = scorer.scores(run_programs(scorer, law, compile_law(scorer, law), flights))
+    return {"score": float(scores.mean()), "success_rate": float(np.mean(~failed))}

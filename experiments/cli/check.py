@@ -13,7 +13,7 @@ from experiments.cli.common import (
     print_json,
     print_table,
 )
-from experiments.cli.simulate import describe_condition, print_flight
+from experiments.cli.simulate import print_flight
 
 if TYPE_CHECKING:
     from experiments.check import Check
@@ -85,7 +85,7 @@ def _phase_rows(problem: "Problem", phase: "Phase") -> Iterator[tuple[str, str]]
         yield "end", f"nearest to the targets, by t = {phase.max_time:g}"
     for part, conditions in (("target", phase.targets), ("constraint", phase.constraints)):
         for condition in conditions:
-            yield part, f"{_shown(condition.formula)}: {describe_condition(condition)}"
+            yield part, f"{_shown(condition.formula)}: {condition.allowed}"
 
 
 def _unit(problem: "Problem", name: str) -> str:

@@ -172,8 +172,7 @@ def _print_result(case: _Case, result: "MonteCarlo") -> None:
         print_table(["first reason for failing", "flights", "%"], reasons)
     say()
     shown = ["mean", "std", "min", "p5", "p50", "p95", "max"]
-    units = case.problem.units
-    ends = [(f"{n} ({units[n]})" if n in units else n, values) for n, values in result.end.items()]
+    ends = [(case.problem.label(name), values) for name, values in result.end.items()]
     rows = [
         [name, *[f"{values[key]:.5g}" for key in shown]]
         for name, values in [("cost", result.cost), *ends]

@@ -19,7 +19,7 @@ from experiments.cli.common import (
 
 if TYPE_CHECKING:
     from simulation.flight import Flight
-    from simulation.problem.model import Condition, Problem
+    from simulation.problem.model import Problem
 
 
 def simulate(
@@ -48,16 +48,9 @@ def simulate(
 
 
 def print_flight(problem: "Problem", flight: "Flight") -> None:
-    wanted = {target.name: describe_condition(target) for target in problem.phases[-1].targets}
+    wanted = {target.name: target.allowed for target in problem.phases[-1].targets}
     values = {"t": flight.time, **flight.state, **flight.targets}
     rows = [(n, v, problem.units.get(n, ""), wanted.get(n, "")) for n, v in values.items()]
     print_table(["at the end", "value", "unit", "target"], rows)
     verdict = "succeeds" if flight.success else f"FAILS ({flight.failure})"
     console().print(f"\nThe flight {verdict}. Cost {flight.cost:.7g}, score {flight.score:.7g}.")
-
-
-def describe_condition(condition: "Condition") -> str:
-    low, high, tolerance = condition.low, condition.high, condition.tolerance
-    if low == high:
-        return f"{low:g} ± {tolerance:g}"
-    return f"{low - tolerance:g} to {high + tolerance:g}"

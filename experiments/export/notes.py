@@ -10,8 +10,7 @@ from psp.formula.nodes import Const, size, substitute
 from psp.formula.printer import to_text
 from psp.law import Control
 from psp.version import VERSION
-from simulation.flight import Flight, scorer_for
-from simulation.laws import flyable
+from simulation.flight import Flight, compile_law, outcomes_of, run_programs, scorer_for
 from simulation.simulator import Flights
 
 _LONGEST_DEFINITION = 60  # nodes
@@ -96,21 +95,15 @@ def _origin(subject: Subject) -> list[str]:
 def describe_single_precision(subject: Subject, flight: Flight) -> list[str]:
     """Fly the law again with each of its operations rounded to a float, and compare."""
     problem, law, scorer = subject.problem, subject.law, scorer_for(subject.problem)
-    exact = scorer.simulator.compile(flyable(problem, law.formulas))
-    programs = [in_single_precision(program) for program in exact]
-    free = [law.parameters[parameter.name] for parameter in problem.free]
-    constants = np.concatenate([*[program.constants for program in programs], free])
-    results = scorer.simulator.run(programs, constants[None], Flights())
-    end, columns = results[-1].end[0], scorer.kernels[-1].columns
-    changes = {"t": end[0] - flight.time} | {
-        name: value - flight.state[name]
-        for name, value in zip(problem.state_names, end[columns.states], strict=True)
-    }
+    programs = [in_single_precision(program) for program in compile_law(scorer, law)]
+    single = outcomes_of(scorer, run_programs(scorer, law, programs, Flights()))
+    changes = {"t": single.time[0] - flight.time}
+    changes |= {name: values[0] - flight.state[name] for name, values in single.state.items()}
     moved = ", ".join(
         f"{name} by {change:+.2g} {problem.units.get(name, '')}".rstrip()
         for name, change in changes.items()
     )
-    verdict = _verdict(scorer.failures(results)[0], end[columns.cost])
+    verdict = _verdict(single.failure[0], single.cost[0])
     return [
         f"In single precision the undisturbed flight {verdict}.",
         f"Against double precision, its end moves: {moved}.",

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from simulation.flight import Outcomes
-from simulation.kernel.phase_kernel import band
 from simulation.problem.model import Problem
 
 SAMPLE = 100_000  # flights are independent, so the first so many are a fair sample of all
@@ -38,10 +37,7 @@ class WorstFlight:
 def make_batch(problem: Problem, first: int, outcomes: Outcomes) -> Batch:
     miss = np.zeros(len(outcomes.cost))
     for target in problem.phases[-1].targets:
-        low, high, width = band(target, 0.0)
-        values = outcomes.targets[target.name]
-        with np.errstate(all="ignore"):
-            miss = np.maximum(miss, abs(values - np.clip(values, low, high)) / width)
+        miss = np.maximum(miss, abs(target.band().miss(outcomes.targets[target.name])))
     end = {"t": outcomes.time, **outcomes.state, **outcomes.targets}
     # Copies, so that the kernel's wide array of results is freed.
     end = {name: values.copy() for name, values in end.items()}

@@ -14,7 +14,6 @@ from psp.formula.tokens import plain
 from psp.law import Control, Law
 from simulation.baseline import linear_tangent as baseline
 from simulation.flight import fly
-from simulation.kernel.layout import spreads
 from simulation.laws import make_law
 from simulation.optimum.solution import Optimum
 from simulation.problem.loading import with_overrides
@@ -67,7 +66,9 @@ def default_sweep(problem: Problem) -> Sweep | None:
 
 
 def _active(problem: Problem) -> set[int]:
-    return {number for number, (_, spread) in enumerate(spreads(problem)) if spread.active}
+    return {
+        number for number, (_, spread) in enumerate(problem.disturbances.spreads) if spread.active
+    }
 
 
 def references(

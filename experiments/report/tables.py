@@ -3,11 +3,9 @@
 import math
 from typing import NamedTuple
 
-from experiments.cli.simulate import describe_condition
 from experiments.montecarlo.run import MonteCarlo, percent
 from experiments.report.study import Study, Trial
 from psp.formula.printer import to_text
-from simulation.kernel.layout import spreads
 from simulation.problem.model import Problem
 
 
@@ -19,10 +17,6 @@ class Table(NamedTuple):
 
 def number(value: float | None, style: str = ".6g") -> str:
     return "–" if value is None or math.isnan(value) else format(value, style).replace("-", "−")
-
-
-def _named(problem: Problem, name: str) -> str:
-    return f"{name} ({problem.units[name]})" if name in problem.units else name
 
 
 def _fuel_title(study: Study) -> str:
@@ -48,14 +42,14 @@ def gap_table(study: Study, trial: Trial) -> Table:
 
 def reflight_table(study: Study, trial: Trial) -> Table:
     problem = study.problem
-    wanted = {target.name: describe_condition(target) for target in problem.phases[-1].targets}
+    wanted = {target.name: target.allowed for target in problem.phases[-1].targets}
     ours, theirs = (
         [("cost", end.cost), *{"t": end.time, **end.state, **end.targets}.items()]
         for end in (trial.flight, trial.reflight)
     )
     rows = [
         [
-            _named(problem, n),
+            problem.label(n),
             wanted.get(n, ""),
             number(a, ".9g"),
             number(b, ".9g"),
@@ -77,7 +71,7 @@ def spread_table(problem: Problem, result: MonteCarlo) -> Table:
         "max": "most",
     }
     rows = [
-        [_named(problem, name), *[number(values[key], ".5g") for key in keys]]
+        [problem.label(name), *[number(values[key], ".5g") for key in keys]]
         for name, values in [("cost", result.cost), *result.end.items()]
     ]
     return Table(["at the end", *keys.values()], rows)
@@ -132,12 +126,10 @@ def problem_table(problem: Problem) -> Table:
     rows = [["cost", " + ".join(cost).removeprefix("0 + ")]]
     for phase in problem.phases:
         for kind, conditions in (("targets", phase.targets), ("constraints", phase.constraints)):
-            text = "; ".join(
-                f"{_named(problem, c.name)}: {describe_condition(c)}" for c in conditions
-            )
+            text = "; ".join(f"{problem.label(c.name)}: {c.allowed}" for c in conditions)
             rows += [[f"{phase.name} {kind}".strip(), text]] if text else []
     found: dict[str, list[str]] = {}
-    for kind, spread in spreads(problem):
+    for kind, spread in problem.disturbances.spreads:
         sizes = [f"{100 * spread.relative:g} %"] if spread.relative else []
         sizes += (
             [f"{spread.absolute:g} {problem.units.get(spread.name, '')}".strip()]

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 
 from experiments.montecarlo.run import describe_rate, percent
 from experiments.report.study import Study, Trial
-from simulation.kernel.phase_kernel import band
 from simulation.optimum.solution import Optimum
 
 Status = Literal["pass", "caution", "fail", "not tested", "measured"]
@@ -118,7 +117,7 @@ def _reflown(study: Study, trial: Trial) -> Check:
     if not flight.success:
         return Check(title, "caution", "Succeeds, unlike the simulator. Shorten simulation.step.")
     drifts = [
-        abs(again.targets[c.name] - flight.targets[c.name]) / band(c, 0.0).width
+        abs(again.targets[c.name] - flight.targets[c.name]) / c.band().width
         for c in study.problem.phases[-1].targets
     ]
     drift = max(drifts, default=0.0)

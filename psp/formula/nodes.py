@@ -35,17 +35,17 @@ Path: TypeAlias = tuple[int, ...]  # argument numbers, from the root down to a n
 
 
 def call(op: str, *args: Formula | float) -> Formula:
-    nodes = tuple(a if isinstance(a, tuple) else Const(float(a)) for a in args)
-    if op == "neg" and isinstance(nodes[0], Const):
-        return Const(-nodes[0].value)
-    total = deepest = 1
-    for node in nodes:
-        if isinstance(node, Call):
-            total += node.size
-            deepest = max(deepest, node.depth)
+    nodes, total, deepest = [], 1, 1
+    for arg in args:
+        if isinstance(arg, Call):
+            total += arg.size
+            deepest = arg.depth if arg.depth > deepest else deepest
         else:
             total += 1
-    return Call(op, nodes, total, deepest + 1)
+        nodes.append(arg if isinstance(arg, tuple) else Const(float(arg)))
+    if op == "neg" and isinstance(nodes[0], Const):
+        return Const(-nodes[0].value)
+    return Call(op, tuple(nodes), total, deepest + 1)
 
 
 def size(formula: Formula) -> int:
@@ -96,13 +96,24 @@ def whole_exponent(node: Call) -> int | None:
     return None
 
 
+def constants_of(formula: Formula) -> list[float]:
+    """The tunable constants, from left to right."""
+    found, pending = [], [formula]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Call):
+            pending += node.args[:1] if node.op == "^" and whole_exponent(node) else node.args
+        elif isinstance(node, Const):
+            found.append(node.value)
+    return found[::-1]
+
+
 def map_constants(formula: Formula, change: Callable[[float], float]) -> Formula:
     """Apply `change` to each tunable constant, from left to right."""
-    if isinstance(formula, Const):
-        return Const(change(formula.value))
-    if isinstance(formula, Name):
-        return formula
-    if whole_exponent(formula):
-        return formula._replace(args=(map_constants(formula.args[0], change), formula.args[1]))
-    args = tuple([map_constants(arg, change) for arg in formula.args])
-    return Call(formula.op, args, formula.size, formula.depth)
+    if not isinstance(formula, Call):
+        return Const(change(formula.value)) if isinstance(formula, Const) else formula
+    op, args, nodes, levels = formula
+    first = map_constants(args[0], change)
+    if len(args) == 1 or (op == "^" and whole_exponent(formula)):
+        return Call(op, (first, *args[1:]), nodes, levels)
+    return Call(op, (first, map_constants(args[1], change)), nodes, levels)

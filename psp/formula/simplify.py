@@ -9,7 +9,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from psp.formula.evaluate import evaluate
-from psp.formula.nodes import Const, Formula, Name, call, size, walk, whole_exponent
+from psp.formula.nodes import Const, Formula, Name, call, constants_of, size, whole_exponent
 
 _Product = tuple[tuple[Formula, int], ...]  # factors, with their whole exponents
 
@@ -24,7 +24,7 @@ def simplify(formula: Formula) -> Formula:
         simpler = _write(_read(formula))
     except (ArithmeticError, ValueError):
         return formula
-    finite = all(math.isfinite(n.value) for _, n in walk(simpler) if isinstance(n, Const))
+    finite = all(map(math.isfinite, constants_of(simpler)))
     return simpler if finite and size(simpler) <= size(formula) else formula
 
 

@@ -25,7 +25,7 @@ _EDIT_WORK = 2e-4
 
 class Prospect(NamedTuple):
     edit: Edit
-    slopes: Slopes  # along the parent's constants, and last along the edit
+    slopes: Slopes  # along the edit
     gain: float  # in merit, that the model expects of the edit
 
 
@@ -51,47 +51,45 @@ class Breeder:
         output = int(self.rng.integers(len(self.parent.formulas)))
         objective, samples = self.meter.objective, self.samples[output]
         grammar = self._grammar(output)
-        sites = edits.sites_of(self.parent, output)
-        sites += sites[:1] * max(1, len(sites) // 3)
+        sites = edits.graft_sites(self.parent, output)
         swarm = Swarm.scattered(_PARTICLES, TOKENS + 3, self.rng)
-        best, best_worth, seen = None, 0.0, set()
+        found: list[Prospect] = []
+        seen = set()
         for _ in range(_MOVES):
-            worths = np.zeros(_PARTICLES)
+            grafts = {}
             for i, (place, kind, *tokens) in enumerate(swarm.positions.tolist()):
                 site, term = sites[int(place * (len(sites) - 1e-9))], decode(tokens, grammar)
-                key = (site.path, int(kind * 20), term)
-                if key in seen:
-                    continue
-                seen.add(key)
-                edit = edits.graft(site, kind, term, samples, objective.outputs[output])
-                if edit and edit.growth <= room and (prospect := self._screen(edit)):
-                    worths[i] = prospect.gain / edit.growth
-                    if best is None or worths[i] > best_worth:
-                        best, best_worth = prospect, worths[i]
+                if (key := (site.path, int(kind * 20), term)) not in seen:
+                    seen.add(key)
+                    grafts[i] = edits.graft(site, kind, term, samples, objective.outputs[output])
+            worths, screened = np.zeros(_PARTICLES), self._screen(list(grafts.values()), room)
+            for i, prospect in zip(grafts, screened, strict=True):
+                if prospect:
+                    worths[i] = _worth(prospect)
+                    found.append(prospect)
             swarm.tell(-worths)
             swarm.move(_INERTIA, self.rng)
             if "swarm" in self.without:
                 swarm.positions = self.rng.random(swarm.positions.shape)
-        return self._child(best)
+        return self._child(max(found, key=_worth, default=None))
 
     def pruned(self, room: int) -> Candidate | None:
         """The cut that promises the least loss. Any cut fits the room."""
-        sites = self._sites()
-        cuts = [edits.cut(site, self.samples[site.output], self.rng) for site in sites]
-        found = [p for edit in cuts if edit and self._saves(edit) and (p := self._screen(edit))]
-        return self._child(max(found, key=lambda p: p.gain, default=None))
+        cuts = [edits.cut(site, self.samples[site.output], self.rng) for site in self._sites()]
+        distinct = {(edit.site, edit.replacement): edit for edit in cuts if edit}
+        found = filter(None, self._screen(list(distinct.values()), math.inf))
+        ranked = sorted(found, key=lambda p: -p.gain)
+        return self._child(next((p for p in ranked if self._saves(p.edit)), None))
 
     def swapped(self, room: int) -> Candidate | None:
         """The replacement that promises most, or the least loss."""
-        sites, found = self._sites(), []
+        sites, swaps = self._sites(), []
         grammars = {output: self._grammar(output) for output in sorted({s.output for s in sites})}
         for site in sites:
             term = decode(self.rng.random(5).tolist(), grammars[site.output])
-            edit = edits.swap(site, term, self.samples[site.output], self.rng)
-            if edit and edit.growth <= room and (prospect := self._screen(edit)):
-                found.append(prospect)
+            swaps.append(edits.swap(site, term, self.samples[site.output], self.rng))
         # An edit that changes nothing has no loss to show, and is not worth tuning.
-        found = [p for p in found if abs(p.gain) > 1e-9 * self.model.size]
+        found = [p for p in self._screen(swaps, room) if p and abs(p.gain) > 1e-9 * self.model.size]
         return self._child(max(found, key=lambda p: p.gain, default=None))
 
     def _grammar(self, output: int) -> Grammar:
@@ -107,35 +105,51 @@ class Breeder:
         self.meter.work += _EDIT_WORK
         return edit.applied(self.parent, 1.0).simplified().size < self.parent.size
 
-    def _screen(self, edit: Edit) -> Prospect | None:
-        model, nudged = self.model, edit.applied(self.parent, _NUDGE)
-        self.meter.work += _EDIT_WORK
-        found = Trial(self.meter, nudged.formulas).measure(nudged.row()[None], model.cases, True)
-        if not abs(found.merit.mean() - model.merit) < model.size:
-            return None
-        slopes = model.slopes
-        if edit.replacement:
-            slopes = slopes.without(edits.constants_within(self.parent, edit.site))
-        slopes = slopes.joined(model.slopes_towards(found, _NUDGE))
-        hessian = slopes.hessians(np.array([self.damping * model.size]))[0]
-        # What is left of the edit's slope and curvature once the constants have made up for it.
-        answer = solve(hessian[:-1, :-1], hessian[:-1, -1])
-        slope = slopes.gradient[-1] + answer @ slopes.gradient[:-1]
-        curvature = hessian[-1, -1] + answer @ hessian[:-1, -1]
-        if edit.replacement:
-            gain = -slope - curvature / 2
-        else:
-            gain = 0.0 if edit.one_way and slope > 0 else slope**2 / (2 * curvature)
+    def _screen(self, offered: Sequence[Edit | None], room: float) -> list[Prospect | None]:
+        """For each edit its prospect, if it fits the room and has a slope."""
+        model, flown = self.model, {}
+        for i, edit in enumerate(offered):
+            if edit and edit.growth <= room:
+                nudged = edit.applied(self.parent, _NUDGE)
+                self.meter.work += _EDIT_WORK
+                trial = Trial(self.meter, nudged.formulas)
+                found = trial.measure(nudged.row()[None], model.cases, True)
+                if abs(found.means[0] - model.merit) < model.size:
+                    flown[i] = edit, found
+        prospects: list[Prospect | None] = [None] * len(offered)
+        if flown:
+            usable, measurements = zip(*flown.values(), strict=True)
+            along = model.slopes_towards(measurements, _NUDGE)
+            for j, (i, gain) in enumerate(zip(flown, self._gains(usable, along), strict=True)):
+                prospects[i] = (
+                    Prospect(usable[j], along.only(j), gain) if math.isfinite(gain) else None
+                )
+        return prospects
+
+    def _gains(self, usable: Sequence[Edit], along: Slopes) -> list[float]:
+        model, count = self.model, len(self.model.row)
         if "screening" in self.without:
-            gain = self.rng.random() * model.size
-        return Prospect(edit, slopes, float(gain)) if math.isfinite(gain) else None
+            return (self.rng.random(len(usable)) * model.size).tolist()
+        hessian = model.slopes.joined(along).hessians(np.array([self.damping * model.size]))[0]
+        kept = np.ones((len(usable), count))
+        for constants, edit in zip(kept, usable, strict=True):
+            constants[edit.lost_constants(self.parent)] = 0.0
+        coupling = hessian[count:, :count] * kept
+        coupled = np.maximum(kept[:, None] * kept[..., None], np.eye(count))
+        # What is left of each edit's slope and curvature once the constants have made up for it.
+        answers = solve(hessian[:count, :count] * coupled, coupling)
+        slope = along.gradient + answers @ model.slopes.gradient
+        curvature = hessian.diagonal()[count:] + (answers * coupling).sum(axis=1)
+        in_full, one_way = np.array([(bool(e.replacement), e.one_way) for e in usable]).T
+        at_best = np.where(one_way & (slope > 0), 0.0, slope**2 / (2 * curvature))
+        return np.where(in_full, -slope - curvature / 2, at_best).tolist()
 
     def _child(self, prospect: Prospect | None) -> Candidate | None:
         """Make the edit, with the best of the model's guesses at the constants."""
         if prospect is None:
             return None
-        edit, slopes, _ = prospect
-        model = self.model
+        model, edit = self.model, prospect.edit
+        slopes = model.slopes.without(edit.lost_constants(self.parent)).joined(prospect.slopes)
         hessians = slopes.hessians(self.damping * model.size * np.array([0.1, 0.5, 2.5, 12]))
         if edit.replacement:
             steps = solve(hessians[:, :-1, :-1], hessians[:, :-1, -1])
@@ -153,3 +167,7 @@ class Breeder:
         trial = Trial(self.meter, children[0].formulas)
         same = trial.inside_bounds(np.array([row for row in rows if len(row) == len(rows[0])]))
         return children[0].with_row(same[np.argmin(trial.merits(same, model.cases))])
+
+
+def _worth(prospect: Prospect) -> float:
+    return prospect.gain / prospect.edit.growth

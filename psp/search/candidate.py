@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psp.errors import InputError
-from psp.formula.nodes import Formula, map_constants, names, size
+from psp.formula.nodes import Formula, constants_of, map_constants, names, size
 from psp.formula.parser import parse
 from psp.formula.printer import to_text
 from psp.formula.simplify import simplify
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
         return Candidate(formulas, tuple(values))
 
     def simplified(self) -> "Candidate":
-        return self._replace(formulas=tuple(map(simplify, self.formulas)))
+        return Candidate(tuple(map(simplify, self.formulas)), self.free)
 
     def entry(self, score: float) -> "Entry":
         """One that cannot be stored, such as tanh(exp(1000)), gets an infinite score."""
@@ -62,17 +62,6 @@ class Entry(NamedTuple):
 
 
 _parsed = lru_cache(maxsize=1024)(parse)
-
-
-def constants_of(formula: Formula) -> list[float]:
-    found: list[float] = []
-
-    def note(value: float) -> float:
-        found.append(value)
-        return value
-
-    map_constants(formula, note)
-    return found
 
 
 class Meter:
@@ -115,7 +104,7 @@ class Trial:
         return found
 
     def merits(self, rows: np.ndarray, cases: Cases) -> np.ndarray:
-        return self.measure(rows, cases).merit.mean(axis=1)
+        return self.measure(rows, cases).means
 
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         found = self.structure.score(rows, cases)

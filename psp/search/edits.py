@@ -13,13 +13,14 @@ from psp.formula.nodes import (
     Formula,
     Path,
     call,
+    constants_of,
     replace_at,
     size,
     walk,
     whole_exponent,
 )
 from psp.formula.simplify import simplify
-from psp.search.candidate import Candidate, constants_of
+from psp.search.candidate import Candidate
 from psp.search.objective import Range, Samples
 from psp.search.terms import typical
 
@@ -51,7 +52,20 @@ class Edit(NamedTuple):
             node = node.args[i]
         whole = self.replacement if amount == 1 else None
         formulas[output] = replace_at(formulas[output], path, whole or self.change(node, amount))
-        return parent._replace(formulas=tuple(formulas))
+        return Candidate(tuple(formulas), parent.free)
+
+    def lost_constants(self, parent: Candidate) -> slice:
+        """Those of the parent's row that a replacement takes away."""
+        if self.replacement is None:
+            return slice(0)
+        output, path, _ = self.site
+        before = sum(len(constants_of(formula)) for formula in parent.formulas[:output])
+        node = parent.formulas[output]
+        for i in path:
+            assert isinstance(node, Call)
+            before += sum(len(constants_of(arg)) for arg in node.args[:i])
+            node = node.args[i]
+        return slice(before, before + len(constants_of(node)))
 
 
 def sites_of(parent: Candidate, output: int) -> list[Site]:
@@ -60,15 +74,10 @@ def sites_of(parent: Candidate, output: int) -> list[Site]:
     return [Site(output, path, node) for path, node in nodes if path not in exponents]
 
 
-def constants_within(parent: Candidate, site: Site) -> slice:
-    """Where the site's constants are in the parent's row."""
-    before = sum(len(constants_of(formula)) for formula in parent.formulas[: site.output])
-    node = parent.formulas[site.output]
-    for i in site.path:
-        assert isinstance(node, Call)
-        before += sum(len(constants_of(arg)) for arg in node.args[:i])
-        node = node.args[i]
-    return slice(before, before + len(constants_of(node)))
+def graft_sites(parent: Candidate, output: int) -> list[Site]:
+    """The whole formula stands in it several times, since most terms belong there."""
+    sites = sites_of(parent, output)
+    return sites + sites[:1] * max(1, len(sites) // 3)
 
 
 def graft(site: Site, kind: float, term: Formula, samples: Samples, usual: Range) -> Edit | None:
@@ -162,11 +171,13 @@ def _fitted(site: Site, stand_in: Formula, samples: Samples) -> Edit | None:
     old, new = np.broadcast_arrays(
         *[np.atleast_1d(evaluate(f, samples)) for f in (site.node, stand_in)]
     )
-    gain = float(old @ new / (new @ new))
-    centred = new - new.mean()
+    gain, old_mean, new_mean = float(old @ new / (new @ new)), old.mean(), new.mean()
+    centred = new - new_mean
     slope = float(old @ centred / (centred @ centred))
-    offset = float(old.mean() - slope * new.mean())
-    if np.ptp(old) > 0 and typical(old - slope * new - offset) < 0.4 * typical(old - gain * new):
+    offset = float(old_mean - slope * new_mean)
+    if (old != old[0]).any() and typical(old - slope * new - offset) < 0.4 * typical(
+        old - gain * new
+    ):
         return _replace(site, call("+", call("*", slope, stand_in), offset))
     return _replace(site, call("*", gain, stand_in))
 

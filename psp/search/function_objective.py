@@ -14,7 +14,7 @@ from psp.formula.parser import parse
 from psp.law import Control, Law
 from psp.search.candidate import Candidate
 from psp.search.front import best_of
-from psp.search.objective import Behaviour, Cases, Measurement, Range, Samples, Scores, Signal
+from psp.search.objective import Cases, Measurement, Range, Samples, Scores, Signal
 from psp.search.rounds import search_rounds
 from psp.search.state import Budget, Plan, State
 
@@ -99,6 +99,20 @@ class _FunctionObjective:
         return [self.samples] * len(self.outputs)
 
 
+@dataclass
+class _Commands:
+    """A `Behaviour`: the commands at fixed points."""
+
+    task: _FunctionObjective
+    values: np.ndarray
+
+    def weights(self) -> np.ndarray:
+        return np.full(self.values.shape[1], 1 / _POINTS)
+
+    def samples(self) -> list[Samples]:
+        return self.task.first_samples()
+
+
 @dataclass(frozen=True)
 class _Judged:
     task: _FunctionObjective
@@ -113,8 +127,7 @@ class _Judged:
         merit = base + np.sum(misses**2, axis=2)
         behaviour = None
         if watch:
-            values = np.array([self._commands(law) for law in laws])
-            behaviour = Behaviour(values, np.full(values.shape[1], 1 / _POINTS), task.first_samples)
+            behaviour = _Commands(task, np.array([self._commands(law) for law in laws]))
         merit[~np.isfinite(merit)] = np.inf
         curvature, work = np.full(misses.shape, 2.0), _CALL_WORK * len(rows)
         return Measurement(merit, base, misses, 2 * misses, curvature, behaviour, work)

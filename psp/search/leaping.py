@@ -30,8 +30,7 @@ def leap(
     assert seen.behaviour is not None
     samples, merit = seen.behaviour.samples()[output], seen.merit.mean()
     grammar = term_grammar(objective.inputs, samples, [*parent.formulas, *donors], rng)
-    sites = edits.sites_of(parent, output)
-    sites += sites[:1] * max(1, len(sites) // 3)
+    sites = edits.graft_sites(parent, output)
     best, best_merit = None, np.inf
     for _ in range(_TRIES):
         site, term = sites[rng.integers(len(sites))], decode(rng.random(6).tolist(), grammar)

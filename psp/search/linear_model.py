@@ -5,6 +5,7 @@ numbers. That makes them independent of units and of how the formula is written.
 for the cost's own curvature, which in optimal control grows with the square of a change in control.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,18 +28,21 @@ class Slopes(NamedTuple):
     def joined(self, other: "Slopes") -> "Slopes":
         return Slopes(*[np.concatenate(pair) for pair in zip(self, other, strict=True)])
 
-    def without(self, directions: slice) -> "Slopes":
+    def only(self, direction: int) -> "Slopes":
+        return Slopes(*[part[direction : direction + 1] for part in self])
+
+    def without(self, directions: slice | np.ndarray) -> "Slopes":
         parts = Slopes(*[part.copy() for part in self])
         for part in parts:
             part[directions] = 0.0
         return parts
 
     def hessians(self, dampings: np.ndarray) -> np.ndarray:
-        curvature = self.misses @ self.misses.T
-        metric = self.behaviour @ self.behaviour.T
-        ridge = _STIFFNESS + 1e-12 * metric.diagonal()
-        damped = curvature + dampings[:, None, None] * (metric + np.diag(ridge))
-        return damped + np.diag(1e-13 * curvature.diagonal() + 1e-300)
+        curvature, metric = self.misses @ self.misses.T, self.behaviour @ self.behaviour.T
+        diagonal = slice(None, None, len(metric) + 1)
+        metric.ravel()[diagonal] = metric.diagonal() * (1 + 1e-12) + _STIFFNESS
+        curvature.ravel()[diagonal] = curvature.diagonal() * (1 + 1e-13) + 1e-300
+        return curvature + dampings[:, None, None] * metric
 
 
 class LinearModel:
@@ -52,31 +56,39 @@ class LinearModel:
         for j, bounds in enumerate(free, len(row) - len(free)):
             self.units[j] = np.copysign(bounds.half, bounds.middle - row[j])
             at_bound[j] = abs(row[j] - bounds.middle) >= bounds.half * (1 - 1e-12)
-        found = trial.measure(np.vstack([row, row + np.diag(self.units * _NUDGE)]), cases, True)
+        rows = row + np.eye(len(row) + 1, len(row), -1) * (self.units * _NUDGE)
+        found = trial.measure(rows, cases, True)
         assert found.behaviour is not None
         self.centre, self.behaviour = found, found.behaviour
-        self.merit = float(found.merit[0].mean())
+        self.merit = float(found.means[0])
         self.size = abs(self.merit - trial.meter.objective.origin) + 1e-300  # of dampings
         self._miss_weights = np.sqrt(found.curvature[0] / cases.many)
-        self.slopes = self.slopes_towards(found, _NUDGE, slice(1, None))
-        for j in np.flatnonzero(at_bound * self.slopes.gradient > 0).tolist():  # and pressing on
-            self.slopes = self.slopes.without(slice(j, j + 1))
+        self._point_weights = np.sqrt(found.behaviour.weights())
+        nudged = found.base[1:], found.misses[1:], found.behaviour.values[1:]
+        self.slopes = self._slopes(*nudged, _NUDGE, one_law=True)
+        if free:
+            self.slopes = self.slopes.without(at_bound * self.slopes.gradient > 0)  # pressing on
 
-    def slopes_towards(self, other: Measurement, nudge: float, rows: slice = slice(1)) -> Slopes:
+    def slopes_towards(self, others: Sequence[Measurement], nudge: float) -> Slopes:
         """From measurements of laws that differ from this one by a nudge, on the same cases."""
-        assert other.behaviour is not None
-        centre = self.centre
-        base = _finite((other.base[rows] - centre.base[0]) / nudge)
-        misses = _finite((other.misses[rows] - centre.misses[0]) / nudge)
-        moved = _finite((other.behaviour.values[rows] - self.behaviour.values[0]) / nudge)
+        parts = [(o.base, o.misses, o.behaviour.values) for o in others if o.behaviour]
+        base, misses, values = map(np.concatenate, zip(*parts, strict=True))
+        return self._slopes(base, misses, values, nudge, one_law=False)
+
+    def _slopes(
+        self, base: np.ndarray, misses: np.ndarray, values: np.ndarray, nudge: float, one_law: bool
+    ) -> Slopes:
+        centre, shape = self.centre, (len(base), self._miss_weights.size)
+        base, misses = _finite(base - centre.base[0]), _finite(misses - centre.misses[0])
         if self.cases.many > 1:
-            base *= _tamed(np.sqrt(np.einsum("kc,kc->c", base, base)))
-            misses *= _tamed(np.sqrt(np.einsum("kcm,kcm->c", misses, misses)))[:, None]
-        gradient = base.sum(axis=1) + np.einsum("kcm,cm->k", misses, centre.slope[0])
+            base *= _tamed(base[..., None], one_law)
+            shares = _tamed(misses, one_law).repeat(misses.shape[2], axis=1)
+            misses = misses.reshape(shape) * shares
+        misses = misses.reshape(shape)
         return Slopes(
-            gradient / self.cases.many,
-            (misses * self._miss_weights).reshape(len(base), self._miss_weights.size),
-            moved * np.sqrt(self.behaviour.weights),
+            (base.sum(axis=1) + misses @ centre.slope[0].ravel()) / (nudge * self.cases.many),
+            misses * (self._miss_weights.ravel() / nudge),
+            _finite(values - self.behaviour.values[0]) * (self._point_weights / nudge),
         )
 
     def surprise(self, found: Measurement, steps: np.ndarray) -> np.ndarray:
@@ -88,17 +100,22 @@ class LinearModel:
 def solve(hessians: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """The step to the bottom of each quadratic."""
     try:
-        columns = np.broadcast_to(gradients, hessians.shape[:-1])[..., None]
+        columns = np.empty((*hessians.shape[:-1], 1))
+        columns[..., 0] = gradients
         return _finite(-np.linalg.solve(hessians, columns)[..., 0])
     except np.linalg.LinAlgError:
         return np.zeros(hessians.shape[:-1])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
-    usable = abs(values) < 1e100
-    return values if usable.all() else np.where(usable, values, 0.0)
+    return values if np.vdot(values, values) < 1e180 else np.where(abs(values) < 1e90, values, 0.0)
 
 
-def _tamed(norms: np.ndarray) -> np.ndarray:
-    most = _WILD * np.sort(norms)[3 * (len(norms) - 1) // 4] or norms.max()
-    return np.minimum(1.0, most / (norms + 1e-300))
+def _tamed(changes: np.ndarray, one_law: bool) -> np.ndarray:
+    """A factor for each law and case, from the changes by direction, case and quantity."""
+    squares = changes * changes
+    squares = squares.sum(axis=0, keepdims=True) if one_law else squares
+    norms = np.sqrt(squares @ np.ones(changes.shape[2]))
+    ordered = np.sort(norms)
+    most = _WILD * ordered[:, 3 * (norms.shape[1] - 1) // 4, None]
+    return np.minimum(1.0, np.where(most > 0, most, np.inf) / (norms + 1e-300))

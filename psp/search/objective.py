@@ -1,6 +1,6 @@
 """What the search needs to know of a task. A case is one trial of a law, such as one flight."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,12 +34,18 @@ class Cases(NamedTuple):
     first: int = 0
 
 
-class Behaviour(NamedTuple):
+class Behaviour(Protocol):
     """What a law does along the way. It measures how far apart two laws are."""
 
     values: np.ndarray  # (rows, points), in half ranges
-    weights: np.ndarray  # (points,), of the first row
-    samples: Callable[[], list[Samples]]  # for each output, of the first row
+
+    def weights(self) -> np.ndarray:
+        """Of the points, for the first row."""
+        ...
+
+    def samples(self) -> list[Samples]:
+        """The inputs that the first row met, for each output."""
+        ...
 
 
 class Measurement(NamedTuple):
@@ -52,6 +58,11 @@ class Measurement(NamedTuple):
     curvature: np.ndarray
     behaviour: Behaviour | None
     work: float  # about seconds, but counted and not timed, so that a search repeats exactly
+
+    @property
+    def means(self) -> np.ndarray:
+        """Each row's merit."""
+        return np.add.reduce(self.merit, axis=1) / self.merit.shape[1]  # `mean` is slower
 
 
 class Scores(NamedTuple):

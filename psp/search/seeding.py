@@ -3,15 +3,18 @@
 import numpy as np
 
 from psp.formula.evaluate import evaluate
-from psp.formula.nodes import Const, Formula, call
+from psp.formula.nodes import Const, Formula, call, constants_of
 from psp.formula.simplify import simplify
-from psp.search.candidate import Candidate, Meter, Trial, constants_of
+from psp.search.candidate import Candidate, Meter, Trial
 from psp.search.decoding import decode
 from psp.search.objective import Cases, Range, Samples
 from psp.search.state import Plan
 from psp.search.terms import term_grammar, typical
 
-_STRUCTURES = 3
+_STRUCTURES, _DRAWS = 3, 32
+_DRAW_WORK = 6e-4
+
+_Family = tuple[Formula, list[np.ndarray | float]]  # a structure, and its constants in each draw
 
 
 def newborn(meter: Meter, plan: Plan, cases: Cases, rng: np.random.Generator) -> Candidate:
@@ -23,24 +26,18 @@ def _drawn(
     meter: Meter, plan: Plan, cases: Cases, rng: np.random.Generator
 ) -> tuple[Candidate, float]:
     objective = meter.objective
-    outputs = list(zip(objective.outputs, objective.first_samples(), strict=True))
-    terms = [_terms(meter, plan, samples, rng) for _, samples in outputs]
-    angles = [
-        usual.wraps and len(t) > 1 and rng.random() < 0.4
-        for (usual, _), t in zip(outputs, terms, strict=True)
+    formulas, columns = [], []
+    for usual, samples in zip(objective.outputs, objective.first_samples(), strict=True):
+        formula, constants = _weighed(_terms(meter, plan, samples, rng), usual, rng)
+        formulas.append(formula)
+        columns += constants
+    columns += [
+        bounds.middle + bounds.half * rng.uniform(-1, 1, _DRAWS) for bounds in objective.free
     ]
-    draws = []
-    for _ in range(32):
-        formulas = [
-            _weighed(t, usual, angle, rng)
-            for t, (usual, _), angle in zip(terms, outputs, angles, strict=True)
-        ]
-        free = [bounds.middle + bounds.half * rng.uniform(-1, 1) for bounds in objective.free]
-        draws.append(Candidate(tuple(formulas), tuple(free)))
-    meter.work += 2e-3
-    rows = np.array([draw.row() for draw in draws])
-    merits = Trial(meter, draws[0].formulas).merits(rows, cases._replace(many=min(cases.many, 8)))
-    return draws[int(np.argmin(merits))].simplified(), merits.min()
+    meter.work += _DRAW_WORK
+    rows = np.column_stack(np.broadcast_arrays(*columns))
+    merits = Trial(meter, formulas).merits(rows, cases._replace(many=min(cases.many, 8)))
+    return Candidate(tuple(formulas)).with_row(rows[np.argmin(merits)]).simplified(), merits.min()
 
 
 def _terms(meter: Meter, plan: Plan, samples: Samples, rng: np.random.Generator) -> list[Formula]:
@@ -54,15 +51,22 @@ def _terms(meter: Meter, plan: Plan, samples: Samples, rng: np.random.Generator)
     return terms
 
 
-def _weighed(terms: list[Formula], usual: Range, angle: bool, rng: np.random.Generator) -> Formula:
-    def mixed(parts: list[Formula], offset: float, scale: float) -> Formula:
-        total: Formula = Const(offset)
-        for part in parts:
-            total = call("+", total, call("*", scale * rng.normal(), part))
-        return total
+def _weighed(terms: list[Formula], usual: Range, rng: np.random.Generator) -> _Family:
+    """A sum of the terms, or for an angle sometimes the direction of two sums."""
 
-    reach = 10 ** rng.uniform(-1.5, 0.7)
-    if angle:
-        sides = [mixed(side, rng.normal(), reach) for side in (terms[1:], terms[:1])]
-        return call("*", usual.half / np.pi, call("atan2", *sides))
-    return mixed(terms, usual.middle + usual.half * rng.uniform(-1.1, 1.1), reach * usual.half)
+    def mixed(parts: list[Formula], offsets: np.ndarray, scales: np.ndarray) -> _Family:
+        total: Formula = Const(0.0)
+        constants: list[np.ndarray | float] = [offsets]
+        for part in parts:
+            total = call("+", total, call("*", 0.0, part))
+            constants += [scales * rng.normal(size=_DRAWS), *constants_of(part)]
+        return total, constants
+
+    reach = 10 ** rng.uniform(-1.5, 0.7, _DRAWS)
+    if usual.wraps and len(terms) > 1 and rng.random() < 0.4:
+        (y, in_y), (x, in_x) = (
+            mixed(side, rng.normal(size=_DRAWS), reach) for side in (terms[1:], terms[:1])
+        )
+        return call("*", 0.0, call("atan2", y, x)), [usual.half / np.pi, *in_y, *in_x]
+    offsets = usual.middle + usual.half * rng.uniform(-1.1, 1.1, _DRAWS)
+    return mixed(terms, offsets, reach * usual.half)

@@ -1,5 +1,6 @@
 """The terms that the tuned method's particles decode to: short formulas of well-scaled parts."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,7 @@ _LARGEST_BORROWED = 14  # nodes
 
 def typical(values: np.ndarray | float) -> float:
     """The root mean square, or NaN if it is no use as a scale."""
-    scale = float(np.sqrt(np.mean(np.square(values))))
+    scale = math.sqrt(np.vdot(values, values) / np.size(values))
     return scale if 1e-100 < scale < 1e100 else float("nan")
 
 
@@ -52,7 +53,7 @@ def term_grammar(
         parts += [_scaled(error, samples)] * 3
         parts += [_from_edge(name, values, rng), _from_edge(name, values, rng)]
         parts.append(_scaled(call("/", 1, _from_edge(name, values, rng)), samples))
-        parts.append(_scaled(call("-", name, rng.choice(values)), samples))
+        parts.append(_scaled(call("-", name, values[rng.integers(len(values))]), samples))
         if signal.angle:
             parts += [call("sin", name), call("cos", name)] * 2
     borrowed = [

@@ -12,6 +12,7 @@ from psp.search.objective import Cases
 FIRST_DAMPING = 3.0
 _SETTLED = 2e-6  # an iteration that gains less than this share of the merit is the last
 _HOPE = 4  # iterations for which the present pace of progress may last
+_SHORT_LADDER, _LONG_LADDER = np.array([0.04, 0.2, 1.0, 6.0, 50.0]), np.geomspace(1e-3, 1e4, 16)
 
 
 class Tuned(NamedTuple):
@@ -20,11 +21,10 @@ class Tuned(NamedTuple):
     damping: float
 
 
-def ladder(meter: Meter, cases: Cases, damping: float) -> np.ndarray:
+def _ladder(meter: Meter, cases: Cases, damping: float) -> np.ndarray:
     """The dampings to try side by side."""
-    if cases.many == 1 and meter.objective.spare_rows >= 16:
-        return damping * np.geomspace(1e-3, 1e4, 16)
-    return damping * np.array([0.04, 0.2, 1.0, 6.0, 50.0])
+    lanes_are_free = cases.many == 1 and meter.objective.spare_rows >= len(_LONG_LADDER)
+    return damping * (_LONG_LADDER if lanes_are_free else _SHORT_LADDER)
 
 
 def tune(
@@ -43,7 +43,7 @@ def tune(
         merit = model.merit
         if not (math.isfinite(merit) and model.slopes.gradient.any()):
             break
-        dampings = ladder(meter, cases, damping)
+        dampings = _ladder(meter, cases, damping)
         rows, merits = _try_steps(trial, model, dampings)
         best = int(np.argmin(merits))
         gain = merit - merits[best]
@@ -74,7 +74,7 @@ def _try_steps(
         rows = trial.inside_bounds(model.row + steps * model.units)
         found = trial.measure(rows, model.cases)
         tried.append(rows)
-        merits.append(found.merit.mean(axis=1))
+        merits.append(found.means)
         if attempt < corrections:
             surprise = model.surprise(found, (rows - model.row) / model.units)
             steps = solve(hessians, model.slopes.gradient + surprise @ model.slopes.misses.T)

@@ -12,7 +12,7 @@ from psp.formula.bytecode import Program
 from psp.formula.nodes import Name
 from simulation.baseline import steering
 from simulation.baseline.vehicle import Lander, find_lander, refuse
-from simulation.flight import Outcomes, scorer_for
+from simulation.flight import Outcomes, outcomes_of, scorer_for
 from simulation.problem.model import Condition, Problem, middle
 from simulation.simulator import Flights
 
@@ -42,15 +42,8 @@ class LinearTangent:
         rows = [base, *kernel.command_rows, *[kernel.input_rows[name] for name in self.inputs]]
         program = Program(np.array([rows], dtype=np.int64), given, base, base + steering.ROWS)
         constants = np.append(given, [problem.parameters[p.name] for p in problem.free])
-        results = simulator.run(
-            [program], constants[None], Flights(seed, first, count, True), False
-        )
-        end, columns = results[0].end.T, kernel.columns
-        state = dict(zip(problem.state_names, end[columns.states], strict=True))
-        targets = {
-            t.name: v for t, v in zip(kernel.phase.targets, end[columns.targets], strict=True)
-        }
-        return Outcomes(scorer.failures(results), end[0], state, targets, end[columns.cost])
+        flights = Flights(seed, first, count, True)
+        return outcomes_of(scorer, simulator.run([program], constants[None], flights, False))
 
     def __str__(self) -> str:
         return f"{NAME}, solved again every {self.problem.period:g} from {', '.join(self.inputs)}"

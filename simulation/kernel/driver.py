@@ -121,8 +121,8 @@ def _fly(
                 command(batch, False)
             _do(Task.STAGE, batch, stage)
 
-    for first in range(0, len(results), LANES):
-        count = min(LANES, len(results) - first)
+    for first in range(0, results.shape[1], LANES):
+        count = min(LANES, results.shape[1] - first)
         lanes = (count + NARROW - 1) // NARROW * NARROW
         batch = (address, w, pointer(settings), pointer(clock), lanes)
         for j in range(constant_row * LANES):
@@ -167,6 +167,6 @@ def _fly(
             attempts += 1
             crossing = _do(Task.REFINE, batch, attempts)
         _do(Task.REPORT, batch, 0)
-        for i in range(count):
-            for j in range(results.shape[1]):
-                results[first + i, j] = w[(result_row + j) * LANES + i]
+        for j in range(len(results)):
+            for i in range(count):
+                results[j, first + i] = w[(result_row + j) * LANES + i]

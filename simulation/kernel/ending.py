@@ -1,6 +1,7 @@
 """The tasks that end a flight: accept or stop, keep the nearest point, locate the event, report."""
 
 import math
+from collections.abc import Iterable
 
 from psp.formula import vector_math as vm
 from psp.formula.lanes import Lanes, fma, select, to_real
@@ -25,12 +26,16 @@ def begin(w: Workspace) -> None:
 
 
 def _misses(w: Workspace) -> list[Lanes]:
-    """At the end of the step, in tolerances."""
+    """At the end of the step."""
+    return _in_tolerances(w, map(w.evaluator(w.values("next")), w.model.targets), w["next_event"])
+
+
+def _in_tolerances(w: Workspace, targets: Iterable[Lanes], event: Lanes) -> list[Lanes]:
     misses = []
-    for j, value in enumerate(map(w.evaluator(w.values("next")), w.model.targets)):
+    for j, value in enumerate(targets):
         inside = vm.clip(value, w.setting(f"target_low{j}"), w.setting(f"target_high{j}"))
         misses.append((value - inside) * w.setting(f"target_weight{j}"))
-    return [*misses, w["next_event"] * w.setting("event_weight")] if w.model.event else misses
+    return [*misses, event * w.setting("event_weight")] if w.model.event else misses
 
 
 def _sum(terms: list[Lanes]) -> Lanes:
@@ -141,9 +146,32 @@ def refine(w: Workspace) -> Lanes:
 
 def report(w: Workspace) -> None:
     """Fill the result, in the order of `Columns`."""
-    model, result = w.model, []
-    for point in ("now", "nearest"):
-        evaluate = w.evaluator(w.values(point))
-        result += [*w.group(point), evaluate(model.final_cost) + w[point, model.columns.integral]]
-        result += map(evaluate, (model.event or Const(0.0), *model.targets))
-    w.fill("result", [*result, w["status"], w["steps"], *w.group("control")])
+    model, columns = w.model, w.model.columns
+    end, nearest = _block(w, "now"), _block(w, "nearest")
+    if model.event:
+        from_end, from_nearest = (
+            _dot(w, misses, misses) for misses in (_misses_at(w, end), _misses_at(w, nearest))
+        )
+        # A flight that skims past its targets and comes down far away is nearly right.
+        untracked = w.option("tracking") == 0
+        arrived = (w["status"] == ENDED) & (untracked | (from_end <= 9.0 * from_nearest + 9.0))
+        judged = [select(arrived | untracked, *pair) for pair in zip(end, nearest, strict=True)]
+        *misses, short = _misses_at(w, judged)
+        # Stopping just short of the event still fails, so it counts a whole tolerance.
+        misses.append(select(arrived, 0.0, short + 1.0))
+    else:
+        end = judged = end if model.end_time else nearest
+        misses = _misses_at(w, judged)
+    for j, excess in enumerate(judged[columns.excess]):
+        misses.append(vm.maximum(excess, w.block.lanes(0.0)) * w.setting(f"constraint_weight{j}"))
+    w.fill("result", [*end, *judged, *misses, w["status"], w["steps"], *w.group("control")])
+
+
+def _block(w: Workspace, point: str) -> list[Lanes]:
+    model, evaluate = w.model, w.evaluator(w.values(point))
+    cost = evaluate(model.final_cost) + w[point, model.columns.integral]
+    return [*w.group(point), cost, *map(evaluate, (model.event or Const(0.0), *model.targets))]
+
+
+def _misses_at(w: Workspace, block: list[Lanes]) -> list[Lanes]:
+    return _in_tolerances(w, block[w.model.columns.targets], block[w.model.columns.event])

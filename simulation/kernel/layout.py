@@ -3,11 +3,9 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from simulation.problem.model import Phase, Problem, Spread
+from simulation.problem.model import Phase, Problem
 
 FLYING, ENDED, OUT_OF_TIME, NOT_FINITE, CROSSING = 0.0, 1.0, 2.0, 3.0, 4.0  # a lane's status
-
-SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
 
 
 class Task(IntEnum):
@@ -48,6 +46,7 @@ class Columns:
 
     A point is t, the states, the cost integral, the control's total variation, and the worst
     excess of each path constraint. A block is a point, then the cost, the event and the targets.
+    The misses are those of the judged block: the targets, the event if any, and the constraints.
     """
 
     def __init__(self, problem: Problem, phase: Phase) -> None:
@@ -60,15 +59,13 @@ class Columns:
         self.event = self.cost + 1
         self.targets = slice(self.event + 1, self.event + 1 + len(phase.targets))
         self.block = self.targets.stop
-        self.end, self.nearest = slice(0, self.block), slice(self.block, 2 * self.block)
-        self.status = 2 * self.block
+        self.end, self.judged = slice(0, self.block), slice(self.block, 2 * self.block)
+        misses = len(phase.targets) + (phase.event is not None) + len(phase.constraints)
+        self.misses = slice(self.judged.stop, self.judged.stop + misses)
+        self.status = self.misses.stop
         self.steps = self.status + 1
         self.controls = slice(self.steps + 1, self.steps + 1 + len(phase.controls))
         self.width = self.controls.stop
 
     def __repr__(self) -> str:
         return f"Columns({vars(self)})"
-
-
-def spreads(problem: Problem) -> list[tuple[str, Spread]]:
-    return [(kind, s) for kind in SPREAD_KINDS for s in getattr(problem.disturbances, kind)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from psp.errors import InputError
 from psp.formula.nodes import Call, Const, Formula, Name, call, names, whole_exponent
-from simulation.kernel.layout import Columns, spreads
+from simulation.kernel.layout import Columns
 from simulation.problem.model import Problem
 
 MAX_OPERATIONS = 2_500  # distinct ones; compiling takes too long beyond that
@@ -96,7 +96,7 @@ class Model:
         for j in range(len(self.targets)):
             found += [f"target_low{j}", f"target_high{j}", f"target_weight{j}"]
         for j in range(len(self.constraints)):
-            found += [f"constraint_low{j}", f"constraint_high{j}"]
+            found += [f"constraint_low{j}", f"constraint_high{j}", f"constraint_weight{j}"]
         for j in range(len(self.randoms)):
             found += [f"relative{j}", f"absolute{j}"]
         return found
@@ -114,7 +114,7 @@ def make_model(problem: Problem, number: int) -> Model:
         signals=signals,
         parameters=tuple(problem.parameters),
         controls={control.name: control.wrap for control in phase.controls},
-        randoms=tuple(Random(kind, s.name, s.normal) for kind, s in spreads(problem)),
+        randoms=tuple(Random(kind, s.name, s.normal) for kind, s in problem.disturbances.spreads),
         initial=tuple(state.initial for state in problem.states),
         sensors={name: calm(formula) for name, formula in sensors.items()},
         rates=tuple(map(felt, (Const(1.0), *phase.rates, *filter(None, [problem.running_cost])))),

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,30 +12,12 @@ from psp.formula.evaluate import evaluate
 from psp.formula.nodes import Formula, Name
 from simulation.kernel.driver import compiled_driver, plan_for
 from simulation.kernel.entry import compiled_tasks
-from simulation.kernel.layout import Clock, Columns, spreads
+from simulation.kernel.layout import Clock, Columns
 from simulation.kernel.model import make_model
-from simulation.problem.model import Condition, Problem
+from simulation.problem.model import Band, Condition, Problem
 
 _NOTHING = np.empty((0, 0))
 _NO_TRACE = np.empty((0, 0, 0, 0))
-
-
-class Band(NamedTuple):
-    """A condition's miss is the distance outside [low, high] over `width`. Up to 1 succeeds."""
-
-    low: float
-    high: float
-    width: float
-
-
-def band(condition: Condition, at_start: float) -> Band:
-    if condition.tolerance:
-        return Band(condition.low, condition.high, condition.tolerance)
-    # A bare limit gets a margin on its inside, so that the score slopes before a flight fails.
-    limits = [limit for limit in (condition.low, condition.high) if math.isfinite(limit)]
-    sizes = [abs(x) for limit in limits for x in (limit, limit - at_start) if math.isfinite(x)]
-    width = min(0.01 * (max(sizes, default=0.0) or 1.0), 0.25 * (condition.high - condition.low))
-    return Band(condition.low + width, condition.high - width, width)
 
 
 class PhaseKernel:
@@ -48,15 +30,14 @@ class PhaseKernel:
         start = problem.start() | {control.name: 0.0 for control in self.phase.controls}
         targets = [float(evaluate(c.formula, start)) for c in self.phase.targets]
         paths = [float(evaluate(c.formula, start)) for c in self.phase.constraints]
-        self.target_bands = list(map(band, self.phase.targets, targets))
-        self.constraint_bands = list(map(band, self.phase.constraints, paths))
+        self.target_bands = list(map(Condition.band, self.phase.targets, targets))
+        self.constraint_bands = list(map(Condition.band, self.phase.constraints, paths))
         if weights := problem.scoring.miss_weights:
             self.target_bands = [
                 Band(c.low, c.high, 1 / weights[c.name]) for c in self.phase.targets
             ]
-        block = np.zeros((1, self.columns.block))
-        block[0, self.columns.targets] = targets
-        self.first_miss = math.hypot(*filter(math.isfinite, self.target_misses(block)[0]))
+        first_misses = map(Band.miss, self.target_bands, targets)
+        self.first_miss = math.hypot(*filter(math.isfinite, first_misses))
         # The event has no tolerance. This one is tight enough that nearest means nearly there.
         self.event_width = math.inf
         if self.phase.event is not None:
@@ -74,14 +55,6 @@ class PhaseKernel:
         self.input_rows = dict(zip(model.signals, model.rows["now"], strict=False))
         if self.sensing:
             self.input_rows = dict(zip(model.sensors, model.rows["sensor"], strict=True))
-
-    def target_misses(self, block: np.ndarray) -> np.ndarray:
-        values = block[:, self.columns.targets]
-        misses = values.copy(order="F")  # by columns, and in place, since this is a hot spot
-        for column, (low, high, width) in zip(misses.T, self.target_bands, strict=True):
-            column -= low if low == high else np.minimum(np.maximum(column, low), high)
-            column /= width
-        return misses
 
     def compile(self, formulas: Sequence[Formula]) -> Program:
         return compile_formulas(formulas, self.input_rows, self.command_rows, self.first_free_row)
@@ -108,9 +81,10 @@ class PhaseKernel:
         for j, (low, high, width) in enumerate(self.target_bands):
             values[f"target_low{j}"], values[f"target_high{j}"] = low, high
             values[f"target_weight{j}"] = 1 / width
-        for j, (low, high, _) in enumerate(self.constraint_bands):
+        for j, (low, high, width) in enumerate(self.constraint_bands):
             values[f"constraint_low{j}"], values[f"constraint_high{j}"] = low, high
-        for j, (_, spread) in enumerate(spreads(problem)):
+            values[f"constraint_weight{j}"] = 1 / width
+        for j, (_, spread) in enumerate(problem.disturbances.spreads):
             values[f"relative{j}"] = spread.relative * disturbed
             values[f"absolute{j}"] = spread.absolute * disturbed
         return np.array([values[name] for name in self._model.settings])
@@ -126,7 +100,7 @@ class PhaseKernel:
         trace: np.ndarray | None,
     ) -> np.ndarray:
         """Fly `clock.flights` flights for each row of `constants` and `parameters`."""
-        results = np.empty((len(constants) * clock.flights, self.columns.width))
+        results = np.empty((self.columns.width, len(constants) * clock.flights))
         self._fly(
             self._plan,
             np.empty(program.rows * LANES + 8),  # with room to align it
@@ -139,4 +113,4 @@ class PhaseKernel:
             results,
             _NO_TRACE if trace is None else trace,
         )
-        return results
+        return results.T  # each column is contiguous, since NumPy is slow along short rows

@@ -9,10 +9,15 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from psp.formula.evaluate import evaluate
 from psp.formula.nodes import Formula
 from psp.law import Control
+
+SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,18 @@ class State:
     initial: Formula  # of parameters
     unit: str
     scale: float | None  # a typical size, if the file gives one
+
+
+class Band(NamedTuple):
+    """A condition's miss is the distance outside [low, high] over `width`. Up to 1 succeeds."""
+
+    low: float
+    high: float
+    width: float
+
+    def miss(self, values: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return (values - np.clip(values, self.low, self.high)) / self.width
 
 
 @dataclass(frozen=True)
@@ -35,6 +52,22 @@ class Condition:
     low: float
     high: float
     tolerance: float
+
+    @property
+    def allowed(self) -> str:
+        """The values that succeed, in words."""
+        if self.low == self.high:
+            return f"{self.low:g} ± {self.tolerance:g}"
+        return f"{self.low - self.tolerance:g} to {self.high + self.tolerance:g}"
+
+    def band(self, at_start: float = 0.0) -> Band:
+        if self.tolerance:
+            return Band(self.low, self.high, self.tolerance)
+        # A bare limit gets a margin on its inside, so that the score slopes before a flight fails.
+        limits = [limit for limit in (self.low, self.high) if math.isfinite(limit)]
+        sizes = [abs(x) for limit in limits for x in (limit, limit - at_start) if math.isfinite(x)]
+        width = min(0.01 * (max(sizes, default=0.0) or 1.0), 0.25 * (self.high - self.low))
+        return Band(self.low + width, self.high - width, width)
 
 
 @dataclass(frozen=True)
@@ -87,9 +120,13 @@ class Disturbances:
     rate_limit: Mapping[str, float]  # control: largest change in unit time; inf for none
 
     @property
+    def spreads(self) -> list[tuple[str, Spread]]:
+        """All of them, each with its kind."""
+        return [(kind, spread) for kind in SPREAD_KINDS for spread in getattr(self, kind)]
+
+    @property
     def random(self) -> bool:
-        spreads = self.noise + self.dispersion + self.sensor_noise + self.sensor_bias
-        return any(spread.active for spread in spreads)
+        return any(spread.active for _, spread in self.spreads)
 
 
 @dataclass(frozen=True)
@@ -172,6 +209,10 @@ class Problem:
     @property
     def max_time(self) -> float:
         return self.phases[-1].max_time
+
+    def label(self, name: str) -> str:
+        """A name with its unit."""
+        return f"{name} ({self.units[name]})" if name in self.units else name
 
     def start(self, free: Mapping[str, float] | None = None) -> dict[str, float]:
         """t, the states and the parameters at the undisturbed start."""

@@ -6,8 +6,8 @@ import pytest
 
 from experiments.benchmarks import kernel, kernel_c
 from psp.errors import PspError
+from simulation.calibration import calibrated
 from simulation.problem.loading import load_problem
-from simulation.simulator import Simulator
 
 
 @pytest.fixture(autouse=True)
@@ -39,4 +39,4 @@ def test_without_a_compiler_c_is_left_out(psp, monkeypatch):
 def test_different_work_is_not_timed(monkeypatch):
     monkeypatch.setattr(kernel, "scalar_descent", lambda *_: lambda n, noise: np.zeros((n, 5)))
     with pytest.raises(PspError, match="touchdowns differ"):
-        kernel._side_by_side(Simulator(load_problem("lunar-descent")), avx2=False)
+        kernel._side_by_side(calibrated(load_problem("lunar-descent")), avx2=False)

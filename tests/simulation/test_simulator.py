@@ -28,7 +28,9 @@ def prepare(name, settings, law):
 
 
 def table(results):
-    return np.column_stack([part for r in results for part in (r.end, r.judged, r.status, r.steps)])
+    return np.column_stack(
+        [part for r in results for part in (r.end, r.judged, r.misses, r.status, r.steps)]
+    )
 
 
 @pytest.mark.parametrize("stride", [1, 8])

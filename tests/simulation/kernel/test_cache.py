@@ -105,7 +105,7 @@ def test_two_processes_fill_the_cache_at_once(folder):
     outputs = [process.communicate(timeout=300)[0] for process in both]
     assert [process.returncode for process in both] == [0, 0]
     written = {entry: entry.stat().st_mtime_ns for entry in folder.iterdir()}
-    assert len(written) == 2  # the driver and the model
+    assert len(written) == 3  # the driver, the model and the merit
     for entry in written:
         with zipfile.ZipFile(entry) as archive:
             assert archive.testzip() is None

@@ -1,0 +1,112 @@
+"""Probes are flights with constant controls. They tell a problem's scales, step and strides."""
+
+import math
+
+import numpy as np
+
+from psp.formula.nodes import Const, Name
+from simulation.kernel.layout import NOT_FINITE
+from simulation.problem.model import Problem
+from simulation.problem.timing import MAX_STEPS
+from simulation.simulator import Flights, PhaseResult, Recording, Simulator
+
+_PROBES = 32
+_STEP_ERROR, _COARSE_ERROR = 1e-5, 3e-3  # of a state's size, in the median probe
+_MOST_HALVINGS = 6
+_FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
+_UNDISTURBED = Flights()
+
+
+def calibrated(problem: Problem) -> Simulator:
+    """A simulator with a size for each unbounded control, and a step that is short enough."""
+    simulator = Simulator(problem)
+    for j, control in enumerate(problem.law_controls):
+        if math.isinf(control.high - control.low):
+            simulator.half_ranges[j] = _telling_size(simulator, j)
+    simulator.use_step(simulator.step)
+    if problem.step is None:
+        _refine_step(simulator)
+    return simulator
+
+
+def probe(
+    simulator: Simulator, flights: Flights = _UNDISTURBED, recording: Recording | None = None
+) -> list[PhaseResult]:
+    """With controls from all over their ranges."""
+    spread = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(simulator.middles)))
+    return _hold(simulator, simulator.middles + spread * simulator.half_ranges, flights, recording)
+
+
+def coarse_strides(simulator: Simulator) -> list[int]:
+    """Powers of two, from the longest at which the probes stay accurate."""
+    if simulator.sample_every > 1:
+        return [1]
+    # On its grid the closest-approach score has no slope along the time of arrival.
+    strides = [2 if simulator.problem.scoring.miss_weights else 1]
+    exact = probe(simulator, Flights(stride=strides[0]))[0]
+    while simulator.most_steps >= 2 * strides[0] * _FEWEST_STEPS:
+        coarse = probe(simulator, Flights(stride=2 * strides[0]))[0]
+        if not np.median(_errors(simulator, coarse.judged, exact.judged)) < _COARSE_ERROR:
+            break
+        strides.insert(0, 2 * strides[0])
+    return strides
+
+
+def _hold(
+    simulator: Simulator, controls: np.ndarray, flights: Flights, recording: Recording | None
+) -> list[PhaseResult]:
+    problem = simulator.problem
+    free = np.tile([problem.parameters[p.name] for p in problem.free], (len(controls), 1))
+    programs = simulator.compile([Const(0.0)] * controls.shape[1])
+    return simulator.run(programs, np.hstack([controls, free]), flights, True, recording)
+
+
+def _errors(simulator: Simulator, rough: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """Each probe's largest difference between two blocks, as a share of that state's size."""
+    problem, states = simulator.problem, simulator.kernels[0].columns.states
+    start, rough, fine = problem.start(), rough[:, states], fine[:, states]
+    least = [max(abs(start[state.name]), state.scale or 0.0) for state in problem.states]
+    with np.errstate(all="ignore"):
+        sizes = np.maximum(np.median(abs(fine), axis=0), least)
+        return np.max(abs(rough - fine) / (sizes + 1e-6 * sizes.max() + 1e-300), axis=1)
+
+
+def _telling_size(simulator: Simulator, j: int) -> float:
+    """The least value of an unbounded control that, held, moves a state by its own size."""
+    problem, sizes = simulator.problem, 10.0 ** np.arange(-12, 15.1, 0.5)
+    controls = np.tile(simulator.middles, (1 + len(sizes), 1))
+    controls[1:, j] += sizes if math.isinf(problem.law_controls[j].high) else -sizes
+    recording = Recording(1, 12, math.ceil(simulator.most_steps / 10))
+    results = _hold(simulator, controls, _UNDISTURBED, recording)
+    trace = results[j // len(problem.control_names)].trace
+    assert trace is not None
+    states = trace[:, 0, :, 1 : 1 + len(problem.states)]
+    own = np.nan_to_num(abs(states[0])).max(axis=0)
+    for target in problem.phases[-1].targets:
+        if isinstance(target.formula, Name) and target.formula.name in problem.state_names:
+            k = problem.state_names.index(target.formula.name)
+            own[k] = max(own[k], abs(min(max(0.0, target.low), target.high)))
+    with np.errstate(all="ignore"):
+        moved = ~(abs(states[1:] - states[0]) < own).all(axis=1) & (own > 0)
+    telling = moved.any(axis=1)
+    # Twice that, since a control that has to brake as well needs more than a held one.
+    return 2 * float(sizes[telling.argmax()]) if telling.any() and not telling[0] else 1.0
+
+
+def _refine_step(simulator: Simulator) -> None:
+    """Halve the step until halving it again no longer moves the probes."""
+    last, best_error, best_step = probe(simulator)[0], math.inf, simulator.step
+    for _ in range(_MOST_HALVINGS + 1):
+        if 2 * simulator.most_steps > MAX_STEPS:
+            break
+        step = simulator.step
+        simulator.use_step(step / 2)
+        finer = probe(simulator)[0]
+        errors = _errors(simulator, last.end, finer.end)
+        error = np.median(np.where(last.status == NOT_FINITE, math.inf, errors))
+        if error < best_error / 4:  # a kink converges too slowly to be worth the steps
+            best_error, best_step = error, step
+        if error < _STEP_ERROR:
+            break
+        last = finer
+    simulator.use_step(best_step)
