@@ -38,18 +38,27 @@ def probe(
 
 
 def coarse_strides(simulator: Simulator) -> list[int]:
-    """Powers of two, from the longest at which the probes stay accurate."""
-    if simulator.sample_every > 1:
-        return [1]
+    """From the longest at which the probes stay accurate, down to the shortest to search at."""
     # On its grid the closest-approach score has no slope along the time of arrival.
-    strides = [2 if simulator.problem.scoring.miss_weights else 1]
+    on_grid = simulator.problem.scoring.miss_weights and simulator.sample_every == 1
+    strides = [2 if on_grid else 1]
     exact = probe(simulator, Flights(stride=strides[0]))[0]
-    while simulator.most_steps >= 2 * strides[0] * _FEWEST_STEPS:
-        coarse = probe(simulator, Flights(stride=2 * strides[0]))[0]
+    while stride := _next_stride(simulator, strides[0]):
+        coarse = probe(simulator, Flights(stride=stride))[0]
         if not np.median(_errors(simulator, coarse.judged, exact.judged)) < _COARSE_ERROR:
             break
-        strides.insert(0, 2 * strides[0])
+        strides.insert(0, stride)
     return strides
+
+
+def _next_stride(simulator: Simulator, stride: int) -> int | None:
+    """One that keeps the samples of the law and the noise in step, while they are further apart."""
+    between = simulator.sample_every // stride
+    longer = stride * (between if between > 1 and between % 2 else 2)
+    spreads = simulator.problem.disturbances.noise + simulator.problem.disturbances.sensor_noise
+    if between > 1 and simulator.noise_every % longer and any(s.active for s in spreads):
+        return None
+    return longer if simulator.most_steps >= longer * _FEWEST_STEPS else None
 
 
 def _hold(

@@ -74,9 +74,12 @@ class Simulator:
         if self._free:
             parameters[:, self._free] = constants[:, -len(self._free) :]
         results, previous, used = [], None, 0
-        for kernel, program, settings in zip(
-            self.kernels, programs, self._settings[flights.disturbed], strict=True
-        ):
+        # A stride first merges the steps between two samples of the law, and then stretches them.
+        merged = math.gcd(flights.stride, self.sample_every)
+        stretch = flights.stride // merged
+        noise_every = max(1, self.noise_every // merged) if stretch == 1 else 1
+        by_phase = self._settings_for(merged, flights.disturbed)
+        for kernel, program, settings in zip(self.kernels, programs, by_phase, strict=True):
             phase, columns, trace = kernel.phase, kernel.columns, None
             if recording:
                 width = columns.integral + 2 * len(phase.controls)
@@ -88,9 +91,9 @@ class Simulator:
                 flights.seed,
                 flights.first,
                 flights.many,
-                self.sample_every,
-                flights.disturbed * (self._noise_every if flights.stride == 1 else 1),
-                flights.stride,
+                self.sample_every // merged,
+                flights.disturbed * noise_every,
+                stretch,
                 kernel.sensing,
                 track,
                 recording.every if recording else 0,
@@ -116,12 +119,14 @@ class Simulator:
         self.step = step
         self.most_steps = math.ceil(problem.max_time / step)
         self.sample_every = max(1, round(problem.period / step))
-        self._noise_every = max(1, round(problem.disturbances.period / step))
-        by_phase = self.half_ranges.reshape(len(self.kernels), -1)
-        self._settings = {
-            disturbed: [
-                kernel.settings(step, disturbed, halves)
+        self.noise_every = max(1, round(problem.disturbances.period / step))
+        self._settings: dict[tuple[int, bool], list[np.ndarray]] = {}
+
+    def _settings_for(self, merged: int, disturbed: bool) -> list[np.ndarray]:
+        if (merged, disturbed) not in self._settings:
+            by_phase = self.half_ranges.reshape(len(self.kernels), -1)
+            self._settings[merged, disturbed] = [
+                kernel.settings(merged * self.step, disturbed, halves)
                 for kernel, halves in zip(self.kernels, by_phase, strict=True)
             ]
-            for disturbed in (False, True)
-        }
+        return self._settings[merged, disturbed]

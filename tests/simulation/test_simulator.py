@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from simulation.calibration import coarse_strides
 from simulation.flight import fly, fly_many, scorer_for
 from simulation.kernel.layout import NOT_FINITE
 from simulation.laws import read_law
-from simulation.problem.loading import load_problem
+from simulation.problem.loading import load_problem, problem_from_text
 from simulation.simulator import Flights, Recording
 
 LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"
@@ -77,6 +78,36 @@ def test_coarse_steps_keep_the_spread_that_the_noise_causes():
     assert coarse.end[:, t_u_v].std(axis=0) == pytest.approx(
         fine.end[:, t_u_v].std(axis=0), rel=0.1
     )
+
+
+HELD = """
+format = 1
+parameters.gust = 0
+states.x = { initial = 1, rate = "q + gust" }
+controls.q = { min = -1, max = 1 }
+end.time = 6
+cost.final = "x"
+law.period = 0.5
+simulation.step = "0.5/48"
+disturbances = { period = 0.125, noise.gust.absolute = 0.1 }
+"""
+
+
+def test_a_stride_within_the_period_keeps_the_samples_and_the_noise():
+    problem = problem_from_text(HELD, "held")
+    simulator = scorer_for(problem).simulator
+    assert coarse_strides(simulator) == [4, 2, 1]  # with 8, a step would span two gusts
+    programs = simulator.compile(read_law(problem, "-0.4*x").formulas)
+
+    def ends(disturbed, stride):
+        flights = Flights(3, 0, 5, disturbed, stride)
+        (result,) = simulator.run(programs, programs[0].constants[None], flights)
+        assert result.steps == pytest.approx(12 * 48 / stride)
+        return result.end[:, 1]
+
+    assert ends(False, 4) == pytest.approx((1 - 0.4 * 0.5) ** 12)
+    assert ends(True, 4) == pytest.approx(ends(True, 1))
+    assert np.ptp(ends(True, 4)) > 0.01
 
 
 def test_free_parameters_follow_the_constants():
