@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from experiments.subject import load_subject
+from experiments.subject import load_subject, open_problem
 from psp.formula.nodes import Const, Formula, names, substitute
 from psp.formula.printer import to_text
 from psp.law import Law
 from simulation.flight import Flight, fly, scorer_for
 from simulation.laws import LawText, make_law
-from simulation.problem.loading import Overrides, load_problem, with_overrides
+from simulation.problem.loading import Overrides
 from simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 
 
@@ -57,10 +57,7 @@ def check(
 
     Without `law`, each control follows the file's [guess], or else rests in mid-range.
     """
-    if not isinstance(problem, Problem):
-        problem = load_problem(problem, overrides)
-    else:
-        problem = with_overrides(problem, overrides or {})
+    problem = open_problem(problem, overrides)
     flown = load_subject(problem, law).law if law else _trial_law(problem)
     flight = fly(problem, flown)
     return Check(problem, scorer_for(problem).simulator.step, _warnings(problem), flown, flight)
@@ -84,10 +81,11 @@ def _warnings(problem: Problem) -> list[str]:
         for name in problem.control_names
         if name not in driving
     ]
+    sizes = scorer_for(problem).simulator.half_ranges
     found += [
-        f"controls.{control.name}: unbounded, so the search takes 1 as its typical size. "
+        f"controls.{control.name}: unbounded, so the search takes {size:.2g} as its typical size. "
         "Give min and max if that is far off."
-        for control in problem.phases[0].controls
+        for control, size in zip(problem.phases[0].controls, sizes, strict=False)
         if math.isinf(control.high - control.low)
     ]
     if problem.period > problem.max_time / 10:

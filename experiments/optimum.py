@@ -1,16 +1,17 @@
 """The optimum of a problem given by name, file or object, and its trajectory as a table."""
 
-import csv
-import io
 from pathlib import Path
 
 import numpy as np
 
-from psp.formula.evaluate import evaluate
+from experiments.subject import open_problem
+from psp.storage import to_csv
 from simulation.optimum.solution import Optimum
 from simulation.optimum.solve import TIME_LIMIT, solve_optimum
-from simulation.problem.loading import Overrides, load_problem, with_overrides
+from simulation.problem.loading import Overrides
 from simulation.problem.model import Problem
+
+_last_found: dict[object, Optimum] = {}
 
 
 def optimum(
@@ -30,12 +31,8 @@ def optimum(
     >>> round(optimum("lunar-descent", overrides={"start_altitude": 50e3}).time, 2)
     1012.29
     """
-    if isinstance(problem, Problem):
-        problem = with_overrides(problem, overrides or {})
-    else:
-        problem = load_problem(problem, overrides)
     return solve_optimum(
-        problem,
+        open_problem(problem, overrides),
         method,
         use_tolerances=use_tolerances,
         intervals=intervals,
@@ -44,21 +41,24 @@ def optimum(
     )
 
 
+def optimum_of(problem: Problem, time_limit: float = TIME_LIMIT) -> Optimum:
+    """With the default method. The last one found is kept, since a search's report asks again."""
+    key = problem.text, tuple(problem.overrides.items())
+    if (best := _last_found.get(key)) is None:
+        best = solve_optimum(problem, time_limit=time_limit)
+        _last_found.clear()
+        _last_found[key] = best
+    return best
+
+
 def trajectory_table(problem: Problem, best: Optimum) -> dict[str, np.ndarray]:
     """t, the states, the controls, and the definitions that the file's [plot] names."""
-    table = {"t": best.times, **best.states, **best.controls}
-    values = {**problem.parameters, **best.parameters, **table}
-    for name in (*problem.plot.show, *problem.plot.path):
-        if name not in table:
-            table[name] = evaluate(problem.definitions[name], values) + np.zeros(len(best.times))
-    return table
+    shown = (*problem.plot.show, *problem.plot.path)
+    table = problem.with_definitions(best.series, shown)
+    return {name: values for name, values in table.items() if name not in best.parameters}
 
 
 def trajectory_csv(tables: list[dict[str, np.ndarray]]) -> str:
     """Tables with the same columns, one below the other."""
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(tables[0])
-    for table in tables:
-        writer.writerows(np.column_stack(list(table.values())).tolist())
-    return text.getvalue()
+    rows = np.vstack([np.column_stack(list(table.values())) for table in tables])
+    return to_csv([tables[0], *rows.tolist()])

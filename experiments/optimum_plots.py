@@ -10,7 +10,17 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from experiments.optimum import trajectory_table
-from experiments.plots import INK, PALETTE, WIDTH, label, legend_above, literal, styled
+from experiments.plots import (
+    INK,
+    PALETTE,
+    WIDTH,
+    label,
+    legend_above,
+    literal,
+    shown_names,
+    styled,
+    time_line,
+)
 from simulation.optimum.solution import Optimum
 from simulation.problem.model import Problem
 
@@ -23,16 +33,11 @@ _STYLES: list[dict[str, Any]] = [
 ]
 
 
-def optimum_figure(problem: Problem, best: Optimum) -> Figure:
+def optimum_figure(cases: Cases) -> Figure:
     """Controls and states against time, and the view of the path that the file's [plot] names."""
-    return comparison_figure({"": (problem, best)})
-
-
-def comparison_figure(cases: Cases) -> Figure:
-    """The same for several optima of one model, such as those of a sweep."""
     problem = next(iter(cases.values()))[0]
     tables = {literal(name): trajectory_table(*case) for name, case in cases.items()}
-    names = list(dict.fromkeys([*problem.control_names, *problem.state_names, *problem.plot.show]))
+    names = shown_names(problem)
     columns = 2 if len(names) in (2, 4) else 3
     rows = -(-len(names) // columns)
     heights = [_PANEL_HEIGHT * rows + 0.3] + [_PATH_HEIGHT] * bool(problem.plot.path)
@@ -47,12 +52,8 @@ def comparison_figure(cases: Cases) -> Figure:
 
 
 def _draw_history(axes: Axes, problem: Problem, tables: _Tables, name: str) -> None:
-    turns = {c.name: c.high - c.low for c in problem.phases[0].controls if c.wrap}
     for (title, table), style in zip(tables.items(), cycle(_STYLES)):
-        # An angle that wraps round does not jump, so its line is broken there.
-        wraps = np.flatnonzero(abs(np.diff(table[name])) > 0.9 * turns.get(name, np.inf)) + 1
-        line = [np.insert(table[key], wraps, np.nan) for key in ("t", name)]
-        axes.plot(*line, linewidth=1.5, label=title, **style)
+        axes.plot(*time_line(problem, table, name), linewidth=1.5, label=title, **style)
     low, high = axes.get_ylim()
     if high - low < 1e-4 * abs(high):  # a constant, whose rounding errors would fill the panel
         axes.set_ylim(*sorted([0.95 * high, 1.05 * high]))

@@ -12,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, ScalarFormatter
 
-from psp.formula.evaluate import evaluate
 from simulation.problem.model import Problem
 
 if TYPE_CHECKING:
@@ -38,14 +37,14 @@ def png_bytes(figure: Figure) -> bytes:
 
 def flight_figure(problem: Problem, flight: Flight, optimum: Optimum | None = None) -> Figure:
     """The controls and states of a flight against time, over those of the optimum."""
-    names = list(dict.fromkeys([*problem.control_names, *problem.state_names, *problem.plot.show]))
+    names = shown_names(problem)
     figure, panels = panel_grid(len(names))
-    flown = with_definitions(problem, flight.trajectory, names)
-    best = with_definitions(problem, optimum_series(optimum), names) if optimum else None
+    flown = problem.with_definitions(flight.trajectory, names)
+    best = problem.with_definitions(optimum.series, names) if optimum else None
     for name, axes in zip(names, panels, strict=True):
-        axes.plot(*_line(problem, flown, name), color=BLUE, linewidth=1.6, label="law")
+        axes.plot(*time_line(problem, flown, name), color=BLUE, linewidth=1.6, label="law")
         if best:
-            axes.plot(*_line(problem, best, name), **OPTIMUM_STYLE, label="optimum")
+            axes.plot(*time_line(problem, best, name), **OPTIMUM_STYLE, label="optimum")
         axes.set_xlabel(label(problem, "t"))
         axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
     if best:
@@ -141,19 +140,12 @@ def drawable(values: Any) -> np.ndarray:
     return np.where(np.abs(values) < _LARGEST, values, np.nan)
 
 
-def optimum_series(optimum: Optimum) -> Series:
-    free = {name: np.full(len(optimum.times), value) for name, value in optimum.parameters.items()}
-    return {"t": optimum.times, **optimum.states, **optimum.controls, **free}
+def shown_names(problem: Problem) -> list[str]:
+    """What is drawn against time."""
+    return list(dict.fromkeys([*problem.control_names, *problem.state_names, *problem.plot.show]))
 
 
-def with_definitions(problem: Problem, series: Series, names: Sequence[str]) -> Series:
-    """`series`, and those of `names` that the problem defines from it."""
-    values, zeros = {**problem.parameters, **series}, np.zeros(len(series["t"]))
-    missing = [name for name in names if name not in series]
-    return {**series, **{n: evaluate(problem.definitions[n], values) + zeros for n in missing}}
-
-
-def _line(problem: Problem, series: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
+def time_line(problem: Problem, series: Series, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Times and values, broken where an angle wraps round, since that is no jump."""
     times, values = series["t"], drawable(series[name])
     for control in problem.phases[0].controls:

@@ -28,6 +28,7 @@ def load_subject(
     law: Law | LawText | Path | None = None,
     overrides: Overrides | None = None,
     size: int | None = None,
+    source: str = "--law",
 ) -> Subject:
     """The target's own law, unless `law` gives another: formulas, or the path of a JSON law."""
     own_problem, own = _open(target)
@@ -35,7 +36,7 @@ def load_subject(
     if size is not None and (law or own is None or own.run is None):
         raise InputError("--size picks a law from a run's front, so it needs a RUN and no --law.")
     if law:
-        return _with_law(problem, law)
+        return _with_law(problem, law, source)
     if own is None:
         raise InputError(
             f"{problem.source}: which law should fly? Add --law FORMULA, or give a run folder."
@@ -72,7 +73,7 @@ def _from_file(path: str | Path) -> Subject:
     return Subject(problem, law, None, origin)
 
 
-def _with_law(problem: Problem, law: Law | LawText | Path) -> Subject:
+def _with_law(problem: Problem, law: Law | LawText | Path, source: str) -> Subject:
     if isinstance(law, Law):
         return Subject(problem, read_law(problem, law.text, law.parameters, "law"), None)
     if not isinstance(law, str | Path | Mapping) and len(law) == 1:
@@ -80,7 +81,7 @@ def _with_law(problem: Problem, law: Law | LawText | Path) -> Subject:
     if isinstance(law, Path) or (isinstance(law, str) and law.lower().endswith(".json")):
         stored = _from_file(law)
         return _carried_over(stored, stored.law, problem)
-    return Subject(problem, read_law(problem, law), None)
+    return Subject(problem, read_law(problem, law, source=source), None)
 
 
 def _carried_over(source: Subject, law: Law, problem: Problem) -> Subject:

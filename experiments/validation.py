@@ -10,7 +10,7 @@ from experiments.montecarlo.run import check_sampling
 from experiments.report.page import draw_figures, render_page
 from experiments.report.references import Sweep, default_sweep, make_sweep
 from experiments.report.study import Sampling, Study, Trial, run_study
-from experiments.report.verdict import gap, judge
+from experiments.report.verdict import judge
 from experiments.subject import Subject, Target, load_subject
 from psp.errors import InputError
 from psp.law import Law
@@ -134,7 +134,7 @@ def _summary(study: Study, trial: Trial) -> dict[str, Any]:
                 "cost": best.cost,
                 "time": best.time,
                 "fuel": study.fuel(best.state, best.parameters),
-                "gap": gap(flight.cost, best) if flight.success else None,
+                "gap": best.gap(flight.cost) if flight.success else None,
             }
             for name, best in optima.items()
         },

@@ -17,11 +17,17 @@ import joblib
 from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
-from psp.errors import PspError
+from psp.errors import InputError, PspError
 from psp.search.state import Map
 
 _IDLE_SECONDS = 120  # processes stay this long for the next command, with their kernels loaded
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def check_jobs(jobs: int | None) -> None:
+    """For a command to call before it writes anything."""
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs: expected 1 or more cores, not {jobs}.")
 
 
 @contextmanager

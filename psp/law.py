@@ -26,6 +26,11 @@ class Control:
     wrap: bool = False
     unit: str = ""
 
+    @property
+    def limiting(self) -> str:
+        """What is done to a command outside the bounds, to go before them in a sentence."""
+        return "wrapped into" if self.wrap else "clipped to"
+
     def limit(self, command: Any) -> Any:
         """What the vehicle gets for a command. NaN or infinity gives NaN, and fails a flight."""
         with np.errstate(all="ignore"):

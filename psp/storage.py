@@ -1,9 +1,13 @@
 """Stored files: written whole or not at all, and read only in formats that are known."""
 
+import csv
+import io
 import json
 import math
 import os
 import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +67,27 @@ def new_folder(wanted: Path | None, default: Path) -> Path:
             raise InputError(
                 f"{folder}: cannot make this folder ({error.strerror}). Choose another with --out."
             ) from error
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system frees this lock when its process dies, so it never goes stale."""
+    from filelock import FileLock, Timeout  # here, so that --help stays instant
+
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"{folder}: another psp command is working in this folder. Wait for it, or stop it."
+        ) from None
+    with lock:
+        yield
+
+
+def to_csv(rows: Iterable[Iterable[Any]], line_end: str = "\r\n") -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator=line_end).writerows(rows)
+    return text.getvalue()
 
 
 def to_json(data: Any, indent: int | None = 2) -> str:

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Literal
 
 from experiments.evolution import search as evolution
+from experiments.evolution.setup import settings_for
 from experiments.montecarlo.run import MonteCarlo, monte_carlo
 from experiments.run_folder import Run
-from experiments.settings import read_settings
 from experiments.subject import Target, load_subject, open_problem
 from psp.errors import InputError
 from psp.law import Law
@@ -28,7 +28,7 @@ def evolve(
     time_limit: float | None = None,
     max_size: int | None = None,
     guess: Law | LawText | None = None,
-    islands: int = 4,
+    islands: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
@@ -40,18 +40,11 @@ def evolve(
     `Interrupted`, whose `run` holds the best law so far.
     """
     loaded = open_problem(problem, overrides)
-    chosen = {
-        "loop": loop,
-        "method": method,
-        "nominal": nominal,
-        "seed": seed,
-        "flights": flights,
-        "time_limit": time_limit,
-        "max_size": max_size,
-        "islands": islands,
-        "guess": load_subject(loaded, guess).law.text if guess else None,
-    }
-    return evolution.evolve(loaded, read_settings(chosen, "evolve"), out, jobs, scheduler, progress)
+    settings = settings_for(
+        loaded, guess, loop=loop, method=method, nominal=nominal, seed=seed,
+        flights=flights, time_limit=time_limit, max_size=max_size, islands=islands,
+    )  # fmt: skip
+    return evolution.evolve(loaded, settings, out, jobs, scheduler, progress)
 
 
 def simulate(

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from psp.formula.bytecode import Program
-from psp.formula.evaluate import evaluate
 from psp.law import Law
 from simulation.calibration import calibrated
 from simulation.laws import flyable
@@ -140,8 +139,6 @@ def _trajectory(
     table = np.concatenate(pieces)
     series = dict(zip(signals, table.T, strict=False))
     series |= dict(zip(controls, table[:, -len(controls) :].T, strict=True))
-    values = {**problem.parameters, **law.parameters, **series}
-    for name in (*problem.inputs, *law.inputs):
-        if name in problem.definitions:
-            series[name] = evaluate(problem.definitions[name], values) + np.zeros(len(table))
-    return series
+    free = {name: np.full(len(table), value) for name, value in law.parameters.items()}
+    defined = problem.with_definitions(series | free, [*problem.inputs, *law.inputs])
+    return {name: values for name, values in defined.items() if name not in free}

@@ -11,7 +11,7 @@ from typing import Any
 
 from experiments.cli.common import print_table
 from experiments.evolution.setup import set_up_search
-from experiments.montecarlo.run import _BATCH, _fly_batch
+from experiments.montecarlo.run import BATCH, fly_batch
 from experiments.settings import Settings
 from experiments.workers import Map, workers
 from psp.search.rounds import search_rounds
@@ -50,9 +50,9 @@ def main(scheduler: str | None = None) -> None:
     with workers(2, scheduler) as spread:
         search, flights, empty = Meter(spread), Meter(spread), Meter(spread)
         *_, state = search_rounds(setup.objective, setup.plan, State(), setup.budget, search)
-        batch = partial(_fly_batch, problem, setup.law(state.front[-1]), 0, 2 * _BATCH)
+        batch = partial(fly_batch, problem, setup.law(state.front[-1]), 0, 2 * BATCH)
         for _ in range(20):
-            flights(batch, [0, _BATCH])
+            flights(batch, [0, BATCH])
             empty(abs, [0, 0])
         started = time.perf_counter()
         list(spread(abs, range(1000)))

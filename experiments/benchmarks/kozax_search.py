@@ -1,6 +1,7 @@
 """Kozax's genetic programming, on a simulation in JAX. Kozax is never a dependency of ours."""
 
 import contextlib
+import gc
 import io
 import os
 import time
@@ -33,6 +34,8 @@ def kozax(problem: Problem, seed: int, seconds: float, cache: Path) -> Iterator[
 
     jax.config.update("jax_compilation_cache_dir", str(cache))  # spares later seeds the wait
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.clear_caches()  # or the code of three runs uses up the process's memory maps
+    gc.collect()
     simulation = PeerSimulation(problem, jax.numpy, "jax")
     noise = (jax.numpy.asarray(simulation.training_noise(seed)),)
     with contextlib.redirect_stdout(io.StringIO()):  # Kozax prints as it loads

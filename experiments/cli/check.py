@@ -74,9 +74,8 @@ def _phase_rows(problem: "Problem", phase: "Phase") -> Iterator[tuple[str, str]]
     for name, rate in zip(problem.state_names, phase.rates, strict=True):
         yield "rate", f"d{name}/dt = {_shown(rate)}"
     for control in phase.controls:
-        how = "wrapped into" if control.wrap else "clipped to"
         bounds = f"[{control.low:g}, {control.high:g}]{_unit(problem, control.name)}"
-        yield "control", f"{control.name}, {how} {bounds}"
+        yield "control", f"{control.name}, {control.limiting} {bounds}"
     if phase.end_time is not None:
         yield "end", f"at t = {_shown(phase.end_time)}"
     elif phase.event is not None:

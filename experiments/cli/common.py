@@ -1,7 +1,7 @@
 """Options and output that the subcommands share. Imports stay light, so that --help is instant."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -62,8 +62,10 @@ def parse_settings(settings: Iterable[str] | None, flag: str = "--set") -> dict[
     return pairs
 
 
-def parse_sweep(sweep: str) -> tuple[str, list[str]]:
+def parse_sweep(sweep: str, overrides: Container[str] = ()) -> tuple[str, list[str]]:
     ((name, values),) = parse_settings([sweep], "--sweep").items()
+    if name in overrides:
+        raise InputError(f"--sweep and --set both give {name}. Keep one.")
     return name, [value.strip() for value in values.split(",")]
 
 

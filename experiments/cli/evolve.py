@@ -64,8 +64,11 @@ def evolve(
         typer.Option(metavar="FORMULA", help="Start from this law, written as for --law."),
     ] = None,
     islands: Annotated[
-        int, typer.Option(min=1, max=1024, help="Tasks in a round; raise it to use more cores.")
-    ] = 4,
+        int | None,
+        typer.Option(
+            min=1, max=1024, help="Tasks in a round; raise it to use more cores.", show_default="4"
+        ),
+    ] = None,
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
     out: Annotated[
@@ -77,23 +80,14 @@ def evolve(
 ) -> None:
     """Search for a control law."""
     from experiments.evolution import search as evolution
-    from experiments.settings import read_settings
-    from simulation.laws import read_law
+    from experiments.evolution.setup import settings_for
     from simulation.problem.loading import load_problem
 
     loaded = load_problem(problem, parse_settings(settings))
-    chosen = {
-        "loop": loop.value,
-        "method": method.value,
-        "nominal": nominal,
-        "seed": seed,
-        "flights": flights,
-        "time_limit": time_limit,
-        "max_size": max_size,
-        "islands": islands,
-        "guess": read_law(loaded, guess, source="--guess").text if guess else None,
-    }
-    checked = read_settings(chosen, "evolve")
+    checked = settings_for(
+        loaded, guess, loop=loop.value, method=method.value, nominal=nominal, seed=seed,
+        flights=flights, time_limit=time_limit, max_size=max_size, islands=islands,
+    )  # fmt: skip
     watch_search(
         lambda progress: evolution.evolve(loaded, checked, out, jobs, scheduler, progress),
         jobs,

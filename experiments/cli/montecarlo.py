@@ -65,9 +65,7 @@ def montecarlo(
         raise InputError("--baseline flies in place of a law. Leave out --law and --size.")
     overrides, points = parse_settings(settings), [dict[str, str]()]
     if sweep is not None:
-        name, values = parse_sweep(sweep)
-        if name in overrides:
-            raise InputError(f"--sweep and --set both give {name}. Keep one.")
+        name, values = parse_sweep(sweep, overrides)
         points = [parse_settings([f"{name}={value}"], "--sweep") for value in values]
     cases = [_case(target, law, size, baseline, overrides, point) for point in points]
     results = _fly(cases, runs, seed, jobs, scheduler, csv)

@@ -117,9 +117,7 @@ def _cases(source: str, overrides: dict[str, str], sweep: str | None) -> list[_C
 
     if sweep is None:
         return [_Case(load_problem(source, overrides), {})]
-    name, values = parse_sweep(sweep)
-    if name in overrides:
-        raise InputError(f"--sweep and --set both give {name}. Keep one.")
+    name, values = parse_sweep(sweep, overrides)
     problems = [load_problem(source, overrides | {name: value}) for value in values]
     return [_Case(problem, {name: problem.parameters[plain(name)]}) for problem in problems]
 
@@ -188,10 +186,10 @@ def _write_files(cases: list[_Case], csv: Path | None, plot: Path | None) -> Non
     if plot and solved:
         import io
 
-        from experiments.optimum_plots import comparison_figure
+        from experiments.optimum_plots import optimum_figure
 
         picture = io.BytesIO()
-        figure = comparison_figure({case.title: (case.problem, best) for case, best in solved})
+        figure = optimum_figure({case.title: (case.problem, best) for case, best in solved})
         figure.savefig(picture, format=plot.suffix[1:].lower(), dpi=160)
         write_new(plot, picture.getvalue())
         console(stderr=True).print(f"The figure is in {plot}")

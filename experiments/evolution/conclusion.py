@@ -72,8 +72,8 @@ def _entry(scored: ScoredLaw) -> Entry:
 def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
     """The gap to the optimum, the success rate on fresh flights, and the plots."""
     from experiments.montecarlo.run import monte_carlo
+    from experiments.optimum import optimum_of
     from experiments.plots import convergence_figure, flight_figure, png_bytes
-    from simulation.optimum.solve import solve_optimum
 
     problem, flight = run.problem, fly(run.problem, run.law)
     summary: dict[str, Any] = dict(run.summary)
@@ -81,9 +81,8 @@ def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
         flown = monte_carlo(problem, run.law, _VALIDATION_FLIGHTS, jobs=jobs, scheduler=scheduler)
         summary["validation"] = flown.summary()
     try:
-        optimum = solve_optimum(problem, time_limit=_OPTIMUM_SECONDS)
-        gap = (flight.cost - optimum.cost) / abs(optimum.cost) if optimum.cost else None
-        summary["optimum"] = {"cost": optimum.cost, "gap": gap}
+        optimum = optimum_of(problem, _OPTIMUM_SECONDS)
+        summary["optimum"] = {"cost": optimum.cost, "gap": optimum.gap(flight.cost)}
     except PspError:
         optimum = None  # the law stands without it, and `psp optimum` tells the cause
     write_result(run.folder, run.front, run.history, summary)

@@ -2,24 +2,20 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
-
-from filelock import FileLock, Timeout
 
 from experiments.evolution.checkpoint import read_checkpoint, write_checkpoint
 from experiments.evolution.conclusion import add_evidence, earlier_result, save_result
 from experiments.evolution.setup import SearchSetup, set_up_search
 from experiments.run_folder import Run, read_setup, write_setup
 from experiments.settings import Settings, read_settings
-from experiments.workers import workers
-from psp.errors import InputError
+from experiments.workers import check_jobs, workers
 from psp.law import Law
 from psp.search.rounds import search_rounds
 from psp.search.state import State
-from psp.storage import new_folder
+from psp.storage import locked, new_folder
 from simulation.problem.model import Problem
 
 _CHECKPOINT_EVERY = 2.0  # seconds
@@ -57,13 +53,12 @@ def evolve(
     scheduler: str | None = None,
     progress: Watcher | None = None,
 ) -> Run:
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs: expected 1 or more, not {jobs}.")
+    check_jobs(jobs)
     name = re.sub(r"[^\w-]+", "-", problem.name).strip("-")[:60] or "problem"
     default = Path("runs") / f"{name}-{settings.loop}-seed{settings.seed}"
     setup = set_up_search(problem, settings)
     folder = new_folder(None if out is None else Path(out), default)
-    with _locked(folder):
+    with locked(folder):
         write_setup(folder, problem, settings)
         return _search(folder, setup, State(), jobs, scheduler, progress)
 
@@ -77,9 +72,10 @@ def resume(
     progress: Watcher | None = None,
 ) -> Run:
     """A new budget replaces the old one, and counts from the start of the search."""
+    check_jobs(jobs)
     folder = Path(folder)
     problem, settings, _ = read_setup(folder)
-    with _locked(folder):
+    with locked(folder):
         state = read_checkpoint(folder)
         earlier_result(folder)  # refuses one from a newer release before anything is written
         if flights is not None or time_limit is not None:
@@ -87,22 +83,6 @@ def resume(
             settings = read_settings(changed, "resume")
             write_setup(folder, problem, settings)
         return _search(folder, set_up_search(problem, settings), state, jobs, scheduler, progress)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system frees this lock when its process dies, so it never goes stale."""
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"{folder}: another psp command is working in this folder. Wait for it, or stop it."
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _search(

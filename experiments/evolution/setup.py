@@ -1,15 +1,16 @@
 """Turn a problem and the user's settings into what the search takes."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from experiments.settings import Settings
+from experiments.settings import Settings, read_settings
+from experiments.subject import load_subject
 from psp.errors import InputError
 from psp.formula.nodes import names
 from psp.law import Law
 from psp.search.candidate import Candidate, Entry
 from psp.search.state import Budget, Plan
-from simulation.laws import flyable, make_law, read_law
+from simulation.laws import LawText, flyable, make_law, read_law
 from simulation.objective import FlightObjective
 from simulation.problem.model import Problem
 
@@ -26,6 +27,12 @@ class SearchSetup(NamedTuple):
         problem, candidate = self.objective.problem, entry.candidate(self.objective)
         free = {p.name: value for p, value in zip(problem.free, candidate.free, strict=True)}
         return make_law(problem, candidate.formulas, free)
+
+
+def settings_for(problem: Problem, guess: Law | LawText | None, **chosen: Any) -> Settings:
+    """From the options of `evolve`. One that is None keeps its default."""
+    chosen["guess"] = load_subject(problem, guess, source="--guess").law.text if guess else None
+    return read_settings({key: v for key, v in chosen.items() if v is not None}, "evolve")
 
 
 def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:

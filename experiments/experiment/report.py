@@ -1,7 +1,5 @@
 """An experiment's tables and its convergence plot."""
 
-import csv
-import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from statistics import median
@@ -10,7 +8,7 @@ from typing import Any
 from experiments.experiment.curves import as_score, draw_curves, quantile
 from experiments.plots import legend_above, panel_grid, png_bytes
 from experiments.run_folder import Run
-from psp.storage import write_atomically
+from psp.storage import to_csv, write_atomically
 
 _QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75, "best": 0.0, "worst": 1.0}
 
@@ -32,11 +30,7 @@ def write_report(folder: Path, runs: Mapping[str, Sequence[Run]]) -> list[dict[s
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]))
-    writer.writeheader()
-    writer.writerows(rows)
-    write_atomically(path, text.getvalue())
+    write_atomically(path, to_csv([rows[0], *[row.values() for row in rows]]))
 
 
 def _seed_row(variant: str, run: Run) -> dict[str, Any]:

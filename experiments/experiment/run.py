@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from experiments.experiment.file import Experiment, load_experiment
 from experiments.experiment.report import write_report
 from experiments.experiment.tasks import Trial, is_finished, run_trials
 from experiments.run_folder import Run, load_run
+from experiments.workers import check_jobs
 from psp.errors import InputError
-from psp.storage import new_folder, read_json, to_json, write_atomically
+from psp.storage import locked, new_folder, read_json, to_json, write_atomically
 
 FORMAT = 1
 SETUP_FILE = "experiment.json"
@@ -38,8 +37,7 @@ def run_experiment(
     Each search takes one core, or one worker of the `scheduler`. `progress` gets lines of text.
     """
     experiment = load_experiment(Path(file))
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs: expected 1 or more cores, not {jobs}.")
+    check_jobs(jobs)
     folder = Path("runs", experiment.name) if out is None else Path(out)
     trials = {
         (name, seed): Trial(
@@ -76,13 +74,7 @@ def _claim(folder: Path, experiment: Experiment) -> Iterator[None]:
     }
     if not path.exists():
         write_atomically(new_folder(folder, folder) / SETUP_FILE, to_json(setup))
-    try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise InputError(
-            f"{folder}: another command is running this experiment. Wait for it."
-        ) from None
-    with lock:
+    with locked(folder):
         stored = read_json(path, FORMAT)
         try:
             change = next(_changes(stored, setup), None)

@@ -61,10 +61,8 @@ def _input(subject: Subject, name: str, seen: np.ndarray) -> str:
 
 
 def _control(control: Control) -> str:
-    how = "wrapped into" if control.wrap else "clipped to"
-    return (
-        f"{_with_unit(control.name, control.unit)}: {how} [{control.low:.9g}, {control.high:.9g}]"
-    )
+    bounds = f"[{control.low:.9g}, {control.high:.9g}]"
+    return f"{_with_unit(control.name, control.unit)}: {control.limiting} {bounds}"
 
 
 def _with_unit(name: str, unit: str) -> str:

@@ -9,14 +9,14 @@ from typing import Any, Protocol
 from scipy.special import betaincinv
 
 from experiments.montecarlo.tally import Batch, Moments, Tally, WorstFlight, make_batch
-from experiments.workers import workers
+from experiments.workers import check_jobs, workers
 from psp.errors import InputError
 from psp.law import Law
 from simulation.flight import Outcomes, fly_many
 from simulation.problem.model import Problem
 
 CONFIDENCE = 0.95
-_BATCH = 2048  # flights; fixed, so that sums are rounded alike for any number of workers
+BATCH = 2048  # flights; fixed, so that sums are rounded alike for any number of workers
 _IN_FLIGHT = 128  # batches that may wait for a slow reader, such as a CSV file
 
 
@@ -91,8 +91,7 @@ def check_sampling(runs: int, seed: int, jobs: int | None) -> None:
         raise InputError(f"runs: expected 1 or more flights, not {runs}.")
     if not 0 <= seed < 2**63:
         raise InputError(f"seed: expected 0 to 2^63 - 1, not {seed}. Searches use the others.")
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs: expected 1 or more cores, not {jobs}.")
+    check_jobs(jobs)
 
 
 def confidence_interval(successes: int, runs: int) -> tuple[float, float]:
@@ -130,12 +129,12 @@ def _batches(
     jobs: int | None,
     scheduler: str | None,
 ) -> Iterator[Batch]:
-    task, firsts = partial(_fly_batch, problem, law, seed, runs), range(0, runs, _BATCH)
+    task, firsts = partial(fly_batch, problem, law, seed, runs), range(0, runs, BATCH)
     with workers(jobs, scheduler, threads=True) as spread:
         for start in range(0, len(firsts), _IN_FLIGHT):
             yield from spread(task, firsts[start : start + _IN_FLIGHT])
 
 
-def _fly_batch(problem: Problem, law: Law | Guidance, seed: int, runs: int, first: int) -> Batch:
+def fly_batch(problem: Problem, law: Law | Guidance, seed: int, runs: int, first: int) -> Batch:
     fly = partial(fly_many, problem, law) if isinstance(law, Law) else law.fly_many
-    return make_batch(problem, first, fly(seed, first, min(_BATCH, runs - first)))
+    return make_batch(problem, first, fly(seed, first, min(BATCH, runs - first)))

@@ -1,13 +1,11 @@
 """Fill the report's template. The page embeds all it shows, and has no script."""
 
-import base64
 import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
-import jinja2
 from matplotlib.figure import Figure
 
 from experiments import plots
@@ -15,6 +13,7 @@ from experiments.montecarlo.tally import SAMPLE
 from experiments.report import figures, references, tables
 from experiments.report.path_figure import path_figure
 from experiments.report.study import Study, Trial
+from experiments.report.templates import render_html
 from experiments.report.typeset import typeset
 from experiments.report.verdict import RELIABLE, judge
 from psp.version import VERSION
@@ -48,17 +47,10 @@ def draw_figures(studies: Sequence[Study]) -> dict[str, bytes]:
 
 
 def render_page(studies: Sequence[Study], images: dict[str, bytes]) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
     libraries = {name: metadata.version(name) for name in ("numpy", "numba", "scipy", "casadi")}
     trials = [trial for study in studies for trial in study.trials]
-    return environment.get_template("report.html.j2").render(
+    return render_html(
+        Path(__file__).with_name("report.html.j2"),
         studies=studies,
         numbers={trial.name: number for number, trial in enumerate(trials, 1)},
         images=images,

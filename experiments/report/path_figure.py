@@ -20,7 +20,7 @@ _ARROWS = 25
 
 def path_figure(problem: Problem, flight: Flight, optimum: Optimum | None) -> Figure | None:
     """None if the problem has no path to draw."""
-    best = plots.optimum_series(optimum) if optimum else None
+    best = optimum.series if optimum else None
     if problem.plot.path:
         return _named_path(problem, flight.trajectory, best)
     try:
@@ -72,7 +72,7 @@ def _named_path(problem: Problem, flown: Series, best: Series | None) -> Figure:
     for axes, view in zip(panels, views, strict=True):
         for series, style in styles:
             if series:
-                values = plots.with_definitions(problem, series, view)
+                values = problem.with_definitions(series, view)
                 x, y = (plots.drawable(values[name]) for name in view)
                 axes.plot(x, y, marker="o", markevery=[-1], markersize=4, **style)
         axes.set(xlabel=plots.label(problem, view[0]), ylabel=plots.label(problem, view[1]))

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from experiments.montecarlo.run import MonteCarlo, monte_carlo
+from experiments.optimum import optimum_of
 from experiments.report.references import Sweep, references
 from experiments.run_folder import Run
 from experiments.subject import Subject
@@ -106,13 +107,14 @@ def _optima(problem: Problem) -> tuple[Optimum | None, Optimum | None, list[str]
     """A report is still of use without them, so a failure is noted and not raised."""
     unsolved = []
 
-    def solved(title: str, use_tolerances: bool) -> Optimum | None:
+    def solved(title: str, solve: Callable[[Problem], Optimum]) -> Optimum | None:
         try:
-            return solve_optimum(problem, use_tolerances=use_tolerances)
+            return solve(problem)
         except PspError as error:
             unsolved.append(f"{title}: {error}")
             return None
 
-    optimum = solved("No optimum with exact targets", False)
+    optimum = solved("No optimum with exact targets", optimum_of)
     tolerant = any(c.tolerance for p in problem.phases for c in (*p.targets, *p.constraints))
-    return optimum, solved("No bound over the tolerances", True) if tolerant else None, unsolved
+    widened = partial(solve_optimum, use_tolerances=True)
+    return optimum, solved("No bound over the tolerances", widened) if tolerant else None, unsolved

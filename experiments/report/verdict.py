@@ -48,11 +48,6 @@ def judge(study: Study, trial: Trial) -> Verdict:
     return Verdict(status, _headline(trial), checks)
 
 
-def gap(cost: float, best: Optimum | None) -> float | None:
-    """How far a cost lies above an optimum's, as a fraction of it."""
-    return (cost - best.cost) / abs(best.cost) if best and abs(best.cost) > 1e-9 else None
-
-
 def _headline(trial: Trial) -> str:
     result = trial.monte_carlo
     if trial.flight.success and trial.reflight.finished and not trial.reflight.success:
@@ -138,12 +133,12 @@ def _cost(study: Study, trial: Trial) -> Check:
     if not parts:
         return Check(title, "not tested", f"The cost is {cost:.6g}. No optimum was found.")
     text = f"The cost, {cost:.6g}, is {' and '.join(parts)}."
-    if study.bound and (gap(cost, study.bound) or 0) < -_MOST_COST_DRIFT:
+    if study.bound and (study.bound.gap(cost) or 0) < -_MOST_COST_DRIFT:
         text += " So that bound is only a local optimum."
     return Check(title, "measured", text)
 
 
 def _distance(cost: float, best: Optimum) -> str:
-    share = gap(cost, best)
+    share = best.gap(cost)
     amount = f"{abs(cost - best.cost):.3g}" if share is None else f"{100 * abs(share):,.3f} %"
     return f"{amount} {'below' if cost < best.cost else 'above'}"

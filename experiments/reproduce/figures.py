@@ -41,7 +41,7 @@ def histories(
         for (case, flight), colour in zip(flights.items(), plots.PALETTE, strict=False):
             series = flight.trajectory
             axes.plot(series["t"], plots.drawable(series[name]), color=colour, label=case)
-        optimal = plots.optimum_series(best)[name]
+        optimal = best.series[name]
         axes.plot(best.times, optimal, **plots.OPTIMUM_STYLE, label="collocation optimum")
         axes.set(xlabel=plots.label(problem, "t"), ylabel=plots.label(problem, name))
     plots.legend_above(figure, panels[0])

@@ -3,7 +3,7 @@
 import math
 
 from experiments.optimum import optimum
-from experiments.optimum_plots import Cases, comparison_figure, optimum_figure
+from experiments.optimum_plots import Cases, optimum_figure
 from experiments.reproduce.results import Parts, Picture, cases, compare
 from simulation.problem.loading import load_problem
 
@@ -23,10 +23,10 @@ def flatness_landing() -> Parts:
     program = [flat.time, flat.variables, flat.constraints]
     return [
         compare("jamilnia", "descent", direct),
-        Picture("descent", "The fastest descent from each height.", comparison_figure(descents)),
+        Picture("descent", "The fastest descent from each height.", optimum_figure(descents)),
         compare("jamilnia", "flatness", {"flatness": program}),
         compare("jamilnia", "two-phase", phases),
-        Picture("two-phase", "Braking to each height, then upright.", comparison_figure(staged)),
+        Picture("two-phase", "Braking to each height, then upright.", optimum_figure(staged)),
     ]
 
 
@@ -44,7 +44,7 @@ def vertical_landing() -> Parts:
     times = [best.details["ignition"], best.details["burn"], best.time]
     return [
         compare("mosashvili", "switching", {"pontryagin": times}),
-        Picture("landing", "The landing on least fuel.", optimum_figure(problem, best)),
+        Picture("landing", "The landing on least fuel.", optimum_figure({"": (problem, best)})),
     ]
 
 
@@ -58,7 +58,7 @@ def pinpoint_landing() -> Parts:
     caption = "The landing by the paper's method, parametrisation, and by collocation."
     return [
         compare("shan", "landing", ours),
-        Picture("landing", caption, comparison_figure(solved)),
+        Picture("landing", caption, optimum_figure(solved)),
     ]
 
 
@@ -68,5 +68,5 @@ def orbit_transfer() -> Parts:
     ours = [best.state["w"], best.time, best.parameters["tau"]]
     return [
         compare("naghash", "transfer", {"collocation": ours}),
-        Picture("transfer", "Steering, elements and path.", optimum_figure(problem, best)),
+        Picture("transfer", "Steering, elements and path.", optimum_figure({"": (problem, best)})),
     ]

@@ -1,20 +1,15 @@
 """Write the page, which embeds all it shows, and a file for each table and figure."""
 
-import base64
-import csv
-import io
 import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
-from experiments import report
 from experiments.plots import png_bytes
 from experiments.report.tables import Table, number
+from experiments.report.templates import render_html
 from experiments.reproduce.results import Parts, Sheet, papers
-from psp.storage import write_atomically
+from psp.storage import to_csv, write_atomically
 from psp.version import VERSION
 
 PAGE = "index.html"
@@ -30,15 +25,8 @@ def write_page(folder: Path, chapters: Mapping[str, Parts], settings: Mapping[st
                 name = f"{paper}-{part.name}.png"
                 images[name] = png_bytes(part.figure)
                 write_atomically(folder / name, images[name])
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader([Path(__file__).parent, Path(report.__file__).parent]),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    page = environment.get_template("page.html.j2").render(
+    page = render_html(
+        Path(__file__).with_name("page.html.j2"),
         chapters=chapters,
         papers=papers(),
         images=images,
@@ -63,7 +51,5 @@ def as_text(sheet: Sheet) -> Table:
 
 
 def _csv(sheet: Sheet) -> str:
-    text = io.StringIO()
     rows = [["" if isinstance(c, float) and math.isnan(c) else c for c in r] for r in sheet.rows]
-    csv.writer(text).writerows([sheet.header, *rows])
-    return text.getvalue()
+    return to_csv([sheet.header, *rows])

@@ -37,8 +37,7 @@ def _in_lines(formula: Formula) -> str:
 
 def _limit(control: Control) -> str:
     low, high = map(_bound, (control.low, control.high))
-    how = "wrapped into" if control.wrap else "clipped to"
-    return f"${name_to_latex(control.name)}$ is {how} $[{low}, {high}]$."
+    return f"${name_to_latex(control.name)}$ is {control.limiting} $[{low}, {high}]$."
 
 
 def _bound(value: float) -> str:

@@ -1,7 +1,5 @@
 """Test vectors: inputs, the control that they give, and the error that rounding can explain."""
 
-import csv
-import io
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +9,7 @@ from psp.errors import PspError
 from psp.formula.evaluate import NUMPY_OPERATIONS, evaluate, interpret
 from psp.formula.nodes import Formula
 from psp.law import Law
+from psp.storage import to_csv
 
 _EXACT = ("neg", "abs", "sign", "floor", "min", "max")
 _ULPS = 4  # of error in each other operation; maths libraries keep well within it
@@ -63,8 +62,5 @@ def rounding_error(formula: Formula, values: Mapping[str, np.ndarray], real: typ
 
 
 def vectors_csv(law: Law, vectors: Mapping[str, np.ndarray]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["control", *law.inputs, "expected", "tolerance"])
-    writer.writerows([name, *row] for name, table in vectors.items() for row in table.tolist())
-    return text.getvalue()
+    rows = [[name, *row] for name, table in vectors.items() for row in table.tolist()]
+    return to_csv([["control", *law.inputs, "expected", "tolerance"], *rows], "\n")

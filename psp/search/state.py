@@ -28,10 +28,10 @@ INGREDIENTS = (
 
 
 class Plan(NamedTuple):
-    method: Literal["tuned", "paper"] = "tuned"
-    seed: int = 0
-    max_size: int = 60
-    islands: int = 4  # tasks in a round
+    method: Literal["tuned", "paper"]
+    seed: int
+    max_size: int
+    islands: int  # tasks in a round
     guess: Candidate | None = None
     without: frozenset[str] = frozenset()  # of INGREDIENTS
 

@@ -37,6 +37,16 @@ class Optimum:
     constraints: int
     details: dict[str, Any]  # what only this method gives, such as the time of ignition
 
+    @property
+    def series(self) -> dict[str, np.ndarray]:
+        """t, the states, the controls and the free parameters, by name."""
+        free = {name: np.full(len(self.times), value) for name, value in self.parameters.items()}
+        return {"t": self.times, **self.states, **self.controls, **free}
+
+    def gap(self, cost: float) -> float | None:
+        """How far a cost lies above this one, as a fraction of it; None if this one is 0."""
+        return (cost - self.cost) / abs(self.cost) if abs(self.cost) > 1e-9 else None
+
     def summary(self) -> dict[str, Any]:
         arrays = ("times", "states", "controls", "details")
         return {key: value for key, value in vars(self).items() if key not in arrays} | self.details

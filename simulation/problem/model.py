@@ -7,7 +7,7 @@ a free or disturbed one. A formula therefore reads only t, states, controls and 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -213,6 +213,14 @@ class Problem:
     def label(self, name: str) -> str:
         """A name with its unit."""
         return f"{name} ({self.units[name]})" if name in self.units else name
+
+    def with_definitions(
+        self, series: Mapping[str, np.ndarray], wanted: Iterable[str]
+    ) -> dict[str, np.ndarray]:
+        """A flight's arrays by name, and those of the `wanted` definitions along it."""
+        values, zeros = {**self.parameters, **series}, np.zeros(len(series["t"]))
+        missing = [name for name in wanted if name not in series]
+        return {**series, **{n: evaluate(self.definitions[n], values) + zeros for n in missing}}
 
     def start(self, free: Mapping[str, float] | None = None) -> dict[str, float]:
         """t, the states and the parameters at the undisturbed start."""

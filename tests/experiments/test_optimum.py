@@ -87,7 +87,7 @@ def test_the_figure_draws_what_the_file_names(tmp_path):
         + '[definitions]\nenergy = { formula = "v^2/2", unit = "$^$" }\n'
         + '[plot]\npath = ["x", "v", "energy"]\nshow = ["energy"]\n'
     )
-    figure = optimum_figure(load_problem(file), optimum(file))
+    figure = optimum_figure({"": (load_problem(file), optimum(file))})
     figure.savefig(tmp_path / "figure.png")
     *_, energy, path = figure.axes
     assert energy.lines[0].get_ydata().max() == approx(0.5, abs=0.01)

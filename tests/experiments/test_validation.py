@@ -52,6 +52,7 @@ def no_optimum(monkeypatch):
         raise PspError("it did not converge")
 
     monkeypatch.setattr(study, "solve_optimum", fail)
+    monkeypatch.setattr(study, "optimum_of", fail)
 
 
 def statuses(law):
