@@ -31,7 +31,7 @@ def ablation(
     variants = ["nothing", *INGREDIENTS]
     trials = [_Trial(problem, name, seed, seconds) for name in variants for seed in range(seeds)]
     with workers(jobs) as spread:
-        results = np.reshape(list(spread(_run, trials)), (len(variants), seeds, 3))
+        results = np.reshape(list(spread(_run, trials)), (len(variants), seeds, 4))
     return [
         {
             "without": name,
@@ -40,19 +40,22 @@ def ablation(
             "median_success_rate": np.median(rates),
             "worst_success_rate": rates.min(),
             "median_cost": np.median(costs),
+            "median_size": np.median(sizes),
             "scores": scores.tolist(),
         }
-        for name, (scores, rates, costs) in zip(variants, results.transpose(0, 2, 1), strict=True)
+        for name, (scores, rates, costs, sizes) in zip(
+            variants, results.transpose(0, 2, 1), strict=True
+        )
     ]
 
 
-def _run(trial: _Trial) -> tuple[float, float, float]:
+def _run(trial: _Trial) -> tuple[float, float, float, int]:
     settings = read_settings({"seed": trial.seed, "time_limit": trial.seconds}, "ablation")
     setup = set_up_search(trial.problem, settings)
     plan = setup.plan._replace(without=frozenset([trial.without]))
     (state,) = deque(search_rounds(setup.objective, plan, State(), setup.budget, map), maxlen=1)
     if not state.front:
-        return np.inf, 0.0, np.inf
+        return np.inf, 0.0, np.inf, 0
     best = best_of(state.front, setup.objective.origin)
     flown = fly_many(trial.problem, setup.law(best), 0, 0, _FLIGHTS)
-    return best.score, float(flown.success.mean()), float(flown.cost.mean())
+    return best.score, float(flown.success.mean()), float(flown.cost.mean()), best.size
