@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from experiments.subject import load_subject, open_problem
+from experiments.subject import load_subject
 from psp.formula.nodes import Const, Formula, names, substitute
 from psp.formula.printer import to_text
 from psp.law import Law
 from simulation.flight import Flight, fly, scorer_for
 from simulation.laws import LawText, make_law
-from simulation.problem.loading import Overrides
+from simulation.problem.loading import Overrides, load_problem
 from simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 
 
@@ -57,7 +57,7 @@ def check(
 
     Without `law`, each control follows the file's [guess], or else rests in mid-range.
     """
-    problem = open_problem(problem, overrides)
+    problem = load_problem(problem, overrides)
     flown = load_subject(problem, law).law if law else _trial_law(problem)
     flight = fly(problem, flown)
     return Check(problem, scorer_for(problem).simulator.step, _warnings(problem), flown, flight)

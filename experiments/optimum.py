@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from experiments.subject import open_problem
 from psp.storage import to_csv
 from simulation.optimum.solution import Optimum
 from simulation.optimum.solve import TIME_LIMIT, solve_optimum
-from simulation.problem.loading import Overrides
+from simulation.problem.loading import Overrides, load_problem
 from simulation.problem.model import Problem
 
 _last_found: dict[object, Optimum] = {}
@@ -32,7 +31,7 @@ def optimum(
     1012.29
     """
     return solve_optimum(
-        open_problem(problem, overrides),
+        load_problem(problem, overrides),
         method,
         use_tolerances=use_tolerances,
         intervals=intervals,

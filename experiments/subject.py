@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from experiments.export.json_file import Origin, is_law_file, read_law_file
-from experiments.run_folder import Run, load_run
+from experiments.run_folder import SETUP_FILE, Run, load_run
 from psp.errors import InputError
 from psp.law import Law
 from simulation.laws import LawText, read_law
-from simulation.problem.loading import Overrides, load_problem, with_overrides
+from simulation.problem.loading import Overrides, builtin_names, load_problem, with_overrides
 from simulation.problem.model import Problem
 
 Target = str | Path | Run | Problem
@@ -51,7 +51,9 @@ def open_problem(target: Target, overrides: Overrides | None = None) -> Problem:
 
 def _open(target: Target) -> tuple[Problem, Subject | None]:
     if isinstance(target, str | Path):
-        if Path(target).is_dir():
+        # A folder that merely shares a built-in problem's name does not hide that problem.
+        built_in = str(target) in builtin_names() and not Path(target, SETUP_FILE).exists()
+        if Path(target).is_dir() and not built_in:
             target = load_run(target)
         elif is_law_file(target):
             stored = _from_file(target)

@@ -34,8 +34,10 @@ def builtin_names() -> list[str]:
     return sorted(path.stem for path in BUILTIN_FOLDER.glob("*.toml"))
 
 
-def load_problem(problem: str | Path, overrides: Overrides | None = None) -> Problem:
+def load_problem(problem: str | Path | Problem, overrides: Overrides | None = None) -> Problem:
     """Load a built-in problem by name, or a problem file. `overrides` sets parameters."""
+    if isinstance(problem, Problem):
+        return with_overrides(problem, overrides or {})
     path = Path(problem)
     if str(problem) in builtin_names() and not path.is_file():
         path = BUILTIN_FOLDER / f"{problem}.toml"

@@ -6,6 +6,7 @@ import pytest
 
 from experiments.run_folder import load_run
 from simulation.flight import fly_many
+from simulation.optimum.solve import solve_optimum
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 OPTIMUM = 997.3758  # s, by independent collocation
@@ -64,6 +65,21 @@ def test_each_phase_gets_a_law(psp):
     result = psp("evolve", "lunar-two-phase", "--flights", 30_000, *QUICK).json
     assert lands(result) and set(result["law"]) == {"beta_braking", "beta_vertical"}
     assert result["cost"] == pytest.approx(298.0854 - 150.367, rel=0.01)
+
+
+def test_the_report_reuses_the_searchs_optimum(psp, monkeypatch):
+    solved = []
+
+    def counted(problem, **options):
+        solved.append(problem.name)
+        return solve_optimum(problem, **options)
+
+    monkeypatch.setattr("experiments.optimum.solve_optimum", counted)
+    search = ("evolve", "lunar-vertical", "--set", "start_altitude=501", "--flights", 2000)
+    result = psp(*search, "--report", *QUICK).json
+    (law,) = json.loads(Path(result["report"]).with_name("validation.json").read_text())["laws"]
+    assert law["optimum"]["cost"] == result["optimum"]["cost"]
+    assert solved == ["lunar-vertical"]
 
 
 def test_an_unbounded_control_of_a_huge_scale(psp):

@@ -109,7 +109,7 @@ def test_a_faulty_or_changed_file_is_refused_and_changes_nothing(psp, copy, old,
 
 def test_a_busy_folder_and_a_strange_one_are_refused(psp, copy):
     with FileLock(copy / ".lock"):
-        assert "another command" in psp("experiment", "trial.toml").err
+        assert "another psp command" in psp("experiment", "trial.toml").err
     assert "already exists" in psp("experiment", "trial.toml", "--out", "runs").err
 
 

@@ -40,3 +40,19 @@ def test_check_names_a_fault(psp):
     assert (outcome.status, outcome.out) == (2, "")
     assert "cart.toml: definitions.drag" in outcome.err
     assert "Did you mean 'friction'?" in outcome.err
+
+
+def test_check_tells_the_size_that_an_unbounded_control_is_given(psp):
+    Path("heavy.toml").write_text(
+        'format = 1\nstates.x = { initial = 4, rate = "F/1e6" }\ncontrols.F = {}\n'
+        'end.time = 1\ncost.final = "x^2"'
+    )
+    (warning,) = psp("check", "heavy.toml", "--json").json["warnings"]
+    size = float(warning.partition("takes ")[2].split()[0])
+    assert 4e6 <= size <= 4e7  # 4e6, held to the end, moves x by its own size
+
+
+def test_a_folder_does_not_hide_the_built_in_problem_of_its_name(psp):
+    Path("lunar-vertical").mkdir()
+    assert psp("check", "lunar-vertical").status == 0
+    assert psp("simulate", "lunar-vertical", "--law", "0").status == 0

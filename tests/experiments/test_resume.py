@@ -134,3 +134,10 @@ def test_a_full_disk_loses_nothing(psp, stored, monkeypatch):
     assert outcome.status == 1 and "No space left" in outcome.err
     assert before == {path: path.read_bytes() for path in stored.iterdir() if path.name != ".lock"}
     assert psp("resume", stored, "--jobs", 1).status == 0
+
+
+def test_no_cores_is_refused_before_the_folder_is_touched(tmp_path):
+    run = shutil.copytree(FIXTURE, tmp_path / "run")
+    with pytest.raises(psp_control.InputError, match="jobs"):
+        psp_control.resume(run, flights=10**6, jobs=-1)
+    assert (run / "run.json").read_bytes() == (FIXTURE / "run.json").read_bytes()

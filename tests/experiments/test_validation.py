@@ -48,7 +48,7 @@ def descent(tmp_path_factory):
 
 @pytest.fixture
 def no_optimum(monkeypatch):
-    def fail(problem, use_tolerances):
+    def fail(problem, use_tolerances=False):
         raise PspError("it did not converge")
 
     monkeypatch.setattr(study, "solve_optimum", fail)
