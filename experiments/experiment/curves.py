@@ -55,7 +55,7 @@ def draw_curves(
     if shown:
         axes.set_xscale("log")
         left, right = axes.get_xlim()
-        axes.set_xlim(min(left, end / 20), 1.1 * right)  # so that a power of ten shows
+        axes.set_xlim(min(left, end / 100), 1.1 * right)  # so that two powers of ten show
         axes.xaxis.set_minor_formatter(NullFormatter())
         # The best score counts twice, so that the scale opens out around it.
         scale_scores(axes, [min(shown), min(shown), max(shown)])

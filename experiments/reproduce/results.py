@@ -48,6 +48,7 @@ def compare(paper: str, table: str, ours: Mapping[str, Sequence[float]]) -> Shee
     for case, values in printed["rows"].items():
         for quantity, theirs, own in zip(printed["quantities"], values, ours[case], strict=True):
             own = float(own) if math.isfinite(own) else math.nan
-            rows.append([case, quantity, float(theirs), own, round(own - theirs, 10)])
+            difference = round(own - theirs, 10) or 0.0  # never -0
+            rows.append([case, quantity, float(theirs), own, difference])
     header = ["case", "quantity", "paper", "ours", "difference"]
     return Sheet(table, printed["title"], header, rows, printed["notes"])

@@ -40,7 +40,9 @@ def assess(
 ) -> Assessment:
     """`misses` has a row for each miss. A flight is lost if any of its numbers is not finite."""
     totals, parts = np.empty((2, len(cost))), np.empty((3, len(cost), len(misses)))
-    _compiled()(tuple(weights), cost, variation, misses, totals, parts)
+    _compiled()(
+        tuple(weights), *map(np.ascontiguousarray, (cost, variation, misses)), totals, parts
+    )
     return Assessment(totals[0], totals[1], parts[0], parts[1], parts[2])
 
 

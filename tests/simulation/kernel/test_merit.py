@@ -18,7 +18,7 @@ WEIGHTS = Weights(
 
 def assessed(misses, cost=5.0, weights=WEIGHTS):
     """One flight for each row of misses, all with a variation of 4."""
-    misses = np.ascontiguousarray(np.transpose(misses), dtype=float)
+    misses = np.array(misses, dtype=float).T
     flights = np.ones(misses.shape[1])
     return assess(weights, cost * flights, 4 * flights, misses)
 
