@@ -29,10 +29,14 @@ class SearchSetup(NamedTuple):
         return make_law(problem, candidate.formulas, free)
 
 
-def settings_for(problem: Problem, guess: Law | LawText | None, **chosen: Any) -> Settings:
-    """From the options of `evolve`. One that is None keeps its default."""
+def settings_for(
+    problem: Problem, guess: Law | LawText | None, islands: int | None, **chosen: Any
+) -> Settings:
+    """From the options of `evolve`."""
     chosen["guess"] = load_subject(problem, guess, source="--guess").law.text if guess else None
-    return read_settings({key: v for key, v in chosen.items() if v is not None}, "evolve")
+    if islands is not None:
+        chosen["islands"] = islands
+    return read_settings(chosen, "evolve")
 
 
 def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:

@@ -175,9 +175,8 @@ def _fitted(site: Site, stand_in: Formula, samples: Samples) -> Edit | None:
     centred = new - new_mean
     slope = float(old @ centred / (centred @ centred))
     offset = float(old_mean - slope * new_mean)
-    if (old != old[0]).any() and typical(old - slope * new - offset) < 0.4 * typical(
-        old - gain * new
-    ):
+    with_offset, without = typical(old - slope * new - offset), typical(old - gain * new)
+    if (old != old[0]).any() and with_offset < 0.4 * without:
         return _replace(site, call("+", call("*", slope, stand_in), offset))
     return _replace(site, call("*", gain, stand_in))
 

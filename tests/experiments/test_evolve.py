@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import psp_control
 from experiments.run_folder import load_run
 from simulation.flight import fly_many
 from simulation.optimum.solve import solve_optimum
@@ -128,3 +129,8 @@ def test_bad_settings_are_refused_and_leave_nothing_behind(psp, arguments, messa
     assert outcome.status == 2 and message in outcome.err
     assert json.loads(Path("taken/mine.json").read_text()) == [1]
     assert not list(Path().glob("runs/*"))
+
+
+def test_no_seed_is_refused_and_not_taken_for_seed_0(psp):
+    with pytest.raises(psp_control.InputError, match="seed"):
+        psp_control.evolve("lunar-vertical", seed=None, flights=100, jobs=1)
