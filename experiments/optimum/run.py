@@ -12,9 +12,9 @@ from psp_control.psp.errors import PspError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import to_csv
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
-from psp_control.simulation.optimum.flown import witness_of
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.optimum.solve import TIME_LIMIT, is_in_doubt, solve_again, solve_optimum
+from psp_control.simulation.optimum.starts.flown import witness_of
 from psp_control.simulation.problem.loading import Overrides, Tables, load_problem
 from psp_control.simulation.problem.model import Problem
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from psp_control.simulation.optimum.program import INFEASIBLE, UNBOUNDED, NoSolution
+from psp_control.simulation.optimum.nlp.program import INFEASIBLE, UNBOUNDED, NoSolution
 from psp_control.simulation.problem.model import Problem
 
 

@@ -10,23 +10,24 @@ import numpy as np
 from psp_control.psp.errors import InputError, PspError, suggest
 from psp_control.psp.law import Law
 from psp_control.simulation.optimum.advice import why_no_start_converged
-from psp_control.simulation.optimum.blas import one_blas_thread
-from psp_control.simulation.optimum.collocation import HIGH_ORDER, TRAPEZOID
+from psp_control.simulation.optimum.checking.verification import verify
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
-from psp_control.simulation.optimum.equations import Equations
-from psp_control.simulation.optimum.flat_outputs import find_flat_outputs
-from psp_control.simulation.optimum.flatness import solve_flat
-from psp_control.simulation.optimum.flown import Witness, optimum_as_witness, witness_of
-from psp_control.simulation.optimum.multistart import Multistart, Spread
-from psp_control.simulation.optimum.parametrization import parametrize
-from psp_control.simulation.optimum.pontryagin import check_switching, solve_switching
-from psp_control.simulation.optimum.program import Misfit, NoSolution
-from psp_control.simulation.optimum.refinement import refine
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.solution import LocalOptimum, Optimum, describe
-from psp_control.simulation.optimum.starts import Coarse, Task
-from psp_control.simulation.optimum.trajectory import Trajectory
-from psp_control.simulation.optimum.verification import verify
+from psp_control.simulation.optimum.describe import describe
+from psp_control.simulation.optimum.methods.collocation import HIGH_ORDER, TRAPEZOID
+from psp_control.simulation.optimum.methods.flat_outputs import find_flat_outputs
+from psp_control.simulation.optimum.methods.flatness import solve_flat
+from psp_control.simulation.optimum.methods.parametrization import parametrize
+from psp_control.simulation.optimum.methods.pontryagin import check_switching, solve_switching
+from psp_control.simulation.optimum.methods.refinement import refine
+from psp_control.simulation.optimum.model.equations import Equations
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Trajectory
+from psp_control.simulation.optimum.nlp.blas import one_blas_thread
+from psp_control.simulation.optimum.nlp.program import Misfit, NoSolution
+from psp_control.simulation.optimum.solution import LocalOptimum, Optimum
+from psp_control.simulation.optimum.starts.coarse import Coarse, Task
+from psp_control.simulation.optimum.starts.flown import Witness, optimum_as_witness, witness_of
+from psp_control.simulation.optimum.starts.multistart import Multistart, Spread
 from psp_control.simulation.problem.model import Problem
 
 METHODS = ("collocation", "trapezoid", "flatness", "parametrization", "pontryagin")

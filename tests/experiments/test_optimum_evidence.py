@@ -13,7 +13,7 @@ from psp_control.experiments.optimum.store import OPTIMUM_FILE, Outcome, write_o
 from psp_control.psp.errors import PspError
 from psp_control.simulation.optimum.advice import why_no_start_converged
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
-from psp_control.simulation.optimum.program import INFEASIBLE, NoSolution
+from psp_control.simulation.optimum.nlp.program import INFEASIBLE, NoSolution
 from psp_control.simulation.optimum.solve import solve_optimum
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import problem_from_text

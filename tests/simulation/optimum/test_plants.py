@@ -11,10 +11,10 @@ from scipy.integrate import solve_ivp
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.tables import Table
-from psp_control.simulation.optimum.dead_time import repeating
 from psp_control.simulation.optimum.deadline import Deadline
-from psp_control.simulation.optimum.kinks import with_plain_conditions
-from psp_control.simulation.optimum.lookups import look_up
+from psp_control.simulation.optimum.model.dead_time import repeating
+from psp_control.simulation.optimum.model.kinks import with_plain_conditions
+from psp_control.simulation.optimum.model.lookups import look_up
 from psp_control.simulation.optimum.solve import solve_optimum
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 from tests.simulation.optimum.test_textbook import MASS, REST, UNIT, example, problem

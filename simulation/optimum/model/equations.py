@@ -23,7 +23,7 @@ from psp_control.psp.formula.nodes import (
 )
 from psp_control.psp.law import Control
 from psp_control.simulation.optimum.deadline import Deadline
-from psp_control.simulation.optimum.rounding import Widths, corners_of, is_norm, to_casadi
+from psp_control.simulation.optimum.model.rounding import Widths, corners_of, is_norm, to_casadi
 from psp_control.simulation.problem.delays import Delay
 from psp_control.simulation.problem.model import Condition, Phase, Problem
 

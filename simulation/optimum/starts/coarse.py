@@ -7,18 +7,28 @@ from functools import cached_property
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.simulation.optimum.blas import one_blas_thread
-from psp_control.simulation.optimum.collocation import HIGH_ORDER, Mesh, collocate, graded_edges
-from psp_control.simulation.optimum.corners import BLUNTEST, rounded
-from psp_control.simulation.optimum.dead_time import with_delays_as_controls
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
-from psp_control.simulation.optimum.equations import TIME, Equations, at_points
-from psp_control.simulation.optimum.guess import Start
-from psp_control.simulation.optimum.kinks import with_plain_conditions, without_kinks
-from psp_control.simulation.optimum.population import bred_start
-from psp_control.simulation.optimum.program import UNBOUNDED, NoSolution
-from psp_control.simulation.optimum.scaling import MOST_RESCALINGS, Scales, derive_scales, rescale
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.methods.collocation import (
+    HIGH_ORDER,
+    Mesh,
+    collocate,
+    graded_edges,
+)
+from psp_control.simulation.optimum.model.corners import BLUNTEST, rounded
+from psp_control.simulation.optimum.model.dead_time import with_delays_as_controls
+from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
+from psp_control.simulation.optimum.model.kinks import with_plain_conditions, without_kinks
+from psp_control.simulation.optimum.model.scaling import (
+    MOST_RESCALINGS,
+    Scales,
+    derive_scales,
+    rescale,
+)
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.nlp.blas import one_blas_thread
+from psp_control.simulation.optimum.nlp.program import UNBOUNDED, NoSolution
+from psp_control.simulation.optimum.starts.guess import Start
+from psp_control.simulation.optimum.starts.population import bred_start
 from psp_control.simulation.problem.model import Problem
 
 _log = logging.getLogger(__name__)

@@ -14,8 +14,8 @@ import casadi as ca
 import numpy as np
 
 from psp_control.psp.errors import PspError
-from psp_control.simulation.optimum.blas import one_blas_thread
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
+from psp_control.simulation.optimum.nlp.blas import one_blas_thread
 
 _LARGE = 8000  # variables; preparing so many takes about as long as starting a process
 _SETTING_UP = 10  # iterations that take as long as preparing a program

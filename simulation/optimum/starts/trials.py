@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from psp_control.simulation.optimum.equations import (
+from psp_control.simulation.optimum.model.equations import (
     Equations,
     PhaseEquations,
     at_points,
     in_place,
     runge_kutta,
 )
-from psp_control.simulation.optimum.trajectory import Arc, unwrap
+from psp_control.simulation.optimum.model.trajectory import Arc, unwrap
 
 _WORK_A_STEP, _WORK_AN_OPERATION = 2e-6, 4e-9  # typical seconds, with the judging of the flight
 

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from psp_control.psp.formula.nodes import names
-from psp_control.simulation.optimum.dead_time import Pattern, recall, repeating
-from psp_control.simulation.optimum.equations import Equations
-from psp_control.simulation.optimum.program import SHORTEST, NoSolution, Program
-from psp_control.simulation.optimum.trajectory import Trajectory
+from psp_control.simulation.optimum.model.dead_time import Pattern, recall, repeating
+from psp_control.simulation.optimum.model.equations import Equations
+from psp_control.simulation.optimum.model.trajectory import Trajectory
+from psp_control.simulation.optimum.nlp.program import SHORTEST, NoSolution, Program
 
 Solve = Callable[[Trajectory, list[np.ndarray], bool, Pattern], Trajectory]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from psp_control.simulation.optimum.equations import TIME, Equations, runge_kutta
-from psp_control.simulation.optimum.program import Program
-from psp_control.simulation.optimum.trajectory import Arc
+from psp_control.simulation.optimum.model.equations import TIME, Equations, runge_kutta
+from psp_control.simulation.optimum.model.trajectory import Arc
+from psp_control.simulation.optimum.nlp.program import Program
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,19 @@ from contextlib import suppress
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from psp_control.simulation.optimum.collocation import TRAPEZOID, Mesh, collocate, graded_edges
-from psp_control.simulation.optimum.corners import BLUNTEST, SHARPEST, rounded
+from psp_control.simulation.optimum.checking.verification import ALLOWED_IN_PIECES, Reflight, refly
 from psp_control.simulation.optimum.deadline import OutOfTime
-from psp_control.simulation.optimum.equations import Equations, at_points
-from psp_control.simulation.optimum.program import ITERATIONS, UNBOUNDED, NoSolution
-from psp_control.simulation.optimum.scaling import MOST_RESCALINGS, Scales, rescale
-from psp_control.simulation.optimum.trajectory import Trajectory
-from psp_control.simulation.optimum.verification import ALLOWED_IN_PIECES, Reflight, refly
+from psp_control.simulation.optimum.methods.collocation import (
+    TRAPEZOID,
+    Mesh,
+    collocate,
+    graded_edges,
+)
+from psp_control.simulation.optimum.model.corners import BLUNTEST, SHARPEST, rounded
+from psp_control.simulation.optimum.model.equations import Equations, at_points
+from psp_control.simulation.optimum.model.scaling import MOST_RESCALINGS, Scales, rescale
+from psp_control.simulation.optimum.model.trajectory import Trajectory
+from psp_control.simulation.optimum.nlp.program import ITERATIONS, UNBOUNDED, NoSolution
 
 _log = logging.getLogger(__name__)
 

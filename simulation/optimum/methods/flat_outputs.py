@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from psp_control.simulation.optimum.equations import Equations, at_points
-from psp_control.simulation.optimum.program import Misfit
+from psp_control.simulation.optimum.model.equations import Equations, at_points
+from psp_control.simulation.optimum.nlp.program import Misfit
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,17 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import Legendre
 
-from psp_control.simulation.optimum.dead_time import Pattern
-from psp_control.simulation.optimum.delayed import add_delays, solve_with_delays
-from psp_control.simulation.optimum.equations import RUNNING_COST, TIME, Equations, PhaseEquations
-from psp_control.simulation.optimum.program import ITERATIONS, SHORTEST, Program
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory, unwrap
+from psp_control.simulation.optimum.methods.delayed import add_delays, solve_with_delays
+from psp_control.simulation.optimum.model.dead_time import Pattern
+from psp_control.simulation.optimum.model.equations import (
+    RUNNING_COST,
+    TIME,
+    Equations,
+    PhaseEquations,
+)
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory, unwrap
+from psp_control.simulation.optimum.nlp.program import ITERATIONS, SHORTEST, Program
 
 Mesh = list[np.ndarray]  # for each phase, the edges of its intervals, from 0 to 1
 

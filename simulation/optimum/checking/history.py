@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from psp_control.simulation.optimum.equations import Equations, at_points, in_place
-from psp_control.simulation.optimum.trajectory import Arc
+from psp_control.simulation.optimum.model.equations import Equations, at_points, in_place
+from psp_control.simulation.optimum.model.trajectory import Arc
 
 
 class History:

@@ -11,11 +11,11 @@ import casadi as ca
 import numpy as np
 from scipy.interpolate import BSpline
 
-from psp_control.simulation.optimum.equations import Equations
-from psp_control.simulation.optimum.flat_outputs import FlatOutputs
-from psp_control.simulation.optimum.program import Program
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory, unwrap
+from psp_control.simulation.optimum.methods.flat_outputs import FlatOutputs
+from psp_control.simulation.optimum.model.equations import Equations
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory, unwrap
+from psp_control.simulation.optimum.nlp.program import Program
 from psp_control.simulation.problem.model import middle
 
 PIECES, DEGREE = 10, 5  # 15 control points a spline

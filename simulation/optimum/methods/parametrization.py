@@ -9,13 +9,13 @@ import math
 import casadi as ca
 import numpy as np
 
-from psp_control.simulation.optimum.corners import BLUNTEST, rounded
-from psp_control.simulation.optimum.equations import TIME, Equations
-from psp_control.simulation.optimum.program import Program
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.shooting import Steps, add_pieces, held_arc
-from psp_control.simulation.optimum.trajectory import Trajectory
-from psp_control.simulation.optimum.verification import ALLOWED_BREACH, refly
+from psp_control.simulation.optimum.checking.verification import ALLOWED_BREACH, refly
+from psp_control.simulation.optimum.methods.shooting import Steps, add_pieces, held_arc
+from psp_control.simulation.optimum.model.corners import BLUNTEST, rounded
+from psp_control.simulation.optimum.model.equations import TIME, Equations
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Trajectory
+from psp_control.simulation.optimum.nlp.program import Program
 
 PIECES = 30
 _LONGEST = 4  # times the mean piece; a longer one would profit from the error of its RK4 steps

@@ -9,16 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from psp_control.simulation.optimum.equations import (
+from psp_control.simulation.optimum.checking.history import History
+from psp_control.simulation.optimum.model.equations import (
     TIME,
     Equations,
     PhaseEquations,
     at_points,
     in_place,
 )
-from psp_control.simulation.optimum.history import History
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
 
 ALLOWED_MISS = 1e-3  # of how far a state moves; a target's tolerance counts as well
 ALLOWED_BREACH = 1e-4  # of a path constraint's size

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from psp_control.simulation.optimum.equations import TIME, Equations, at_points
+from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from psp_control.psp.formula.nodes import Call
-from psp_control.simulation.optimum.equations import Equations, at_points
-from psp_control.simulation.optimum.rounding import Widths, distance, is_lookup
-from psp_control.simulation.optimum.scaling import Scales, sizes_along
-from psp_control.simulation.optimum.trajectory import Trajectory
+from psp_control.simulation.optimum.model.equations import Equations, at_points
+from psp_control.simulation.optimum.model.rounding import Widths, distance, is_lookup
+from psp_control.simulation.optimum.model.scaling import Scales, sizes_along
+from psp_control.simulation.optimum.model.trajectory import Trajectory
 
 # Widths, as fractions of how far a corner's argument moves. The solver goes from one to the other.
 BLUNTEST, SHARPEST = 1e-2, 1e-7

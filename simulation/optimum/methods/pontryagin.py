@@ -9,16 +9,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from psp_control.simulation.optimum.equations import TIME, Equations, at_points
-from psp_control.simulation.optimum.program import Misfit, NoSolution, Program
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.shooting import (
+from psp_control.simulation.optimum.methods.shooting import (
     add_pieces,
     held_arc,
     step_function,
     step_lengths,
 )
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.nlp.program import Misfit, NoSolution, Program
 
 _STEPS = 200  # of RK4 in each arc
 _SAMPLES = 400  # of the coarse solution, to read the order of the arcs from

@@ -18,8 +18,8 @@ from psp_control.psp.formula.nodes import (
     without_clip,
 )
 from psp_control.psp.formula.tables import Table
-from psp_control.simulation.optimum.bends import rounded_max, rounded_root, rounded_sign
-from psp_control.simulation.optimum.lookups import look_up
+from psp_control.simulation.optimum.model.bends import rounded_max, rounded_root, rounded_sign
+from psp_control.simulation.optimum.model.lookups import look_up
 
 Widths = Mapping[Formula, float]  # by corner, in the units of its `distance`; a table's is relative
 

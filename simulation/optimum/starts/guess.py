@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from psp_control.psp.formula.nodes import Name
-from psp_control.simulation.optimum.equations import (
+from psp_control.simulation.optimum.model.equations import (
     RUNNING_COST,
     TIME,
     Equations,
     PhaseEquations,
     at_points,
 )
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory
-from psp_control.simulation.optimum.trials import Pilot, Trials, latest_end
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.starts.trials import Pilot, Trials, latest_end
 from psp_control.simulation.problem.model import half_range, middle
 
 TRIALS, TRIAL_STEPS = 200, 120

@@ -8,10 +8,10 @@ import casadi as ca
 import numpy as np
 
 from psp_control.psp.errors import InputError, PspError
-from psp_control.simulation.optimum.equations import TIME, Equations
-from psp_control.simulation.optimum.ipopt import minimise
-from psp_control.simulation.optimum.scaling import Scales
-from psp_control.simulation.optimum.trajectory import Arc
+from psp_control.simulation.optimum.model.equations import TIME, Equations
+from psp_control.simulation.optimum.model.scaling import Scales
+from psp_control.simulation.optimum.model.trajectory import Arc
+from psp_control.simulation.optimum.nlp.ipopt import minimise
 
 _log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from psp_control.psp.formula.tables import Table
-from psp_control.simulation.optimum.bends import rounded_max, rounded_sign
+from psp_control.simulation.optimum.model.bends import rounded_max, rounded_sign
 
 
 def look_up(table: Table, arguments: Sequence[ca.SX], bluntness: float) -> ca.SX:

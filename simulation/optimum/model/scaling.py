@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from psp_control.simulation.optimum.equations import RUNNING_COST, Equations, at_points
-from psp_control.simulation.optimum.trajectory import Trajectory
+from psp_control.simulation.optimum.model.equations import RUNNING_COST, Equations, at_points
+from psp_control.simulation.optimum.model.trajectory import Trajectory
 from psp_control.simulation.problem.model import half_range
 
 MOST_RESCALINGS = 4  # a solution that still outgrows its scales has no limit

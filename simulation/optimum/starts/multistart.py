@@ -13,20 +13,20 @@ from typing import Any
 
 import numpy as np
 
+from psp_control.simulation.optimum.checking.verification import refly
 from psp_control.simulation.optimum.deadline import OutOfTime
-from psp_control.simulation.optimum.equations import TIME
-from psp_control.simulation.optimum.flown import (
+from psp_control.simulation.optimum.model.equations import TIME
+from psp_control.simulation.optimum.nlp.program import INFEASIBLE, ITERATIONS, UNBOUNDED, NoSolution
+from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum
+from psp_control.simulation.optimum.starts.coarse import Coarse, Task, attempt, cost_on_mesh_of
+from psp_control.simulation.optimum.starts.flown import (
     Witness,
     is_stiff,
     lqr_witness,
     stiff_start,
     witness_start,
 )
-from psp_control.simulation.optimum.guess import Start, derived_starts, file_start
-from psp_control.simulation.optimum.program import INFEASIBLE, ITERATIONS, UNBOUNDED, NoSolution
-from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum
-from psp_control.simulation.optimum.starts import Coarse, Task, attempt, cost_on_mesh_of
-from psp_control.simulation.optimum.verification import refly
+from psp_control.simulation.optimum.starts.guess import Start, derived_starts, file_start
 
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # a `map`
 

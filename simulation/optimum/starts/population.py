@@ -14,10 +14,10 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from psp_control.psp.formula.nodes import Const, names
-from psp_control.simulation.optimum.equations import RUNNING_COST, TIME, Equations
-from psp_control.simulation.optimum.guess import Start
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory
-from psp_control.simulation.optimum.trials import Pilot, Trials, latest_end
+from psp_control.simulation.optimum.model.equations import RUNNING_COST, TIME, Equations
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.starts.guess import Start
+from psp_control.simulation.optimum.starts.trials import Pilot, Trials, latest_end
 from psp_control.simulation.problem.model import half_range, middle
 
 _MEMBERS, _GENERATIONS = 40, 40

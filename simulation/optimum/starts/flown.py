@@ -10,7 +10,7 @@ from scipy.integrate import LSODA, cumulative_trapezoid
 
 from psp_control.psp.errors import PspError
 from psp_control.psp.law import Law
-from psp_control.simulation.optimum.equations import (
+from psp_control.simulation.optimum.model.equations import (
     RUNNING_COST,
     TIME,
     Equations,
@@ -18,10 +18,10 @@ from psp_control.simulation.optimum.equations import (
     at_points,
     in_place,
 )
-from psp_control.simulation.optimum.guess import Start
+from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory, unwrap
 from psp_control.simulation.optimum.solution import Optimum
-from psp_control.simulation.optimum.trajectory import Arc, Trajectory, unwrap
-from psp_control.simulation.optimum.trials import latest_end
+from psp_control.simulation.optimum.starts.guess import Start
+from psp_control.simulation.optimum.starts.trials import latest_end
 from psp_control.simulation.problem.model import Problem, half_range, middle
 
 _STIFF = 3000  # time constants in a phase

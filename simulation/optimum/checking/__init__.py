@@ -1,0 +1,1 @@
+"""Fly a solution again with another integrator, before it is trusted."""

@@ -1,0 +1,1 @@
+"""The ways to turn a problem into a nonlinear program: collocation, and those of the papers."""

@@ -1,0 +1,1 @@
+"""A problem as CasADi functions, rewritten to be smooth, and its trajectories and scales."""

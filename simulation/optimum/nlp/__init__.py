@@ -1,0 +1,1 @@
+"""Build a scaled nonlinear program, and solve it with IPOPT."""

@@ -1,0 +1,1 @@
+"""First guesses, and the search among them for the best local optimum."""
