@@ -14,8 +14,9 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.export.latex import formula_to_latex, name_to_latex
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.memory import controls_read, operators_in, state_count
-from psp_control.psp.formula.nodes import Const, Formula, size
+from psp_control.psp.formula.nodes import Const, Formula
 from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.recurrence import Recurrence, lower
 
 
@@ -46,7 +47,7 @@ class Control:
 
 @dataclass(frozen=True)
 class Law:
-    """One formula for each control, in the problem's own units.
+    """Named terms, if any, and then a formula for each control, in the problem's own units.
 
     Call it with its inputs, in order or by name, as scalars or arrays. It returns the clipped or
     wrapped control, or a tuple of them if there are several. A law with memory is no plain
@@ -55,13 +56,27 @@ class Law:
 
     inputs: Mapping[str, str]  # name: unit, in the order of the arguments
     controls: tuple[Control, ...]
-    formulas: tuple[Formula, ...]  # one for each control
+    formulas: tuple[Formula, ...]  # one for each control, with any terms written out
     period: float = 0.0  # the law is sampled this often and held; 0 means continuous
     parameters: Mapping[str, float] = field(default_factory=dict)  # free ones, found with the law
+    written: Program | None = None  # the lines that `formulas` were written out from
+
+    @cached_property
+    def program(self) -> Program:
+        """The law line by line. A copy with other formulas has lost its terms."""
+        if self.written and self.written.written_out() == self.formulas:
+            return self.written
+        return Program.of(self.formulas)
 
     @property
     def size(self) -> int:
-        return sum(map(size, self.formulas))
+        return self.program.size
+
+    @property
+    def lines(self) -> dict[str, str]:
+        """The text of each term, and then of each control."""
+        labels = [*self.program.terms, *(control.name for control in self.controls)]
+        return dict(zip(labels, map(to_text, self.program.lines), strict=True))
 
     @property
     def text(self) -> dict[str, str]:
@@ -87,7 +102,8 @@ class Law:
     def recurrence(self) -> Recurrence:
         if self.memory and not self.period > 0:
             raise InputError("A law with memory needs a sample period above 0.")
-        return lower(self.formulas, self.controls, Const(self.period), self.inputs)
+        terms = self.program.term_formulas()
+        return lower(self.formulas, self.controls, Const(self.period), self.inputs, terms=terms)
 
     def controller(self) -> Controller:
         """The law with a memory of its own, as it is before the first sample."""
@@ -113,7 +129,7 @@ class Law:
         return _controls(self, [evaluate(formula, values) for formula in self.formulas], values)
 
     def __str__(self) -> str:
-        lines = [f"{name} = {text}" for name, text in self.text.items()]
+        lines = [f"{name} = {text}" for name, text in self.lines.items()]
         return "\n".join(lines + [f"{name} = {v!r}" for name, v in self.parameters.items()])
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psp_control.psp.formula.bytecode import LANES, OPCODES, Program
+from psp_control.psp.formula.bytecode import LANES, OPCODES, Bytecode
 
 _NUMBERS = (
     2.0**29 + 1,  # Veltkamp's factor, which splits off the leading 24 of a double's 53 bits
@@ -15,7 +15,7 @@ _UNFUSED = {OPCODES["a*b+c"]: "+", OPCODES["a*b-c"]: "-", OPCODES["c-a*b"]: "-"}
 _SCRATCH_ROWS = 6
 
 
-def in_single_precision(program: Program) -> Program:
+def in_single_precision(program: Bytecode) -> Bytecode:
     """The same program, with every input, constant and result rounded to the nearest float."""
     memory = program.memory
     given = memory.tunable + 1 + len(memory.numbers) if memory else len(program.constants)

@@ -12,8 +12,10 @@ from psp_control.psp.formula.nodes import (
     Const,
     Formula,
     Name,
+    constants_of,
     whole_exponent,
 )
+from psp_control.psp.formula.program import Program
 
 LANES = 64  # a register is a row of this many doubles, one for each flight
 
@@ -31,7 +33,7 @@ class Memory(NamedTuple):
     watched: tuple[int, ...]  # the rows of the operators' values, then of the last controls
 
 
-class Program(NamedTuple):
+class Bytecode(NamedTuple):
     code: np.ndarray  # rows of opcode, result, a, b, c; registers are offsets into the workspace
     constants: np.ndarray  # in the order of `map_constants`
     first_constant: int  # their rows follow each other from here
@@ -44,9 +46,24 @@ def compile_formulas(
     input_rows: Mapping[str, int],
     output_rows: Sequence[int],
     first_free_row: int,
-) -> Program:
+) -> Bytecode:
+    return compile_program(Program.of(formulas), input_rows, output_rows, first_free_row)
+
+
+def compile_program(
+    program: Program,
+    input_rows: Mapping[str, int],
+    output_rows: Sequence[int | None],
+    first_free_row: int,
+) -> Bytecode:
+    """Each term is computed once. A command without a row is left out, but keeps its constants."""
     compiler = _Compiler(input_rows)
-    for formula, row in zip(formulas, output_rows, strict=True):
+    for name, line in zip(program.terms, program.lines, strict=False):
+        compiler.terms[name] = compiler.kept(compiler.visit(line))
+    for formula, row in zip(program.commands, output_rows, strict=True):
+        if row is None:
+            compiler.constants += constants_of(formula)
+            continue
         result = compiler.visit(formula)
         if isinstance(formula, Call) and result[0] == "temporary":
             compiler.code[-1][1] = ("fixed", row)
@@ -55,8 +72,9 @@ def compile_formulas(
             compiler.code.append([OPCODES["copy"], ("fixed", row), result, result, result])
     first_temporary = first_free_row + len(compiler.constants)
     base = {"fixed": 0, "constant": first_free_row, "temporary": first_temporary}
+    base["term"] = first_temporary
     code = [[op, *[(base[kind] + n) * LANES for kind, n in rest]] for op, *rest in compiler.code]
-    return Program(
+    return Bytecode(
         np.array(code, dtype=np.int64).reshape(-1, 5),
         np.array(compiler.constants, dtype=float),
         first_free_row,
@@ -74,10 +92,15 @@ class _Compiler:
         self.constants: list[float] = []
         self.temporaries = 0
         self.spare: list[_Register] = []
+        self.terms: dict[str, _Register] = {}
+
+    def kept(self, register: _Register) -> _Register:
+        """The same row, as one that is never reused."""
+        return ("term", register[1]) if register[0] == "temporary" else register
 
     def visit(self, node: Formula) -> _Register:
         if isinstance(node, Name):
-            return "fixed", self.input_rows[node.name]
+            return self.terms.get(node.name) or ("fixed", self.input_rows[node.name])
         if isinstance(node, Const):
             self.constants.append(node.value)
             return "constant", len(self.constants) - 1

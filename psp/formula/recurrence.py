@@ -66,12 +66,15 @@ def lower(
     inputs: Collection[str] = (),
     behind: Formula | None = None,
     holding: bool = True,
+    terms: Mapping[str, Formula] | None = None,
 ) -> Recurrence:
     """`period` is the time to the next sample, and `behind` that since the last, if it differs.
 
     A name among the `inputs` is never a control's last value. Without `holding`, integrals wind up.
+    Each of the `terms`, which are parts of the formulas, becomes a step of that name.
     """
-    return _Lowering(formulas, controls, period, inputs, behind or period).recurrence(holding)
+    lowering = _Lowering(formulas, controls, period, inputs, behind or period, terms or {})
+    return lowering.recurrence(holding)
 
 
 class _Lowering:
@@ -82,7 +85,9 @@ class _Lowering:
         period: Formula,
         inputs: Collection[str],
         behind: Formula,
+        terms: Mapping[str, Formula],
     ) -> None:
+        self.terms = {formula: name for name, formula in terms.items()}
         self.formulas, self.controls, self.period, self.behind = formulas, controls, period, behind
         self.operators = operators_in(formulas)
         self.lasts = controls_read(formulas, [c.name for c in controls if c.name not in inputs])
@@ -140,7 +145,9 @@ class _Lowering:
         if not isinstance(node, Call):
             return node
         if node.op not in MEMORY_OPERATORS:
-            return call(node.op, *[self.value(arg, tried) for arg in node.args])
+            value = call(node.op, *[self.value(arg, tried) for arg in node.args])
+            term = self.terms.get(node) if self.terms else None
+            return self.step(term, value) if term else value
         if node.op != "integral":
             return self.filtered(node, tried)
         label = self.labels[node]

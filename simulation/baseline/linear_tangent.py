@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
-from psp_control.psp.formula.bytecode import Program
+from psp_control.psp.formula.bytecode import Bytecode
 from psp_control.psp.formula.nodes import Name
 from psp_control.simulation.baseline import steering
 from psp_control.simulation.baseline.vehicle import Lander, find_lander, refuse
@@ -40,7 +40,7 @@ class LinearTangent:
         simulator.kernels = [kernel]
         base, given = kernel.first_free_row, np.array(self.constants)
         rows = [base, *kernel.command_rows, *[kernel.input_rows[name] for name in self.inputs]]
-        program = Program(np.array([rows], dtype=np.int64), given, base, base + steering.ROWS)
+        program = Bytecode(np.array([rows], dtype=np.int64), given, base, base + steering.ROWS)
         constants = np.append(given, [problem.parameters[p.name] for p in problem.free])
         flights = Flights(seed, first, count, True)
         return outcomes_of(scorer, simulator.run([program], constants[None], flights, False))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from psp_control.psp.formula.bytecode import Program
+from psp_control.psp.formula.bytecode import Bytecode
 from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.formula.nodes import Name
 from psp_control.psp.law import Law
@@ -17,7 +17,7 @@ from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.kernel.layout import DIVERGED, NOT_FINITE
 from psp_control.simulation.problem.derived import per_problem
-from psp_control.simulation.problem.laws import flyable
+from psp_control.simulation.problem.laws import flyable, flyable_program
 from psp_control.simulation.problem.model import Problem
 
 _MOST_SAMPLES = 20_000  # of a trajectory
@@ -106,14 +106,14 @@ def fly_many(problem: Problem, law: Law, seed: int, first: int, count: int) -> O
     return outcomes_of(scorer, run_programs(scorer, law, programs, flights, False))
 
 
-def compile_law(scorer: Scorer, law: Law) -> list[Program]:
-    return scorer.simulator.compile(flyable(scorer.simulator.problem, law.formulas))
+def compile_law(scorer: Scorer, law: Law) -> list[Bytecode]:
+    return scorer.simulator.compile(flyable_program(scorer.simulator.problem, law.program))
 
 
 def run_programs(
     scorer: Scorer,
     law: Law,
-    programs: Sequence[Program],
+    programs: Sequence[Bytecode],
     flights: Flights,
     tracking: bool = True,
     recording: Recording | None = None,

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.bytecode import Program
+from psp_control.psp.formula.bytecode import Bytecode, compile_program
 from psp_control.psp.formula.memory import has_memory
 from psp_control.psp.formula.nodes import Formula
+from psp_control.psp.formula.program import Program
 from psp_control.simulation.kernel.layout import Clock, Variation
 from psp_control.simulation.kernel.phase_kernel import PhaseKernel
 from psp_control.simulation.kernel.remembering import compile_with_memory
@@ -60,17 +61,26 @@ class Simulator:
         self.sizes = np.full((len(problem.phases), len(problem.states)), math.inf)
         self.use_step(longest_step(problem))
 
-    def compile(self, formulas: Sequence[Formula]) -> list[Program]:
-        """A program for each phase, from formulas in the order of `Problem.law_controls`."""
-        problem, each = self.problem, len(self.problem.control_names)
-        if has_memory(formulas, problem.last_controls):
+    def compile(self, law: Program | Sequence[Formula]) -> list[Bytecode]:
+        """Code for each phase, from commands in the order of `Problem.law_controls`.
+
+        Phases may share terms, so each reads all the constants, which the first code holds.
+        """
+        problem, program, each = self.problem, Program.of(law), len(self.problem.control_names)
+        if has_memory(program.lines, problem.last_controls):
             inputs = self.kernels[0].input_rows
-            return compile_with_memory(formulas, problem.law_controls, inputs, self.kernels)
-        return [k.compile(formulas[j * each : (j + 1) * each]) for j, k in enumerate(self.kernels)]
+            return compile_with_memory(program, problem.law_controls, inputs, self.kernels)
+        codes = []
+        for number, kernel in enumerate(self.kernels):
+            rows: list[int | None] = [None] * len(program.commands)
+            rows[number * each : (number + 1) * each] = kernel.command_rows
+            code = compile_program(program, kernel.input_rows, rows, kernel.first_free_row)
+            codes.append(code._replace(constants=code.constants[:0]) if number else code)
+        return codes
 
     def run(
         self,
-        programs: Sequence[Program],
+        programs: Sequence[Bytecode],
         constants: np.ndarray,
         flights: Flights,
         tracking: bool = True,
@@ -86,7 +96,8 @@ class Simulator:
         )
         if self._free:
             parameters[:, self._free] = constants[:, -len(self._free) :]
-        results, previous, used = [], None, 0
+        results, previous = [], None
+        own = constants[:, : len(programs[0].constants)]
         # A stride first merges the steps between two samples of the law, and then stretches them.
         merged = math.gcd(flights.stride, self.sample_every)
         stretch = flights.stride // merged
@@ -120,9 +131,6 @@ class Simulator:
                 recording.every if recording else 0,
                 program.first_constant,
             )
-            own = constants[:, used : used + len(program.constants)]
-            own = constants[:, : memory.tunable] if memory else own
-            used += len(program.constants)
             raw = kernel.fly(program, own, parameters, settings, clock, previous, trace, remembered)
             traces = (
                 np.split(trace, [-watched], axis=-1) if watched and trace is not None else [trace]

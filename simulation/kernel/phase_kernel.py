@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.bytecode import LANES, Program, compile_formulas
+from psp_control.psp.formula.bytecode import LANES, Bytecode, compile_formulas
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Formula, Name
 from psp_control.simulation.kernel.driver import compiled_driver, plan_for
@@ -60,7 +60,7 @@ class PhaseKernel:
         if self.sensing:
             self.input_rows = dict(zip(model.sensors, model.rows["sensor"], strict=True))
 
-    def compile(self, formulas: Sequence[Formula]) -> Program:
+    def compile(self, formulas: Sequence[Formula]) -> Bytecode:
         return compile_formulas(formulas, self.input_rows, self.command_rows, self.first_free_row)
 
     def steered_by(self, steer: Any) -> "PhaseKernel":
@@ -123,7 +123,7 @@ class PhaseKernel:
 
     def fly(
         self,
-        program: Program,
+        program: Bytecode,
         constants: np.ndarray,
         parameters: np.ndarray,
         settings: np.ndarray,

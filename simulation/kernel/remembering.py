@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psp_control.psp.formula.bytecode import Memory, Program, compile_formulas
+from psp_control.psp.formula.bytecode import Bytecode, Memory, compile_formulas
 from psp_control.psp.formula.memory import tied_constants
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, constants_of, whole_exponent
+from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.recurrence import STATE, STEP, lower
 from psp_control.psp.law import Control
 
@@ -26,14 +27,18 @@ _INSTANT = 1e-30  # stands for the time before the first sample, so that nothing
 
 
 def compile_with_memory(
-    formulas: Sequence[Formula],
+    law: Program,
     controls: Sequence[Control],
     inputs: Collection[str],
     kernels: Sequence["PhaseKernel"],
-) -> list[Program]:
+) -> list[Bytecode]:
     """Every phase runs the whole recurrence, and the first program holds all the constants."""
-    constants = np.array([value for formula in formulas for value in constants_of(formula)])
-    recurrence = lower(_with_slots(formulas), controls, Name(_AHEAD), inputs, Name(_BEHIND))
+    constants = np.array([value for line in law.lines for value in constants_of(line)])
+    slotted = Program(law.terms, tuple(_with_slots(law.lines)))
+    terms = {f"term {name}": formula for name, formula in slotted.term_formulas().items()}
+    recurrence = lower(
+        slotted.written_out(), controls, Name(_AHEAD), inputs, Name(_BEHIND), terms=terms
+    )
     steps = {
         _AHEAD: call("*", Name(_PACE), Name(_STEPS_PER_SAMPLE)),
         _BEHIND: call("max", Name(_LAST_AHEAD), _INSTANT),
@@ -60,7 +65,7 @@ def compile_with_memory(
         watched = tuple(rows[name] for name in recurrence.outputs.values())
         memory = Memory(len(updates), len(constants), program.constants, watched)
         own = constants[: 0 if number else None]
-        programs.append(Program(program.code, own, first_constant, program.rows, memory))
+        programs.append(Bytecode(program.code, own, first_constant, program.rows, memory))
     return programs
 
 

@@ -9,6 +9,7 @@ from psp_control.psp.formula.memory import MEMORY_OPERATORS, has_memory
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.parser import parse, parse_printed
 from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.tables import lookups_in
 from psp_control.psp.formula.tokens import plain
 from psp_control.psp.law import Law
@@ -19,11 +20,13 @@ LawText = str | Sequence[str] | Mapping[str, str]
 
 
 def make_law(
-    problem: Problem, formulas: Sequence[Formula], parameters: Mapping[str, float] | None = None
+    problem: Problem,
+    formulas: Program | Sequence[Formula],
+    parameters: Mapping[str, float] | None = None,
 ) -> Law:
     """A law that reads t alone is open loop. Any other takes the problem's inputs first."""
-    used = [name for formula in formulas for name in names(formula)]
-    used = [name for name in used if name not in problem.last_controls]
+    program = Program.of(formulas)
+    used = [name for name in program.reads if name not in problem.last_controls]
     inputs = ["t"] if set(used) == {"t"} else [*problem.inputs, *used]
     free = {
         p.name: (parameters or {}).get(p.name, problem.parameters[p.name]) for p in problem.free
@@ -31,9 +34,10 @@ def make_law(
     return Law(
         {name: problem.units.get(name, "") for name in inputs},
         problem.law_controls,
-        tuple(formulas),
+        program.written_out(),
         problem.period,
         free,
+        program if program.terms else None,
     )
 
 
@@ -137,3 +141,10 @@ def flyable(problem: Problem, formulas: Sequence[Formula]) -> list[Formula]:
     used = {name for formula in formulas for name in names(formula)}
     written_out = {name: substitute(others.get(name, Name(name)), values) for name in used}
     return [substitute(formula, written_out) for formula in formulas]
+
+
+def flyable_program(problem: Problem, program: Program) -> Program:
+    """Likewise. A term may have the name of a definition or a parameter, which it then hides."""
+    reads = program.reads
+    written_out = dict(zip(reads, flyable(problem, [*map(Name, reads)]), strict=True))
+    return program.mapped(lambda line: substitute(line, written_out))
