@@ -9,7 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, call, parts, substitute
+from psp_control.psp.formula.nodes import (
+    DELAY,
+    Call,
+    Const,
+    Formula,
+    Name,
+    call,
+    names,
+    parts,
+    substitute,
+)
 from psp_control.psp.law import Control
 
 
@@ -31,6 +41,13 @@ def replace_delays(formula: Formula, new: Callable[[Call], Formula]) -> Formula:
     if formula.op == DELAY:
         return new(formula)
     return call(formula.op, *[replace_delays(arg, new) for arg in formula.args])
+
+
+def names_in_signal(formula: Formula) -> set[str]:
+    """Without those that only set a delay's length: a late sensor need not know how late it is."""
+    while delays_in([formula]):
+        formula = replace_delays(formula, lambda node: node.args[0])
+    return set(names(formula))
 
 
 def read_delay(node: Call, controls: Iterable[Control]) -> Delay:

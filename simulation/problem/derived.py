@@ -20,11 +20,12 @@ class _Key:
 
 
 def per_problem(derive: Callable[[Problem], Result]) -> Callable[[Problem], Result]:
-    """A problem is its text and its overrides, so never pass one whose equations were replaced."""
+    """A problem is its text, overrides and cases, so never pass one with replaced equations."""
     cached = lru_cache(maxsize=32)(lambda key: derive(key.problem))
 
     @wraps(derive)
     def lookup(problem: Problem) -> Result:
-        return cached(_Key((problem.text, problem.source, *problem.overrides.items()), problem))
+        identity = (problem.text, problem.source, tuple(problem.cases), *problem.overrides.items())
+        return cached(_Key(identity, problem))
 
     return lookup

@@ -10,7 +10,9 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.function_list import read_functions
 from psp_control.psp.formula.tokens import plain
 from psp_control.simulation.problem import schema
+from psp_control.simulation.problem.cases import joined
 from psp_control.simulation.problem.model import (
+    SECONDS_IN,
     Disturbances,
     Guess,
     Phase,
@@ -23,12 +25,17 @@ from psp_control.simulation.problem.model import (
     middle,
 )
 from psp_control.simulation.problem.phases import build_phases
+from psp_control.simulation.problem.requirements import read_requirements
 from psp_control.simulation.problem.scope import ANYTHING, CONSTANT, OBSERVABLE, Scope
 from psp_control.simulation.problem.tables import with_files_written_in
 from psp_control.simulation.problem.timing import check_timing, default_period
 from psp_control.simulation.problem.toml_file import read_tables, read_text
 
 BUILTIN_FOLDER = Path(__file__).parent.parent / "builtin"
+_TIME_WORDS = {
+    **{"microsecond": "us", "\u03bcs": "us", "millisecond": "ms", "second": "s", "sec": "s"},
+    **{"minute": "min", "hour": "h", "hr": "h", "day": "d"},
+}
 
 Overrides = Mapping[str, float | str]
 Tables = Mapping[str, Any]  # those of a problem file, with SymPy expressions for any formulas
@@ -70,23 +77,57 @@ def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
     """The same problem with further parameters set."""
     if not overrides:
         return problem
-    return problem_from_text(problem.text, problem.source, {**problem.overrides, **overrides})
+    only = problem.case if len(problem.cases) == 1 else None
+    return problem_from_text(problem.text, problem.source, {**problem.overrides, **overrides}, only)
 
 
-def problem_from_text(text: str, source: str, overrides: Overrides | None = None) -> Problem:
+def problem_in_case(problem: Problem, name: str | None) -> Problem:
+    """The problem with this case as its only one. Without a name, it stays as it is."""
+    if not name or list(problem.cases) == [name]:
+        return problem
+    return problem_from_text(problem.text, problem.source, problem.overrides, name)
+
+
+def each_case(problem: Problem) -> dict[str, Problem]:
+    """By name. A problem without cases is its own only case, which has an empty name."""
+    return {name: problem_in_case(problem, name) for name in problem.cases or [""]}
+
+
+def problem_from_text(
+    text: str, source: str, overrides: Overrides | None = None, case: str | None = None
+) -> Problem:
     file = read_tables(text, source, schema.ProblemFile, schema.FORMAT)
     settings = {plain(name): str(value) for name, value in (overrides or {}).items()}
-    scope = Scope(file, source, settings)
+    if case is not None and (case := plain(case)) not in file.cases:
+        mend = suggest(case, file.cases) if file.cases else "The file has no [cases]."
+        raise InputError(f"{source}: --case: '{case}' is not a case. {mend}")
+    if not file.cases:
+        return _problem(file, text, settings, Scope(file, source, settings))
+    if not all(name.strip() for name in file.cases):
+        raise InputError(f"{source}: cases: a case has an empty name. Give it one.")
+    scopes = {name: Scope(file, source, settings, name) for name in file.cases}
+    # The default periods follow from the longest flight of any case.
+    longest = max(build_phases(file, scope)[-1].max_time for scope in scopes.values())
+    by_case = {n: _problem(file, text, settings, scope, longest) for n, scope in scopes.items()}
+    named = {name for values in file.cases.values() for name in values}
+    return joined(by_case, named - set(settings), case)
+
+
+def _problem(
+    file: schema.ProblemFile,
+    text: str,
+    settings: Mapping[str, str],
+    scope: Scope,
+    longest: float | None = None,
+) -> Problem:
+    source = scope.source
     if not file.controls and all(entry.value is not None for entry in file.parameters.values()):
         scope.fail("controls", "missing. Add a control, or a free parameter with a min and a max.")
     phases = build_phases(file, scope)
     if file.cost.final is None and file.cost.running is None:
         scope.fail("cost", 'empty. Give final, running or both, such as final = "t".')
-    period = scope.optional_positive("law.period", file.law.period, or_zero=True)
-    if period is None:
-        period = default_period(phases[-1].max_time)
-    if file.law.memory and period == 0:
-        scope.fail("law.memory", "memory needs a sampled law. Set law.period above 0.")
+    longest = longest or phases[-1].max_time
+    period, time_unit = _period(file, scope, phases, longest), _time_unit(file.time_unit, scope)
     inputs = _input_names(file, scope)
     running = file.cost.running
     tables = (file.parameters, file.definitions, file.states, file.controls)
@@ -104,10 +145,11 @@ def problem_from_text(text: str, source: str, overrides: Overrides | None = None
         final_cost=scope.formula("cost.final", file.cost.final or "0", OBSERVABLE),
         running_cost=scope.formula("cost.running", running, ANYTHING) if running else None,
         inputs={name: scope.formula("law.inputs", name, OBSERVABLE) for name in inputs},
-        units={name: entry.unit for t in tables for name, entry in t.items() if entry.unit},
+        units={name: entry.unit for t in tables for name, entry in t.items() if entry.unit}
+        | ({"t": time_unit} if time_unit else {}),
         period=period,
         step=scope.optional_positive("simulation.step", file.simulation.step),
-        disturbances=_disturbances(file, scope, inputs, period, phases[-1].max_time),
+        disturbances=_disturbances(file, scope, inputs, period, longest),
         guess=_guess(file, scope),
         plot=_plot(file, scope),
         memory=file.law.memory,
@@ -116,17 +158,44 @@ def problem_from_text(text: str, source: str, overrides: Overrides | None = None
         search=_search(file.search, scope, inputs),
         envelope=_envelope(file.law, scope, inputs),
         method=file.simulation.method,
+        time_unit=time_unit,
+        requirements=read_requirements(file.requirements, scope, phases),
     )
     check_timing(problem)
     _check_start(problem, scope)
     return problem
 
 
+def _period(
+    file: schema.ProblemFile, scope: Scope, phases: tuple[Phase, ...], max_time: float
+) -> float:
+    period = scope.optional_positive("law.period", file.law.period, or_zero=True)
+    if phases[0].nexts and not period:
+        scope.fail("law.period", "a state with next steps once in each period. Give one above 0.")
+    if period is None:
+        return default_period(max_time)
+    if period == 0 and file.law.memory:
+        scope.fail("law.memory", "memory needs a sampled law. Set law.period above 0.")
+    if period == 0 and any(
+        getattr(control, "levels", ()) for phase in phases for control in phase.controls
+    ):
+        scope.fail("law.period", "a control with levels needs a sampled law. Set this above 0.")
+    return period
+
+
+def _time_unit(text: str, scope: Scope) -> str:
+    word = plain(text).strip()
+    unit = _TIME_WORDS.get(word) or _TIME_WORDS.get(word.lower().removesuffix("s"), word)
+    if unit and unit not in SECONDS_IN:
+        scope.fail("time_unit", f"expected one of {', '.join(SECONDS_IN)}, not {text!r:.60}.")
+    return unit
+
+
 def _state(name: str, entry: schema.State, scope: Scope) -> State:
     initial = scope.formula(f"states.{name}.initial", entry.initial, CONSTANT)
     scope.value(f"states.{name}.initial", initial)
     scale = scope.optional_positive(f"states.{name}.scale", entry.scale)
-    return State(name, initial, entry.unit, scale)
+    return State(name, initial, entry.unit, scale, discrete=entry.next is not None)
 
 
 def _input_names(file: schema.ProblemFile, scope: Scope) -> list[str]:
@@ -245,6 +314,7 @@ def _check_start(problem: Problem, scope: Scope) -> None:
     ]
     keys = [f"states.{name}.rate" for name in problem.state_names]
     formulas = dict(zip(keys, first.rates, strict=True))
+    formulas |= {f"states.{name}.next": formula for name, formula in first.nexts.items()}
     if problem.running_cost is not None:
         formulas["cost.running"] = problem.running_cost
     for key, formula in formulas.items():

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,9 +17,11 @@ import numpy as np
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Formula
 from psp_control.psp.law import Control
-from psp_control.simulation.problem.delays import delays_in, evaluate_along
+from psp_control.simulation.problem.delays import delays_in, evaluate_along, names_in_signal
 
 SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
+WINDOW_SLACK = 1e-9  # of the time, which is a sum of rounded steps
+SECONDS_IN = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class State:
     initial: Formula  # of parameters
     unit: str
     scale: float | None  # a typical size, if the file gives one
+    discrete: bool = False  # whether it steps once in each period of the law, by `Phase.nexts`
 
 
 class Band(NamedTuple):
@@ -54,6 +57,23 @@ class Condition:
     low: float
     high: float
     tolerance: float
+    after: float = -math.inf  # a constraint holds only while after <= t <= before
+    before: float = math.inf
+
+    @property
+    def windowed(self) -> bool:
+        return math.isfinite(self.after) or math.isfinite(self.before)
+
+    @property
+    def window(self) -> str:
+        """When it holds, in words that can follow `allowed`. Empty if it always does."""
+        ends = (("after", self.after), ("before", self.before))
+        return " and ".join(f"{word} t = {time:g}" for word, time in ends if math.isfinite(time))
+
+    def applies(self, t: Any) -> Any:
+        """Whether it holds at these times, of which one may miss an end by rounding."""
+        slack = WINDOW_SLACK * np.abs(t)
+        return (t + slack >= self.after) & (t - slack <= self.before)
 
     @property
     def allowed(self) -> str:
@@ -87,6 +107,9 @@ class Phase:
     hold: bool | None = None  # whether the task regulates; None leaves that to the analysis
     # States that start anew, from t and the states at the end of the last phase.
     jumps: Mapping[str, Formula] = field(default_factory=dict)
+    # Discrete states, whose rates are 0. Each formula is evaluated at a sample of the law, with
+    # that sample's controls, and is the state's value from the next sample on.
+    nexts: Mapping[str, Formula] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -133,6 +156,30 @@ class Disturbances:
     @property
     def random(self) -> bool:
         return any(spread.active for _, spread in self.spreads)
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """The file's [requirements] table. None is not asked for.
+
+    A margin must hold at every control, in every case, at the worst of the dispersed parameters.
+    """
+
+    gain_margin: float | None = None  # at least; a factor, up and down
+    phase_margin: float | None = None  # at least; degrees
+    delay_margin: float | None = None  # at least; a time
+    disk_margin: float | None = None  # at least
+    sensitivity_peak: float | None = None  # at most; a factor
+    success: float | None = None  # at least; a share of the flights
+
+    @property
+    def asked(self) -> dict[str, float]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @property
+    def margins(self) -> dict[str, float]:
+        """Those that need a linear model."""
+        return {name: value for name, value in self.asked.items() if name != "success"}
 
 
 @dataclass(frozen=True)
@@ -200,19 +247,47 @@ class Problem:
     # The file's own ranges of inputs. An infinite end is left to the analysis.
     envelope: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     method: str | None = None  # of the integration, "rk4" or "stiff", if the file gives one
+    time_unit: str = ""  # a key of `SECONDS_IN`, if the file gives one
+    # For each case, the parameters that any case sets, and those that follow from them.
+    cases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    case: str = ""  # the one whose numbers all other fields hold: the first of `cases`
+    requirements: Requirements = Requirements()
 
     @property
     def formulas(self) -> list[Formula]:
         """All that a flight evaluates."""
         found = [self.final_cost, self.running_cost, *self.inputs.values()]
         for phase in self.phases:
-            found += [*phase.rates, phase.event, *phase.jumps.values()]
+            found += [*phase.rates, phase.event, *phase.jumps.values(), *phase.nexts.values()]
             found += [condition.formula for condition in (*phase.targets, *phase.constraints)]
         return [formula for formula in found if formula is not None]
 
     @cached_property
     def delays(self) -> list[Call]:
         return delays_in(self.formulas)
+
+    @property
+    def varies(self) -> bool:
+        """Whether one flight differs from the next, by chance or by its case."""
+        return self.disturbances.random or len(self.cases) > 1
+
+    @cached_property
+    def assumed_inputs(self) -> dict[str, tuple[str, ...]]:
+        """The inputs that need the true value of a dispersed or noisy parameter, with its name."""
+        spreads = (*self.disturbances.dispersion, *self.disturbances.noise)
+        return self._inputs_reading({s.name for s in spreads if s.active})
+
+    @cached_property
+    def scheduling_inputs(self) -> dict[str, tuple[str, ...]]:
+        """The inputs that read a parameter which the cases set, with its name."""
+        return self._inputs_reading(set(self.cases.get(self.case, ())))
+
+    def _inputs_reading(self, wanted: set[str]) -> dict[str, tuple[str, ...]]:
+        found = {
+            name: tuple(p for p in self.parameters if p in wanted & names_in_signal(formula))
+            for name, formula in self.inputs.items()
+        }
+        return {name: parameters for name, parameters in found.items() if parameters}
 
     @property
     def state_names(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from dataclasses import replace
 
 from psp_control.psp.errors import suggest
 from psp_control.psp.formula.evaluate import evaluate
@@ -16,6 +16,20 @@ from psp_control.simulation.problem.scope import ANYTHING, CONSTANT, OBSERVABLE,
 
 
 def build_phases(file: schema.ProblemFile, scope: Scope) -> tuple[Phase, ...]:
+    for name, state in file.states.items():
+        if state.rate is None and state.next is None:
+            scope.fail(f"states.{name}.rate", "missing. Add it, or next for a difference equation.")
+        if state.rate is not None and state.next is not None:
+            scope.fail(f"states.{name}", "give rate or next, not both.")
+        if state.next is not None and file.phases:
+            scope.fail(f"states.{name}.next", "a difference equation needs a file without phases.")
+    phases = _phases(file, scope)
+    for phase in phases:
+        _check_windows(phase, phases[-1].max_time, scope)
+    return phases
+
+
+def _phases(file: schema.ProblemFile, scope: Scope) -> tuple[Phase, ...]:
     if not file.phases:
         if file.end is None:
             scope.fail("end", "missing. Add [end] with a time, or with when and max_time.")
@@ -41,7 +55,8 @@ def build_phases(file: schema.ProblemFile, scope: Scope) -> tuple[Phase, ...]:
 
 
 def _phase(file: schema.ProblemFile, entry: schema.Phase, prefix: str, scope: Scope) -> Phase:
-    rates = {name: (f"states.{name}.rate", state.rate) for name, state in file.states.items()}
+    rates = {n: (f"states.{n}.rate", state.rate or "0") for n, state in file.states.items()}
+    nexts = {name: state.next for name, state in file.states.items() if state.next is not None}
     for name, text in entry.rates.items():
         scope.require(f"{prefix}rates.{name}", name, rates, "a state")
         rates[name] = (f"{prefix}rates.{name}", text)
@@ -55,6 +70,8 @@ def _phase(file: schema.ProblemFile, entry: schema.Phase, prefix: str, scope: Sc
         scope.fail(f"{prefix}end", "nothing ends the flight. Give when, time or some targets.")
     if not 1e-30 <= max_time <= 1e30:
         scope.fail(f"{prefix}end", f"a flight lasts from 1e-30 to 1e30, not {max_time:g}.")
+    constraints = {f"constraints.{n}": (n, c) for n, c in file.constraints.items()}
+    constraints |= {f"{prefix}constraints.{n}": (n, c) for n, c in entry.constraints.items()}
     return Phase(
         name=entry.name,
         rates=tuple(scope.formula(key, text, ANYTHING) for key, text in rates.values()),
@@ -62,18 +79,27 @@ def _phase(file: schema.ProblemFile, entry: schema.Phase, prefix: str, scope: Sc
         event=event,
         end_time=end_time,
         max_time=max_time,
-        targets=_conditions(f"{prefix}targets", entry.targets, ANYTHING, scope),
-        constraints=_conditions("constraints", file.constraints, ANYTHING, scope)
-        + _conditions(f"{prefix}constraints", entry.constraints, ANYTHING, scope),
+        targets=tuple(
+            _condition(f"{prefix}targets.{n}", n, c, scope) for n, c in entry.targets.items()
+        ),
+        constraints=tuple(_constraint(key, *named, scope) for key, named in constraints.items()),
         hold=entry.end.hold,
         jumps={
             name: scope.formula(f"{prefix}initial.{name}", text, OBSERVABLE)
             for name, text in entry.initial.items()
         },
+        nexts={n: scope.formula(f"states.{n}.next", text, ANYTHING) for n, text in nexts.items()},
     )
 
 
 def _control(key: str, name: str, entry: schema.Control, scope: Scope) -> Control:
+    if entry.levels is not None:
+        if (entry.min, entry.max, entry.wrap) != (None, None, False):
+            scope.fail(key, "levels are all that this control can be. Remove min, max and wrap.")
+        levels = sorted(scope.number(f"{key}.levels", text) for text in entry.levels)
+        if len(set(levels)) < max(2, len(levels)):
+            scope.fail(f"{key}.levels", "give two or more different values, such as [0, 1].")
+        return Control(name, levels[0], levels[-1], unit=entry.unit, levels=tuple(levels))
     low, high = scope.bounds(key, entry.min, entry.max)
     if entry.wrap and not 0 < high - low < math.inf:
         scope.fail(key, 'wrap needs a min and a larger max, such as 0 and "2*pi".')
@@ -110,19 +136,29 @@ def _event(key: str, text: str, scope: Scope) -> Formula:
     return event
 
 
-def _conditions(
-    table: str, entries: Mapping[str, schema.Condition], may_read: tuple[str, ...], scope: Scope
-) -> tuple[Condition, ...]:
-    return tuple(_condition(f"{table}.{n}", n, e, may_read, scope) for n, e in entries.items())
+def _constraint(key: str, name: str, entry: schema.Constraint, scope: Scope) -> Condition:
+    after = scope.optional_positive(f"{key}.after", entry.after, or_zero=True) or -math.inf
+    before = scope.optional_positive(f"{key}.before", entry.before) or math.inf
+    if after >= before:
+        scope.fail(key, f"no time is after {after:g} and before {before:g}. Swap them.")
+    return replace(_condition(key, name, entry, scope), after=after, before=before)
 
 
-def _condition(
-    key: str, name: str, entry: schema.Condition, may_read: tuple[str, ...], scope: Scope
-) -> Condition:
+def _check_windows(phase: Phase, max_time: float, scope: Scope) -> None:
+    for constraint in phase.constraints:
+        if constraint.after > max_time:
+            scope.fail(
+                f"constraints.{constraint.name}.after",
+                f"{constraint.after:g} is later than the flight's end, {max_time:g}, so this "
+                "would never be checked. Give an earlier time.",
+            )
+
+
+def _condition(key: str, name: str, entry: schema.Condition, scope: Scope) -> Condition:
     if entry.formula is None and name not in scope.kinds:
         mend = suggest(name, [n for n, kind in scope.kinds.items() if kind != "parameter"])
         scope.fail(key, f"'{name}' is no state or definition, and has no formula. {mend}")
-    formula = scope.formula(key, entry.formula or name, may_read)
+    formula = scope.formula(key, entry.formula or name, ANYTHING)
     tolerance = scope.optional_positive(f"{key}.tolerance", entry.tolerance, or_zero=True) or 0.0
     if (entry.value is None) == (entry.min is None and entry.max is None):
         scope.fail(key, "give either a value, or a min, a max or both.")

@@ -8,6 +8,7 @@ from psp_control.psp.formula.tokens import plain
 from psp_control.simulation.problem.toml_file import Table
 
 FORMAT = 1
+MAX_CASES, MAX_LEVELS = 64, 16
 
 
 def _as_formula(value: object) -> str:
@@ -46,7 +47,8 @@ class Definition(Table):
 
 class State(Table):
     initial: Text
-    rate: Text
+    rate: Text | None = None
+    next: Text | None = None
     unit: str = ""
     scale: Text | None = None
 
@@ -55,6 +57,7 @@ class Control(Table):
     min: Text | None = None
     max: Text | None = None
     wrap: bool = False
+    levels: list[Text] | None = Field(default=None, max_length=MAX_LEVELS)
     unit: str = ""
 
 
@@ -73,11 +76,16 @@ class Condition(Table):
     tolerance: Text | None = None
 
 
+class Constraint(Condition):
+    after: Text | None = None
+    before: Text | None = None
+
+
 class Phase(Table):
     name: Name
     end: End
     targets: dict[str, Condition] = Field(default_factory=dict)
-    constraints: dict[str, Condition] = Field(default_factory=dict)
+    constraints: dict[str, Constraint] = Field(default_factory=dict)
     controls: dict[str, Control] = Field(default_factory=dict)
     rates: dict[str, Text] = Field(default_factory=dict)
     initial: dict[str, Text] = Field(default_factory=dict)
@@ -135,6 +143,15 @@ class Disturbances(Table):
     rate_limit: dict[str, Text] = Field(default_factory=dict)
 
 
+class Requirements(Table):
+    gain_margin: Text | None = None
+    phase_margin: Text | None = None
+    delay_margin: Text | None = None
+    disk_margin: Text | None = None
+    sensitivity_peak: Text | None = None
+    success: Text | None = None
+
+
 class Guess(Table):
     mesh: Name | None = None
     time: Text | None = None
@@ -169,6 +186,7 @@ class ProblemFile(Table):
     format: int
     name: str | None = None
     description: str = ""
+    time_unit: str = ""
     parameters: dict[str, Annotated[Parameter, _under("value")]] = Field(default_factory=dict)
     definitions: dict[str, Annotated[Definition, _under("formula")]] = Field(default_factory=dict)
     tables: dict[str, Lookup] = Field(default_factory=dict, max_length=50)
@@ -176,11 +194,13 @@ class ProblemFile(Table):
     controls: dict[str, Control] = Field(default_factory=dict, max_length=12)
     end: End | None = None
     targets: dict[str, Condition] = Field(default_factory=dict, max_length=50)
-    constraints: dict[str, Condition] = Field(default_factory=dict, max_length=50)
+    constraints: dict[str, Constraint] = Field(default_factory=dict, max_length=50)
     phases: list[Phase] = Field(default_factory=list, max_length=8)
     cost: Cost
     law: Law = Law()
     disturbances: Disturbances = Disturbances()
+    cases: dict[str, dict[str, Text]] = Field(default_factory=dict, max_length=MAX_CASES)
+    requirements: Requirements = Requirements()
     guess: Guess = Guess()
     plot: Plot = Plot()
     score: Score = Score()

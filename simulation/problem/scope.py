@@ -36,8 +36,10 @@ ANYTHING = (*OBSERVABLE, "control")
 class Scope:
     """Resolves parameters and definitions, and then reads the file's other formulas."""
 
-    def __init__(self, file: schema.ProblemFile, source: str, overrides: Mapping[str, str]):
-        self.source = source
+    def __init__(
+        self, file: schema.ProblemFile, source: str, overrides: Mapping[str, str], case: str = ""
+    ):
+        self.source, self._case = source, case
         self.kinds = {"t": "time"}
         self.values: dict[str, float] = {}
         self.free: list[FreeParameter] = []
@@ -57,11 +59,12 @@ class Scope:
         self.tables = build_tables(file.tables, source)
         self._noisy, self._has_phases = set(file.disturbances.noise), len(file.phases) > 1
         disturbed = {*file.disturbances.noise, *file.disturbances.dispersion}
-        self._resolve_parameters(file.parameters, overrides, disturbed)
+        self._resolve_parameters(file.parameters, file.cases.get(case, {}), overrides, disturbed)
         self._resolve_definitions(file.definitions)
 
     def fail(self, key: str, message: str) -> NoReturn:
-        raise InputError(f"{self.source}: {key}: {message}")
+        place = f"in case {self._case}, " if self._case and not key.startswith("cases.") else ""
+        raise InputError(f"{self.source}: {key}: {place}{message}")
 
     def require(self, key: str, name: str, known: Collection[str], what: str) -> None:
         if name not in known:
@@ -180,9 +183,19 @@ class Scope:
             )
 
     def _resolve_parameters(
-        self, table: Mapping[str, schema.Parameter], overrides: Mapping[str, str], varying: set[str]
+        self,
+        table: Mapping[str, schema.Parameter],
+        of_case: Mapping[str, str],
+        overrides: Mapping[str, str],
+        varying: set[str],
     ) -> None:
         entries, keys = dict(table), {name: f"parameters.{name}" for name in table}
+        for name, text in of_case.items():
+            key = f"cases.{self._case}.{name}"
+            self.require(key, name, table, "a parameter")
+            if table[name].value is None:
+                self.fail(key, f"'{name}' is free, and has one value for all cases. Remove this.")
+            entries[name], keys[name] = schema.Parameter(value=text), key
         for name, text in overrides.items():
             self.require(f"--set {name}", name, table, "a parameter")
             entries[name], keys[name] = schema.Parameter(value=text), f"--set {name}"
@@ -209,6 +222,8 @@ class Scope:
             formula = self.formula(key, entry.value, CONSTANT)
             self.values[name] = self.value(key, formula)
             if varying.intersection(names(formula)):
+                if name in of_case and name not in overrides:
+                    self.fail(key, "this reads a free or disturbed parameter. Give a number.")
                 if name in varying:
                     self.fail(key, "it and a parameter that it reads both vary. Keep one fixed.")
                 self.written_out[name] = formula

@@ -180,6 +180,8 @@ def _key_message(schema: type[Table], fault: dict[str, Any]) -> str:
     if fault["type"] == "model_type":
         keys = ", ".join(f"{name} = ..." for name in _keys_at(schema, location))
         return f"{key}: expected a table with keys from {{ {keys} }}, not {fault['input']!r:.60}."
+    if fault["type"] == "dict_type":
+        return f"{key}: expected a table, as in {{ name = ... }}, not {fault['input']!r:.60}."
     return f"{key}: {fault['msg'].removeprefix('Value error, ')} (found {fault['input']!r:.60})."
 
 
