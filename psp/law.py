@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,24 +23,37 @@ from psp_control.psp.formula.recurrence import Recurrence, lower
 
 @dataclass(frozen=True)
 class Control:
-    """A control's name and bounds. A command outside them is wrapped, or else clipped."""
+    """A control's name and bounds. A command outside them is wrapped, or else clipped.
+
+    With `levels`, the command goes to the nearest of them, and from halfway to the higher one.
+    """
 
     name: str
     low: float = -math.inf
     high: float = math.inf
     wrap: bool = False
     unit: str = ""
+    levels: tuple[float, ...] = ()  # rising, from `low` to `high`; none if it is continuous
+
+    @property
+    def thresholds(self) -> list[float]:
+        """The least command that gives each level after the first."""
+        return [below / 2 + above / 2 for below, above in pairwise(self.levels)]
 
     @property
     def limiting(self) -> str:
         """What is done to a command outside the bounds, to go before them in a sentence."""
+        if self.levels:
+            return f"taken to the nearest of {', '.join(f'{x:g}' for x in self.levels)}, so within"
         return "wrapped into" if self.wrap else "clipped to"
 
     def limit(self, command: Any) -> Any:
         """What the vehicle gets for a command. NaN or infinity gives NaN, and fails a flight."""
         with np.errstate(all="ignore"):
             value = command
-            if self.wrap:
+            if self.levels:
+                value = np.take(self.levels, np.searchsorted(self.thresholds, command, "right"))
+            elif self.wrap:
                 span = self.high - self.low
                 value = command - span * np.floor((command - self.low) / span)
             return np.where(np.isfinite(command), np.clip(value, self.low, self.high), np.nan)[()]

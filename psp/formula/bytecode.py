@@ -8,6 +8,7 @@ import numpy as np
 from psp_control.psp.formula.nodes import (
     FUNCTIONS,
     OPERATORS,
+    SWITCHING,
     Call,
     Const,
     Formula,
@@ -19,8 +20,9 @@ from psp_control.psp.formula.program import Program
 
 LANES = 64  # a register is a row of this many doubles, one for each flight
 
+ARITIES = OPERATORS | FUNCTIONS | SWITCHING
 # The last three save a pass over the lanes. They round twice, like the formula as printed.
-ARITIES = OPERATORS | FUNCTIONS | {"copy": 1, "reciprocal": 1, "a*b+c": 3, "a*b-c": 3, "c-a*b": 3}
+ARITIES |= {"copy": 1, "reciprocal": 1, "a*b+c": 3, "a*b-c": 3, "c-a*b": 3}
 OPCODES = {name: number for number, name in enumerate(ARITIES)}
 
 

@@ -18,6 +18,22 @@ PYTHON_OPERATORS: dict[str, Callable[..., Any]] = {
     "^": operator.pow,
     "neg": operator.neg,
 }
+PYTHON_COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition, yes, no))[()]
+
+
+def _comparison(holds: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, holds(a, b))[()]
+
+
 NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -45,6 +61,11 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": np.minimum,
     "max": np.maximum,
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    "where": _where,
+    **{op: _comparison(holds) for op, holds in PYTHON_COMPARISONS.items()},
+    "and": lambda a, b: _where(a, b, 0.0),
+    "or": lambda a, b: _where(a, 1.0, b),
+    "not": lambda a: np.subtract(1.0, a),
 }
 
 

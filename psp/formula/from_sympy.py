@@ -8,9 +8,10 @@ from typing import Any
 
 import sympy
 from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import BooleanFunction
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import DELAY, FUNCTIONS, Const, Formula, Name, call
+from psp_control.psp.formula.nodes import COMPARISONS, DELAY, FUNCTIONS, Const, Formula, Name, call
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tokens import is_name, plain
 
@@ -29,7 +30,6 @@ _TRANSLATIONS: dict[str, Callable[..., Formula]] = {
     "UnevaluatedExpr": lambda x: x,
 }
 _MENDS = {
-    "Piecewise": "Switch with sign, Heaviside, Min or Max.",
     "Integral": "Make the integral a state, with the integrand as its rate.",
     "Derivative": "Work it out first, with .doit().",
     "Quantity": "Give plain numbers, and put the unit under the key `unit`.",
@@ -42,6 +42,7 @@ class SympyReader:
     def __init__(self, tables: Collection[str] = ()) -> None:
         self.tables = tables
         self.spellings: dict[str, str] = {}  # SymPy's, by our names
+        self.dummies: dict[str, Any] = {}  # by our names. Two of one spelling are still two
 
     def text(self, expression: Any) -> str:
         """A formula, a comparison or an infinite bound, as a problem file has it."""
@@ -70,6 +71,12 @@ class SympyReader:
             raise InputError(
                 f"the symbols {other} and {spelling} would both be {name}. Rename one."
             )
+        dummy = symbol if isinstance(symbol, sympy.Dummy) else None
+        if self.dummies.setdefault(name, dummy) != dummy:
+            raise InputError(
+                f"two different symbols are both called {spelling}, as a Dummy equals no other. "
+                "Rename one."
+            )
         return name
 
     def formula(self, node: Any) -> Formula:
@@ -85,11 +92,42 @@ class SympyReader:
         if isinstance(node, AppliedUndef):
             return self._users_function(node)
         if isinstance(node, sympy.Heaviside):
-            return _step(self.formula(node.args[0]), float(node.subs(node.args[0], 0)))
+            signal, at_zero = [*node.args, sympy.S.Half][:2]
+            return _step(self.formula(signal), self.formula(at_zero))
+        if isinstance(node, sympy.Piecewise):
+            return self._piecewise(node)
         if kind not in _TRANSLATIONS:
             mend = _MENDS.get(kind, f"Write it with {', '.join(FUNCTIONS)}, or as a table.")
             raise InputError(f"formulas have no function {kind}, as in {str(node)[:80]}. {mend}")
         return _TRANSLATIONS[kind](*map(self.formula, node.args))
+
+    def _piecewise(self, node: Any) -> Formula:
+        *pieces, (last, otherwise) = node.args
+        covered = sympy.Or(*[condition for _, condition in node.args])
+        if otherwise != sympy.true and sympy.simplify(covered) != sympy.true:
+            raise InputError(
+                f"{str(node)[:80]} may have no value. End it with a piece (value, True)."
+            )
+        formula = self.formula(last)
+        for value, condition in reversed(pieces):
+            formula = call("where", self._condition(condition), self.formula(value), formula)
+        return formula
+
+    def _condition(self, node: Any) -> Formula:
+        if isinstance(node, sympy.Rel):
+            sides = self.formula(node.lhs), self.formula(node.rhs)
+            if node.rel_op in COMPARISONS:
+                return call(node.rel_op, *sides)
+            equal = call("and", call("<=", *sides), call(">=", *sides))
+            return equal if node.rel_op == "==" else call("not", equal)
+        if isinstance(node, sympy.And | sympy.Or):
+            word, parts = type(node).__name__.lower(), map(self._condition, reversed(node.args))
+            return reduce(lambda rest, first: call(word, first, rest), parts)
+        if isinstance(node, sympy.Not):
+            return call("not", self._condition(node.args[0]))
+        if isinstance(node, BooleanFunction) and (plainer := node.to_nnf()) != node:
+            return self._condition(plainer)
+        raise InputError(f"{str(node)[:80]} is no condition. Compare with <, <=, > or >=.")
 
     def _sum(self, terms: Sequence[Any]) -> Formula:
         if len(terms) > _LONGEST_CHAIN:
@@ -161,8 +199,8 @@ def _chain(op: str, operands: Sequence[Formula]) -> Formula:
     return reduce(partial(call, op), operands)
 
 
-def _step(x: Formula, at_zero: float) -> Formula:
+def _step(x: Formula, at_zero: Formula) -> Formula:
     side = call("sign", x)
-    if at_zero == 0.5:
+    if at_zero == Const(0.5):
         return call("/", call("+", 1, side), 2)
     return call("+", call("max", side, 0), call("*", at_zero, call("-", 1, call("abs", side))))

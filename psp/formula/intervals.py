@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from math import inf, nextafter
 
+from psp_control.psp.formula.nodes import COMPARISONS
+
 Interval = tuple[float, float]
 
 # Relative errors. The kernel's functions are within a few units in the last place, and this is at
@@ -289,6 +291,23 @@ def floor(x: Interval) -> Interval:
     return float(math.floor(x[0])), float(math.floor(x[1]))
 
 
+def hull(x: Interval, y: Interval) -> Interval:
+    return min(x[0], y[0]), max(x[1], y[1])
+
+
+def less(x: Interval, y: Interval) -> Interval:
+    """A condition's range is (1, 1) if it always holds, (0, 0) if never, and else (0, 1)."""
+    return float(x[1] < y[0]), float(x[0] < y[1])
+
+
+def at_most(x: Interval, y: Interval) -> Interval:
+    return float(x[1] <= y[0]), float(x[0] <= y[1])
+
+
+def where(condition: Interval, yes: Interval, no: Interval) -> Interval:
+    return yes if condition[0] else hull(yes, no) if condition[1] else no
+
+
 INTERVAL_OPERATIONS: dict[str, Callable[..., Interval]] = {
     "+": add,
     "-": subtract,
@@ -316,10 +335,18 @@ INTERVAL_OPERATIONS: dict[str, Callable[..., Interval]] = {
     "min": minimum,
     "max": maximum,
     "clip": lambda x, low, high: minimum(maximum(x, low), high),
+    "where": where,
+    "<": less,
+    "<=": at_most,
+    ">": lambda x, y: less(y, x),
+    ">=": lambda x, y: at_most(y, x),
+    "and": minimum,
+    "or": maximum,
+    "not": lambda x: (1.0 - x[1], 1.0 - x[0]),
 }
 
 
 def may_jump(op: str, result: Interval, *args: Interval) -> bool:
     if op == "atan2":
         return meets_cut(*args)
-    return op in ("sign", "floor") and result[0] != result[1]
+    return op in ("sign", "floor", *COMPARISONS) and result[0] != result[1]

@@ -5,9 +5,11 @@ the box. This form's excess falls fourfold. Each step's rounding counts as one m
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from psp_control.psp.formula import intervals as iv
 from psp_control.psp.formula.intervals import Interval, MayNotBeFinite
+from psp_control.psp.formula.nodes import CONDITIONS
 from psp_control.psp.formula.tape import Part
 
 _ZERO, _ONE, _MINUS_ONE = (0.0, 0.0), (1.0, 1.0), (-1.0, -1.0)
@@ -25,6 +27,10 @@ def _flat(result: Interval) -> Interval:
     if result[0] != result[1]:
         raise MayNotBeFinite
     return _ZERO
+
+
+def _of_condition(op: str, *operands: Interval) -> Interval:
+    return _flat(iv.INTERVAL_OPERATIONS[op](*operands))
 
 
 def _of_asin(x: Interval) -> Interval:
@@ -82,6 +88,8 @@ SLOPES: dict[str, tuple[Callable[..., Interval], ...]] = {
         lambda x, a, b: iv.multiply(_if_less(x, a), _if_less(iv.maximum(x, a), b)),
         lambda x, a, b: _unless_less(iv.maximum(x, a), b),
     ),
+    "where": (lambda c, a, b: _flat(c), lambda c, a, b: c, lambda c, a, b: iv.subtract(_ONE, c)),
+    **{op: (partial(_of_condition, op),) * count for op, count in CONDITIONS.items()},
 }
 
 

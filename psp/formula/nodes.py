@@ -14,6 +14,12 @@ FUNCTIONS = {
     "clip": 3,
 }
 OPERATORS = {"+": 2, "-": 2, "*": 2, "/": 2, "^": 2, "neg": 1}
+COMPARISONS = ("<", "<=", ">", ">=")
+OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
+# A condition is 1 or 0, or NaN if a side that counts is NaN. It stands only first in `where`, or in
+# another condition. The second part of `and` and `or` counts only if the first leaves it open.
+CONDITIONS = {**dict.fromkeys(COMPARISONS, 2), "and": 2, "or": 2, "not": 1}
+SWITCHING = {"where": 3, **CONDITIONS}
 # A plant may also call this, and its tables (`tables.Table`). A law may call neither.
 DELAY = "delay"
 
@@ -51,6 +57,10 @@ def call(op: str, *args: Formula | float) -> Formula:
     if op == "neg" and isinstance(nodes[0], Const):
         return Const(-nodes[0].value)
     return Call(op, tuple(nodes), total, deepest + 1)
+
+
+def is_condition(formula: Formula) -> bool:
+    return isinstance(formula, Call) and formula.op in CONDITIONS
 
 
 def size(formula: Formula) -> int:

@@ -2,14 +2,27 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import reduce
 from typing import NoReturn
 
 from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.memory import MEMORY_OPERATORS
-from psp_control.psp.formula.nodes import DELAY, FUNCTIONS, Call, Const, Formula, Name, call, depth
+from psp_control.psp.formula.nodes import (
+    COMPARISONS,
+    DELAY,
+    FUNCTIONS,
+    Call,
+    Const,
+    Formula,
+    Name,
+    call,
+    depth,
+    is_condition,
+)
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tables import Table
 from psp_control.psp.formula.tokens import Token, plain, tokenize
@@ -26,7 +39,11 @@ RESERVED = frozenset(
     | {"abs", "sign", "floor", "tanh", "min", "max", "pi", "π"}
 )
 
+_WHERE = "Write where(condition, a, b), as in where(x > 0, a, b)."
 _OTHER_SPELLINGS = {
+    **dict.fromkeys(
+        ("if", "If", "IF", "iif", "ifelse", "if_else", "Piecewise", "piecewise"), _WHERE
+    ),
     "ln": "Write log(x).",
     "pow": "Write x^y.",
     **dict.fromkeys(("sat", "saturate", "clamp"), "Write clip(x, low, high)."),
@@ -37,8 +54,14 @@ _OTHER_SPELLINGS = {
 _OTHER_SIGNS = {
     "°": "Angles are in radians: write 90*pi/180.",
     "√": "Write sqrt(x).",
-    "|": "Write abs(x).",
-    **dict.fromkeys("<>", "To switch, use sign(x), min(a, b) or max(a, b)."),
+    "|": "Write abs(x), or the word 'or' between conditions.",
+    "||": "Write the word 'or'.",
+    **dict.fromkeys(("&", "&&"), "Write the word 'and'."),
+    **dict.fromkeys("!~", "Write the word 'not'."),
+    **dict.fromkeys(
+        ("=", "==", "!=", "~="), "Compare with <, <=, > or >=, as in abs(a - b) < 0.01."
+    ),
+    ":": _WHERE,
 }
 _ARGUMENTS = {1: "x", 2: "a, b", 3: "x, low, high"}
 _DECIMAL_COMMA = "For a decimal, use a point: 1.5, not 1,5."
@@ -66,7 +89,7 @@ def parse_printed(text: str, known: Collection[str] | None = None) -> Formula:
     may not hold. They do hold for a text that somebody has edited.
     """
     if len(text) <= _MAX_PRINTED_LENGTH:
-        with suppress(InputError):
+        with suppress(InputError, RecursionError):
             formula = _Parser(text, known, printed=True).whole()
             if to_text(formula) == text:
                 return formula
@@ -109,9 +132,10 @@ class _Parser:
     def whole(self) -> Formula:
         if self.next.kind == "end":
             raise InputError("the formula is empty. Write a number or a formula, such as 2*x.")
-        formula = self.sum()
+        first, formula = self.next, self.either()
         if self.next.kind != "end":
             self.unexpected()
+        self.need_number(formula, first)
         return formula
 
     def unexpected(self) -> NoReturn:
@@ -122,14 +146,22 @@ class _Parser:
             self.fail("a ')' has no '('", "Remove it, or add the '('.")
         if token.text == ",":
             self.fail("a comma stands outside a function's arguments", _DECIMAL_COMMA)
+        if token.text == "if" or (token.text == "?" and ":" in self.text):
+            self.fail(f"formulas have no {token.text!r}", _WHERE)
         if token.kind == "other":
             mend = _OTHER_SIGNS.get(token.text, "Formulas use + - * / ^ and ( ).")
             self.fail(f"{token.text!r} is not allowed", mend)
         if token.kind == before.kind == "number":
             self.fail("two numbers follow each other", "A number has no spaces and one point.")
+        if before.text == "if":
+            self.fail("formulas have no 'if'", _WHERE, before)
+        if before.text == "not":
+            self.fail("'not' stands outside a condition", _WHERE, before)
         self.fail("an operator is missing", f"To multiply, write {before.text}*{token.text}.")
 
     def apply(self, op: str, *args: Formula) -> Formula:
+        for arg in args[{"where": 1, "and": 2, "or": 2, "not": 1}.get(op, 0) :]:
+            self.need_number(arg, self.tokens[self.position - 1])
         node = call(op, *args)
         if depth(node) > MAX_DEPTH:
             self.fail(f"more than {MAX_DEPTH} operations are chained", "Group them in brackets.")
@@ -142,6 +174,61 @@ class _Parser:
                 self.fail(f"the numbers before this point give {value}", "Keep them finite.")
             self.values[id(node)] = value
         return node
+
+    def need_number(self, node: Formula, token: Token) -> None:
+        if is_condition(node):
+            mend = f"For 1 or 0, write where({textwrap.shorten(to_text(node), 60)}, 1, 0)."
+            self.fail("a condition stands where a number should", mend, token)
+
+    def need_condition(self, node: Formula, token: Token) -> Formula:
+        if not is_condition(node):
+            mend = "Compare it with <, <=, > or >=, as in x > 0."
+            self.fail("a number stands where a condition should", mend, token)
+        return node
+
+    def either(self) -> Formula:
+        """A number or a condition. Every bracket passes here, so it keeps the stack shallow."""
+        groups: list[list[Formula]] = [[]]  # joined by `and` within, and by `or` between
+        while True:
+            negations = self.take_negations()
+            first, sides, signs = self.next, [self.sum()], []
+            while sign := self.take(*COMPARISONS):
+                signs.append(sign)
+                sides.append(self.sum())
+            # As in mathematics, a < x < b means a < x and x < b.
+            links = [self.apply(sign, *sides[i : i + 2]) for i, sign in enumerate(signs)]
+            node = self.from_the_right("and", links or sides)
+            # After a value these words can be no names, so files may use them as names too.
+            word = self.next.text if self.next.text in ("and", "or") else None
+            if negations or word or groups != [[]]:
+                self.need_condition(node, first)
+            for _ in range(negations):
+                node = self.apply("not", node)
+            groups[-1].append(node)
+            if word is None:
+                return self.from_the_right("or", [self.from_the_right("and", g) for g in groups])
+            self.position += 1
+            groups += [[]] * (word == "or")
+
+    def from_the_right(self, word: str, conditions: list[Formula]) -> Formula:
+        return reduce(lambda rest, first: self.apply(word, first, rest), reversed(conditions))
+
+    def take_negations(self) -> int:
+        start = self.position
+        while self.is_not():
+            self.position += 1
+        return self.position - start
+
+    def is_not(self) -> bool:
+        """Whether the word `not` comes next, and is neither a name nor a table of the file."""
+        if self.next.text != "not":
+            return False
+        after = self.tokens[self.position + 1]
+        if after.text in ("+", "-"):
+            return self.known is not None and "not" not in self.known
+        if after.text == "(":
+            return "not" not in (self.tables or ())
+        return after.kind in ("name", "number")
 
     def sum(self) -> Formula:
         node = self.product()
@@ -171,7 +258,7 @@ class _Parser:
     def atom(self) -> Formula:
         token = self.next
         if self.take("("):
-            node = self.sum()
+            node = self.either()
             self.close()
             return node
         if token.kind == "other":
@@ -193,14 +280,13 @@ class _Parser:
         if token.text in ("pi", "π"):
             return Const(math.pi)
         unknown = self.known is not None and token.text not in self.known
-        if token.text in RESERVED or (unknown and token.text in FUNCTIONS):
+        if token.text in RESERVED or (unknown and token.text in (*FUNCTIONS, "where")):
             self.fail(f"{token.text} is a function", f"Write {token.text}(...).", token)
         if unknown and token.text in (self.tables or ()):
             self.fail(f"{token.text} is a table", f"Write {token.text}(...).", token)
         if self.known is not None and unknown:
-            mend = (
-                "Write exp(x)." if token.text == "e" else suggest(token.text, [*self.known, "pi"])
-            )
+            special = {"e": "Write exp(x).", "if": _WHERE}
+            mend = special.get(token.text) or suggest(token.text, [*self.known, "pi"])
             self.fail(f"unknown name '{token.text}'", mend, token)
         return Name(token.text)
 
@@ -210,6 +296,8 @@ class _Parser:
             return self.plant_function(token, self.tables.get(name))
         if name in MEMORY_OPERATORS:
             return self.memory_operator(token)
+        if name == "where":
+            return self.where(token)
         if name not in FUNCTIONS:
             self.fail(f"unknown function '{name}'", self.instead_of(name), token)
         args = self.arguments()
@@ -223,11 +311,18 @@ class _Parser:
         return self.apply(name, *args)
 
     def arguments(self) -> list[Formula]:
-        args = [self.sum()]
+        args = [self.either()]
         while self.take(","):
-            args.append(self.sum())
+            args.append(self.either())
         self.close()
         return args
+
+    def where(self, token: Token) -> Formula:
+        first, args = self.next, self.arguments()
+        if len(args) != 3:
+            multiply = " To multiply, write where*(...)." * ("where" in (self.known or ()))
+            self.fail(f"where takes 3 arguments, not {len(args)},", _WHERE + multiply, token)
+        return self.apply("where", self.need_condition(args[0], first), *args[1:])
 
     def memory_operator(self, token: Token) -> Formula:
         name = token.text
@@ -259,7 +354,7 @@ class _Parser:
         """What to write for a call of something that is no function."""
         if name != "pi" and name not in (self.known or ()):
             others = MEMORY_OPERATORS if self.tables is None else self.tables
-            return _OTHER_SPELLINGS.get(name) or suggest(name, [*FUNCTIONS, *others])
+            return _OTHER_SPELLINGS.get(name) or suggest(name, [*FUNCTIONS, "where", *others])
         ahead = [token.text for token in self.tokens[self.position : self.position + 2]]
         if name != "pi" and ahead == ["t", "-"]:
             return f"For {name} as it was a time T ago, write delay({name}, T)."

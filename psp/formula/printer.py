@@ -2,10 +2,11 @@
 
 import math
 
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name
+from psp_control.psp.formula.nodes import COMPARISONS, Call, Const, Formula, Name
 
-_SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(5)
+_OR, _AND, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(7)
 _BINDING = {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "neg": _SIGN, "^": _POWER}
+_BINDING |= {"and": _AND, "or": _OR}
 
 
 def to_text(formula: Formula) -> str:
@@ -18,6 +19,12 @@ def to_text(formula: Formula) -> str:
         return "-" + _operand(args[0], _POWER)
     if op == "^":
         return f"{_operand(args[0], _ATOM)}^{_operand(args[1], _ATOM)}"
+    if op in COMPARISONS:
+        return f"{to_text(args[0])} {op} {to_text(args[1])}"
+    if op == "not":
+        return f"not ({to_text(args[0])})"
+    if op in ("and", "or"):  # these group from the right
+        return f"{_operand(args[0], _BINDING[op] + 1)} {op} {_operand(args[1], _BINDING[op])}"
     if op not in _BINDING:
         return f"{op}({', '.join([to_text(arg) for arg in args])})"
     # Floating-point sums and products do not associate, so brackets on the right stay.

@@ -5,7 +5,7 @@ At sample k, with the period h:
     lag(x, T)         L[k] = L[k-1] + (1 - exp(-h/T)) (x[k] - L[k-1]), from L[-1] = x[0]
     derivative(x, T)  (L[k] - L[k-1]) / h
     integral(x)       I[k], with I[0] = 0 and I[k+1] = I[k] + h x[k], unless it is held
-    a control's name  its last clipped or wrapped command; at first, 0 clipped to its bounds
+    a control's name  its last command, after its limits; at first, the allowed value nearest to 0
 
 An integral is held while its new value would push a command further beyond a bound, or would
 enlarge the signal of an integral that is held.
@@ -37,6 +37,10 @@ class Bounded(Protocol):
     def high(self) -> float: ...
     @property
     def wrap(self) -> bool: ...
+    @property
+    def levels(self) -> tuple[float, ...]: ...
+    @property
+    def thresholds(self) -> list[float]: ...
 
 
 @dataclass(frozen=True)
@@ -139,7 +143,9 @@ class _Lowering:
         if isinstance(node, Name) and node.name in self.lasts:
             (control,) = (c for c in self.controls if c.name == node.name)
             last: Formula = Name(STATE + self.labels[node])
-            if not control.low <= 0 <= control.high:
+            if control.levels and 0 not in control.levels:
+                last = _limited(control, last)
+            elif not control.low <= 0 <= control.high:
                 last = _clipped(control, last)
             return self.step(self.labels[node], last)
         if not isinstance(node, Call):
@@ -221,8 +227,22 @@ def _clipped(control: Bounded, value: Formula) -> Formula:
 
 
 def _limited(control: Bounded, command: Formula) -> Formula:
+    if control.levels:
+        return nearest_level(control.levels, control.thresholds, command)
     if control.wrap:
         span = control.high - control.low
         turns = call("floor", call("/", call("-", command, control.low), span))
         command = call("-", command, call("*", span, turns))
     return _clipped(control, command)
+
+
+def nearest_level(
+    levels: Sequence[float], thresholds: Sequence[float], command: Formula
+) -> Formula:
+    """By bisection, so that many levels make no deep tree."""
+    if not thresholds:
+        return Const(levels[0])
+    half = len(thresholds) // 2
+    above = nearest_level(levels[half + 1 :], thresholds[half + 1 :], command)
+    below = nearest_level(levels[: half + 1], thresholds[:half], command)
+    return call("where", call(">=", command, thresholds[half]), above, below)

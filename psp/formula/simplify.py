@@ -11,6 +11,8 @@ from typing import NamedTuple
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.memory import MEMORY_OPERATORS
 from psp_control.psp.formula.nodes import (
+    COMPARISONS,
+    OPPOSITES,
     Call,
     Const,
     Formula,
@@ -46,6 +48,8 @@ def _read(node: Formula) -> _Sum:
     op, args = node.op, [_read(arg) for arg in node.args]
     if op in MEMORY_OPERATORS:
         return _with_memory(op, args[0], node.args[1:])
+    if op in ("where", "and", "or") and (decided := _decided(op, args)) is not None:
+        return decided
     if not any(arg.terms for arg in args):
         value = float(evaluate(call(op, *[arg.number for arg in args]), {}))
         if not math.isfinite(value):
@@ -60,6 +64,18 @@ def _read(node: Formula) -> _Sum:
     if exponent := whole_exponent(node):
         return _multiply([(args[0], exponent)])
     return _function(op, args)
+
+
+def _decided(op: str, args: list[_Sum]) -> _Sum | None:
+    """The argument that gives the result, if it is always the same one."""
+    if op == "where" and not args[0].terms:
+        return args[1] if args[0].number else args[2]
+    if args[-1] == args[-2]:
+        return args[-1]
+    for fixed, other in (args, args[::-1]) if op != "where" else ():
+        if not fixed.terms:
+            return other if bool(fixed.number) == (op == "and") else fixed
+    return None
 
 
 def _term(coefficient: float, factor: Formula) -> _Sum:
@@ -130,12 +146,19 @@ def _function(op: str, args: list[_Sum]) -> _Sum:
         return _term(factor**last.number, call(op, _write(rest), last.number))
     if op == "log":
         return _term(1.0, call(op, _write(rest)))._replace(number=math.log(factor))
-    if op in ("min", "max", "clip", "hypot", "atan2"):
+    if op == "not" and isinstance(inner := _write(last), Call):
+        if inner.op == "not":
+            return _term(1.0, inner.args[0])
+        if inner.op in OPPOSITES:
+            return _term(1.0, call(OPPOSITES[inner.op], *inner.args))
+    if op in ("min", "max", "clip", "hypot", "atan2", *COMPARISONS):
         scaled = [
             _Sum(arg.number / factor, {p: c / factor for p, c in arg.terms.items()}) for arg in args
         ]
         if sum(size(_write(a)) - size(_write(b)) for a, b in zip(args, scaled, strict=True)) > 0:
-            return _term(1.0 if op == "atan2" else factor, call(op, *map(_write, scaled)))
+            return _term(
+                1.0 if op in ("atan2", *COMPARISONS) else factor, call(op, *map(_write, scaled))
+            )
     return _term(1.0, call(op, *map(_write, args)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from psp_control.psp.formula.evaluate import PYTHON_OPERATORS, interpret
+from psp_control.psp.formula.evaluate import PYTHON_COMPARISONS, PYTHON_OPERATORS, interpret
 from psp_control.psp.formula.nodes import FUNCTIONS, Formula, names
 
 SYMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
@@ -17,6 +17,11 @@ SYMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": sympy.Max,
     "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
     "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
+    "where": lambda condition, a, b: sympy.Piecewise((a, condition), (b, True)),
+    **PYTHON_COMPARISONS,
+    "and": sympy.And,
+    "or": sympy.Or,
+    "not": sympy.Not,
 }
 
 

@@ -17,7 +17,7 @@ _PLAIN_SIGNS = str.maketrans(
 _SUPERSCRIPT = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[<>]=?|[-+*/^(),])|(?P<other>[=!~]=|&&|\|\||\S)"
 )
 
 
@@ -43,3 +43,14 @@ def is_name(text: str) -> bool:
 def tokenize(text: str) -> list[Token]:
     found = [Token(str(m.lastgroup), m[0], m.start()) for m in _TOKEN.finditer(text)]
     return [*found, Token("end", "", len(text))]
+
+
+def split_comparisons(text: str) -> list[str]:
+    """The sides of the comparisons outside all brackets, with their signs between them."""
+    text, pieces, start, level = plain(text), [], 0, 0
+    for token in tokenize(text):
+        level += (token.text == "(") - (token.text == ")")
+        if level <= 0 and token.text.startswith(("<", ">")):
+            pieces += [text[start : token.start], token.text]
+            start = token.start + len(token.text)
+    return [*pieces, text[start:]]

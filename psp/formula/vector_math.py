@@ -11,6 +11,7 @@ from functools import reduce
 
 import numpy as np
 
+from psp_control.psp.formula.evaluate import PYTHON_COMPARISONS
 from psp_control.psp.formula.lanes import (
     Lanes,
     Operand,
@@ -215,6 +216,15 @@ def clip(x: Lanes, low: Operand, high: Operand) -> Lanes:
     return select(x > high, high, x)
 
 
+def where(condition: Lanes, yes: Operand, no: Operand) -> Lanes:
+    """The condition is 1, 0 or NaN, which stays."""
+    return select(condition != condition, condition, select(condition != 0.0, yes, no))
+
+
+def _comparison(holds: Callable[[Lanes, Lanes], Lanes]) -> Callable[[Lanes, Lanes], Lanes]:
+    return lambda a, b: select((a != a) | (b != b), math.nan, select(holds(a, b), 1.0, 0.0))
+
+
 LANE_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -242,4 +252,9 @@ LANE_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "min": minimum,
     "max": maximum,
     "clip": lambda x, low, high: minimum(maximum(x, low), high),
+    "where": where,
+    **{op: _comparison(holds) for op, holds in PYTHON_COMPARISONS.items()},
+    "and": lambda a, b: where(a, b, 0.0),
+    "or": lambda a, b: where(a, 1.0, b),
+    "not": lambda a: 1.0 - a,
 }

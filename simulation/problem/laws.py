@@ -1,6 +1,7 @@
 """Make a `Law` for a problem, from trees or from the user's text."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
 from psp_control.psp.errors import InputError, suggest
@@ -122,7 +123,8 @@ def needs_plant(formula: Formula) -> bool:
 def _split(text: str | Sequence[str], wanted: list[str], source: str) -> dict[str, str]:
     given = {}
     for item in [text] if isinstance(text, str) else text:
-        name, equals, formula = plain(item).rpartition("=")
+        name, equals, formula = re.sub("([<>])=", "\\1\0", plain(item)).rpartition("=")
+        formula = formula.replace("\0", "=")
         if not wanted:
             raise InputError(f"{source}: this problem has no control. Use --set for a parameter.")
         if not equals and len(wanted) > 1:

@@ -1,17 +1,16 @@
 """Find the formulas of a problem whose units disagree. Nothing is refused or converted."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, names
+from psp_control.psp.formula.nodes import COMPARISONS, DELAY, Call, Const, Formula, Name, names
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
-from psp_control.psp.formula.tokens import plain
+from psp_control.psp.formula.tokens import split_comparisons
 from psp_control.simulation.problem import schema
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.scope import Scope
@@ -84,7 +83,7 @@ class _File:
                     if text := getattr(entry, limit, None):
                         yield _Claim(f"{key}.{limit}", self.parse(text), subject)
         if task.end and task.end.when:
-            left, right = map(self.parse, re.split("[<>]=?", plain(task.end.when)))
+            left, right = map(self.parse, split_comparisons(task.end.when)[::2])
             yield _Claim(f"{prefix}end.when", left, right)
         for key in ("time", "max_time"):
             if text := getattr(task.end, key, None):
@@ -149,6 +148,10 @@ class _Check:
         if op in ("sin", "cos", "tan") and first and _is_degrees(first):
             message = f"{op} takes radians, but {_excerpt(node.args[0])} is in degrees."
             self.found.setdefault(f"{message} Multiply it by pi/180.", key)
+        if op == "where":
+            return self.shared(node.args[1:], units[1:], key)
+        if op in COMPARISONS:
+            self.shared(node.args, units, key)
         if op == DELAY:
             self.compare(key, (_excerpt(node.args[1]), units[1]), ("t", self.time))
         shared = self.shared(node.args, units, key) if op in _ALIKE else None

@@ -11,7 +11,7 @@ from psp_control.psp.export.scripts import sympy_module
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS, evaluate
 from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS
 from psp_control.psp.formula.mean_value import SLOPES
-from psp_control.psp.formula.nodes import Name, call, constants_of, map_constants
+from psp_control.psp.formula.nodes import SWITCHING, Name, call, constants_of, map_constants
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.formula.symbolic import SYMPY_OPERATIONS
@@ -35,7 +35,7 @@ POINTS = [(0.3, 0.6, 0.8), (0.7, 0.2, 0.9), (0.9, 0.1, 0.4)]
 
 @pytest.mark.parametrize("file", TABLES)
 def test_a_table_is_complete(file):
-    assert set(TABLES[file]) == set(OPERATIONS)
+    assert set(TABLES[file]) == {*OPERATIONS, *SWITCHING}
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
