@@ -1,0 +1,168 @@
+"""Whether a task follows something that moves, what drives that, and which errors it holds."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from psp_control.psp.formula.nodes import OPERATORS, Call, Formula, Name, call, names, parts
+from psp_control.simulation.analysis.aims import Aim, aims_of, parts_of_norm
+from psp_control.simulation.analysis.plant import Plant, plant_of
+from psp_control.simulation.analysis.regulation import regulation_of
+from psp_control.simulation.problem.model import Problem
+
+_NEARBY = 0.05  # of the states' sizes: where a distance along a road has to be growing
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """A task that keeps errors near 0 all along a flight, while the plant has to move."""
+
+    errors: tuple[Formula, ...]  # each is 0 on the reference, and reads a state
+    drivers: tuple[str, ...]  # t, and the states that move the reference, such as a distance
+    signals: tuple[Formula, ...]  # the parts of the model that read only those and parameters
+    references: tuple[str, ...]  # the law's inputs that do so
+
+    @property
+    def moves_with(self) -> str:
+        """Words that can follow "a reference that"."""
+        if not self.drivers:
+            return "the plant cannot follow at rest"
+        return f"moves with {' and '.join(self.drivers)}"
+
+
+def tracking_of(problem: Problem) -> Tracking | None:
+    """None for a plain regulator, for guidance that only aims at its end, and for `hold = false`.
+
+    A task whose reference comes to a stop, as that of a table does, also regulates.
+    """
+    phase = problem.phases[-1]
+    if len(problem.phases) > 1 or phase.hold is False or list(problem.inputs) == ["t"]:
+        return None
+    if not phase.controls or any(getattr(c, "levels", ()) for c in phase.controls):
+        return None  # a relay's loop cycles, and has no poles to judge
+    plant, motion, unmoved = plant_of(problem), motion_of(problem), _beyond_control(problem)
+    steered = set(problem.state_names) - unmoved
+    held = _held_errors(problem, steered)
+    aimed = [aim.error for aim in aims_of(phase.targets) if steered & set(names(aim.error))]
+    errors = held or (aimed if phase.end_time is not None else [])
+    if not errors:
+        return None
+    judged = {name for error in errors for name in names(error)}
+    rests = regulation_of(problem) is not None
+    movers = {"t", *_progress_states(problem, steered - judged)}
+    movers |= set() if rests else {name for name in unmoved if names(motion[name])}
+    model = [*errors, *(motion[name] for name in _upstream(problem, judged - movers))]
+    read = {name for formula in model for name in names(formula)}
+    drivers = [name for name in ("t", *problem.state_names) if name in read & movers]
+    signals = _signals([*model, *problem.inputs.values()], set(drivers), problem)
+    references = [name for name, formula in problem.inputs.items() if formula in signals]
+    follows = bool(judged & movers or (held and references))
+    # Otherwise nothing tells the law of what moves, or the path itself leaves no place to rest.
+    unaided = held and not rests and phase.end_time is not None
+    if not (follows or (unaided and (drivers or _is_a_path(plant, errors)))):
+        return None
+    return Tracking(tuple(errors), tuple(drivers), tuple(signals), tuple(references))
+
+
+def motion_of(problem: Problem) -> dict[str, Formula]:
+    """Each state's rate. That of a difference equation is its change over the period."""
+    phase = problem.phases[-1]
+    rates = dict(zip(problem.state_names, phase.rates, strict=True))
+    for name, formula in phase.nexts.items():
+        rates[name] = call("/", call("-", formula, Name(name)), problem.period)
+    return rates
+
+
+def _held_errors(problem: Problem, steered: set[str]) -> list[Formula]:
+    """The squared terms of the running cost, or else the bands of the path constraints."""
+    aims = _squares(problem.running_cost) if problem.running_cost else []
+    controls = set(problem.control_names)
+
+    def of_states(found: list[Aim]) -> list[Formula]:
+        read = {aim.error: set(names(aim.error)) for aim in found}
+        return [error for error in read if read[error] & steered and not read[error] & controls]
+
+    bands = [c for c in problem.phases[-1].constraints if math.isinf(c.before)]
+    moving = [error for error in of_states(aims_of(bands)) if "t" in names(error)]
+    return of_states(aims) or moving
+
+
+def _squares(cost: Formula) -> list[Aim]:
+    """Of a sum that may have other terms too, and weights that are parameters."""
+    if found := parts_of_norm(cost, 1.0):
+        return found
+    if isinstance(cost, Call) and cost.op in ("+", "*"):
+        return [aim for part in cost.args for aim in _squares(part)]
+    return _squares(cost.args[0]) if isinstance(cost, Call) and cost.op in ("-", "/") else []
+
+
+def _upstream(problem: Problem, wanted: Iterable[str]) -> list[str]:
+    """Those of the names that are states, and all the states that drive them."""
+    motion = motion_of(problem)
+    found = [name for name in motion if name in set(wanted)]
+    for name in found:  # which grows
+        found += [read for read in names(motion[name]) if read in motion and read not in found]
+    return found
+
+
+def _beyond_control(problem: Problem) -> set[str]:
+    """The states that no control reaches, such as those of a reference model."""
+    motion, controls = motion_of(problem), set(problem.control_names)
+    return {
+        name
+        for name in motion
+        if not any(controls & set(names(motion[n])) for n in _upstream(problem, [name]))
+    }
+
+
+def _progress_states(problem: Problem, among: set[str]) -> set[str]:
+    """Those that keep growing, or falling, whatever the law does: a distance along a road."""
+    looked_up = [name for name in sorted(among) if _only_looked_up(problem, name)]
+    if not looked_up:
+        return set()
+    plant, motion = plant_of(problem), motion_of(problem)
+    with np.errstate(all="ignore"):
+        sizes = plant.sizes_about(plant.start, 0 * plant.start)
+        points = plant.samples(plant.start, _NEARBY * sizes)
+        rates = plant.function(motion[name] for name in looked_up)(points, 0.0)
+    one_way = (rates > 0).all(axis=1) | (rates < 0).all(axis=1)
+    return {name for name, chosen in zip(looked_up, one_way, strict=True) if chosen}
+
+
+def _only_looked_up(problem: Problem, state: str) -> bool:
+    """Whether the other rates read it only inside functions of it alone, as a road's shape.
+
+    A speed that rises at the start, or the integral of an error, is read plainly.
+    """
+    others = [rate for name, rate in motion_of(problem).items() if name != state]
+    signals = _signals([*others, *problem.inputs.values()], {state}, problem)
+    shaped = [any(part.op not in OPERATORS for part in parts([signal])) for signal in signals]
+    return any(shaped) and Name(state) not in _signals(others, {state}, problem)
+
+
+def _signals(formulas: Iterable[Formula], drivers: set[str], problem: Problem) -> list[Formula]:
+    """The largest parts that read a driver, and otherwise only parameters."""
+    found: dict[Formula, None] = {}
+    pending, seen = list(formulas)[::-1], set()
+    while pending:
+        if (node := pending.pop()) in seen:
+            continue
+        seen.add(node)
+        read = set(names(node)) - set(problem.parameters)
+        if read and read <= drivers:
+            found[node] = None
+        elif read & drivers and isinstance(node, Call):
+            pending += node.args[::-1]
+    return list(found)
+
+
+def _is_a_path(plant: Plant, errors: list[Formula]) -> bool:
+    """Whether the errors describe a path that the plant, having no rest, runs along.
+
+    That is so if they tie fewer values than they read states, and a target holds them too.
+    """
+    read = plant.read_by(errors) & plant.is_state
+    aimed = plant.read_by(aim.error for aim in plant.aims) & plant.is_state
+    return len(errors) < read.sum() and aimed.any() and not (aimed & ~read).any()
