@@ -151,7 +151,7 @@ class Law:
 
     def _repr_latex_(self) -> str:
         """How a notebook shows the law."""
-        sides = [(c.name, f) for c, f in zip(self.controls, self.formulas, strict=True)]
+        sides = list(zip(self.lines, self.program.lines, strict=True))
         sides += [(name, Const(value)) for name, value in self.parameters.items()]
         rows = r" \\ ".join(f"{name_to_latex(n)} &= {formula_to_latex(f)}" for n, f in sides)
         return rf"$\displaystyle \begin{{aligned}} {rows} \end{{aligned}}$"

@@ -50,6 +50,7 @@ class _StoredProblem(_Stored):
 
 class _LawFile(_Stored):
     law: dict[str, str]
+    program: dict[str, str] | None = None
     parameters: dict[str, float] = Field(default_factory=dict)
     problem: _StoredProblem
     origin: Origin = Origin()
@@ -59,6 +60,7 @@ class _LawFile(_Stored):
 def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
     controls = [
         {"name": c.name, "min": c.low, "max": c.high, "wrap": c.wrap, "unit": c.unit}
+        | ({"levels": c.levels} if c.levels else {})
         for c in law.controls
     ]
     from psp_control.psp.formula.finiteness import prove_finite
@@ -68,6 +70,7 @@ def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
     stored: dict[str, Any] = {
         "format": FORMAT,
         "law": law.text,
+        "program": law.lines,
         "parameters": dict(law.parameters),
         # The next five are for other programs. We take them from the problem again.
         "inputs": [{"name": name, "unit": unit} for name, unit in law.inputs.items()],
@@ -113,9 +116,24 @@ def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
     if set(file.parameters) != {parameter.name for parameter in problem.free}:
         free = ", ".join(parameter.name for parameter in problem.free) or "none"
         raise InputError(f"{path}: parameters: expected the problem's free ones ({free}).")
-    law = read_law(problem, file.law, file.parameters, str(path), printed=True)
+    law = _law_in(file, problem, str(path))
     # Once the file is edited, its seed and success rate belong to some other law.
     return problem, law, file.origin if file.digest == _digest(problem, law) else Origin()
+
+
+def _law_in(file: _LawFile, problem: Problem, source: str) -> Law:
+    """The file holds its law twice. If they differ, the one that was edited counts."""
+    alone = read_law(problem, file.law, file.parameters, source, printed=True)
+    if file.program is None:
+        return alone
+    in_lines = read_law(problem, file.program, file.parameters, f"{source}: program", printed=True)
+    if in_lines.formulas == alone.formulas or file.digest == _digest(problem, alone):
+        return in_lines
+    if file.digest == _digest(problem, in_lines) or not in_lines.program.terms:
+        return alone
+    raise InputError(
+        f"{source}: law and program are different laws. Delete the key program, or make them agree."
+    )
 
 
 def _digest(problem: Problem, law: Law) -> str:

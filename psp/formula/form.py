@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.memory import tied_constants
@@ -13,12 +13,13 @@ from psp_control.psp.formula.nodes import (
     Formula,
     Name,
     call,
-    names,
     substitute,
     whole_exponent,
 )
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.program import Program
+from psp_control.psp.formula.program_text import Parse
 from psp_control.psp.formula.sums import Term, negated, sum_of, terms_of
 from psp_control.psp.formula.tokens import plain
 
@@ -28,26 +29,40 @@ CONSTANT, PART = "?", "..."
 class Form(NamedTuple):
     """Each slot is a name that no user can write: its mark, then its number."""
 
-    formulas: tuple[Formula, ...]
+    held: Any  # a Program, or plain formulas
+
+    @property
+    def program(self) -> Program:
+        return Program.of(self.held)
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        """Each command with its terms written out, so that a slot may come up several times."""
+        return self.program.written_out()
 
     @property
     def slots(self) -> list[str]:
-        return [name for formula in self.formulas for name in names(formula) if is_slot(name)]
+        return list(filter(is_slot, self.program.reads))
 
-    def filled(self, contents: Sequence[Formula]) -> tuple[Formula, ...]:
+    def filled(self, contents: Sequence[Formula]) -> Any:
         """With one formula for each slot."""
         given = dict(zip(self.slots, contents, strict=True))
-        return tuple(_filled(formula, given) for formula in self.formulas)
+        program = self.program.mapped(lambda line: _filled(line, given))
+        return program if isinstance(self.held, Program) else program.lines
 
-    def with_numbers(self) -> tuple[Formula, ...]:
+    def with_numbers(self) -> Any:
         """With another positive number in each slot."""
         return self.filled([Const(1.5 + place) for place in range(len(self.slots))])
 
-    def contents_of(self, formulas: Sequence[Formula]) -> tuple[Formula, ...] | None:
-        """What fills the slots in a law, if that law has this form."""
+    def contents_of(self, law: Program | Sequence[Formula]) -> tuple[Formula, ...] | None:
+        """What fills the slots in a law, if that law has this form. No content reads a term."""
+        own, law = self.program, Program.of(law)
+        alike = own.terms == law.terms
+        pairs = (own.lines, law.lines) if alike else (own.written_out(), law.written_out())
         found: dict[str, Formula] = {}
-        if all(_matches(*pair, found) for pair in zip(self.formulas, formulas, strict=True)):
-            return tuple(found[slot] for slot in self.slots)
+        if all(_matches(*pair, found) for pair in zip(*pairs, strict=True)):
+            terms = law.term_formulas()
+            return tuple(substitute(found[slot], terms) for slot in self.slots)
         return None
 
 
@@ -55,9 +70,11 @@ def is_slot(name: str) -> bool:
     return name.startswith((CONSTANT, PART))
 
 
-def parse_form(texts: Iterable[str], known: Collection[str]) -> Form:
-    numbers, formulas = count(), []
-    for text in texts:
+def slot_parser() -> Parse:
+    """A parser that also reads `?` and `...`, and numbers them from one line to the next."""
+    numbers = count()
+
+    def parse_with_slots(text: str, known: Collection[str]) -> Formula:
         # The parser reads a slot as a name of its own, which a message must not show.
         stem = "_" * (1 + max(map(len, re.findall("_+", text + " ".join(known))), default=0))
         slots: dict[str, Formula] = {}
@@ -67,18 +84,25 @@ def parse_form(texts: Iterable[str], known: Collection[str]) -> Form:
             slots[word] = Name(pieces[place] + word.lstrip("_"))
             pieces[place] = f" {word} "
         try:
-            formulas.append(substitute(parse("".join(pieces), [*known, *slots]), slots))
+            return substitute(parse("".join(pieces), [*known, *slots]), slots)
         except InputError as error:
             message = re.sub(r" at column \d+ of .*?'\. ", f" in {text!r}. ", str(error), count=1)
             for word in sorted(slots, key=len, reverse=True):
                 message = message.replace(word, to_text(slots[word]).rstrip("0123456789"))
             raise InputError(message) from None
-    return Form(tuple(formulas))
+
+    return parse_with_slots
 
 
-def form_texts(formulas: Sequence[Formula]) -> list[str]:
-    """The law with `?` for each constant. Those of a shared state stay, or it would split."""
-    leaders, places = tied_constants(formulas), count()
+def parse_form(texts: Iterable[str], known: Collection[str]) -> Form:
+    read = slot_parser()
+    return Form(tuple(read(text, known) for text in texts))
+
+
+def form_texts(law: Program | Sequence[Formula]) -> list[str]:
+    """Each line with `?` for each constant. Those of a shared state stay, or it would split."""
+    lines = Program.of(law).lines
+    leaders, places = tied_constants(lines), count()
 
     def marked(node: Formula) -> Formula:
         if isinstance(node, Const):
@@ -89,7 +113,7 @@ def form_texts(formulas: Sequence[Formula]) -> list[str]:
             return call("^", marked(node.args[0]), node.args[1])
         return call(node.op, *map(marked, node.args))
 
-    return [to_text(marked(formula)) for formula in formulas]
+    return [to_text(marked(line)) for line in lines]
 
 
 def _filled(node: Formula, given: Mapping[str, Formula]) -> Formula:
@@ -109,8 +133,8 @@ def _is_part(node: Formula) -> bool:
 
 def _matches(pattern: Formula, node: Formula, found: dict[str, Formula]) -> bool:
     if isinstance(pattern, Name) and is_slot(pattern.name):
-        found[pattern.name] = node
-        return _is_part(pattern) or isinstance(node, Const)
+        same = found.setdefault(pattern.name, node) == node
+        return same and (_is_part(pattern) or isinstance(node, Const))
     if not isinstance(pattern, Call):
         return pattern == node
     if pattern.op in ("+", "-"):

@@ -51,3 +51,13 @@ class Program(NamedTuple):
     def mapped(self, change: Callable[[Formula], Formula]) -> Program:
         """With `change` applied to each line, in order."""
         return Program(self.terms, tuple(map(change, self.lines)))
+
+    def without_unused(self) -> Program:
+        """With only those terms that a command needs."""
+        kept: list[tuple[str, Formula]] = []
+        read = {name for command in self.commands for name in names(command)}
+        for name, line in reversed(list(zip(self.terms, self.lines, strict=False))):
+            if name in read:
+                kept.insert(0, (name, line))
+                read.update(names(line))
+        return Program(tuple(name for name, _ in kept), (*(f for _, f in kept), *self.commands))

@@ -1,23 +1,27 @@
 """Make a `Law` for a problem, from trees or from the user's text."""
 
 import math
-import re
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
-from psp_control.psp.errors import InputError, suggest
+from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.form import Form, slot_parser
 from psp_control.psp.formula.memory import MEMORY_OPERATORS, has_memory
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.parser import parse, parse_printed
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program import Program
+from psp_control.psp.formula.program_text import Parse, ProgramText, parse_program, split_lines
 from psp_control.psp.formula.tables import lookups_in
-from psp_control.psp.formula.tokens import plain
 from psp_control.psp.law import Law
 from psp_control.simulation.problem.delays import delays_in
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.problem.toml_file import read_any_text
 
-LawText = str | Sequence[str] | Mapping[str, str]
+LawText = ProgramText
 
 
 def make_law(
@@ -49,70 +53,36 @@ def read_law(
     source: str = "--law",
     printed: bool = False,
 ) -> Law:
-    """Read FORMULA, or NAME=FORMULA for each control. Parameters turn into their values.
+    """Read FORMULA, or NAME=FORMULA for each term and control. Parameters turn into their values.
 
     A `printed` text is a law's own, which has to read back however it has grown in print.
     """
-    given = formulas_by_control(problem, text, source)
-    known = ["t", *problem.state_names, *problem.definitions, *problem.parameters]
-    lasts = problem.last_controls
-    values = {name: Const(v) for name, v in {**problem.parameters, **(parameters or {})}.items()}
-    formulas = []
-    for name in given:
-        try:
-            formula = (parse_printed if printed else parse)(given[name], [*known, *lasts])
-            numeric = substitute(formula, values)
-            if has_memory([formula], lasts):
-                numeric = _with_time_constants(numeric)
-                if not problem.period:
-                    raise InputError(
-                        "a law with memory, such as a control's last value, has to be sampled. "
-                        "Set law.period above 0."
-                    )
-        except InputError as error:
-            raise InputError(f"{source}: {name}: {error}") from None
-        defined = [problem.definitions[n] for n in names(formula) if n in problem.definitions]
-        if any(read in problem.control_names for f in defined for read in names(f)):
-            raise InputError(f"{source}: {name}: a law cannot read a definition of the controls.")
-        for read in names(formula):
-            if read not in problem.inputs and needs_plant(
-                problem.definitions.get(read, Name(read))
-            ):
-                raise InputError(
-                    f"{source}: {name}: '{read}' holds a delay or a table, so a law can read it "
-                    "only as an input. Add it to law.inputs."
-                )
-        formulas.append(numeric)
-    return make_law(problem, formulas, parameters)
+    lines = law_lines(problem, text, source)
+    with _blaming(source):
+        program = _parsed(problem, lines, parse_printed if printed else parse)
+        return make_law(problem, _checked(problem, program, parameters or {}), parameters)
 
 
-def _with_time_constants(node: Formula) -> Formula:
-    """With each time constant as one positive number."""
-    if not isinstance(node, Call):
-        return node
-    args = list(map(_with_time_constants, node.args))
-    if MEMORY_OPERATORS.get(node.op) == 2:
-        time = math.nan if names(args[1]) or has_memory(args[1:]) else float(evaluate(args[1], {}))
-        if not 0 < time < math.inf:
-            raise InputError(
-                f"the time constant of {node.op} is {to_text(args[1])}. "
-                "Give a positive number, or a formula of the parameters."
-            )
-        args[1] = Const(time)
-    return call(node.op, *args)
+def read_form(problem: Problem, text: LawText, source: str = "--form") -> Form:
+    """A form that the kernel can fly once it is filled. The text names no file."""
+    with _blaming(source):
+        lines = split_lines(text, _control_names(problem))
+        form = Form(_parsed(problem, lines, slot_parser()))
+        if not (form.slots or problem.free):
+            raise InputError("nothing is left to find. Put ? for a constant, or ... for a part.")
+        _checked(problem, form.with_numbers(), {})
+    return Form(flyable_program(problem, form.program))
 
 
-def formulas_by_control(problem: Problem, text: LawText, source: str) -> dict[str, str]:
-    """The text for each control, in their order."""
-    wanted = [control.name for control in problem.law_controls]
-    given = dict(text) if isinstance(text, Mapping) else _split(text, wanted, source)
-    for name in given:
-        if name not in wanted:
-            raise InputError(f"{source}: '{name}' is not a control. {suggest(name, wanted)}")
-    for name in wanted:
-        if name not in given:
-            raise InputError(f"{source}: no formula for '{name}'. Add {name}=FORMULA.")
-    return {name: str(given[name]) for name in wanted}
+def law_lines(problem: Problem, text: LawText, source: str) -> dict[str, str]:
+    """The text of each term, and then of each control. @FILE stands for that file's text."""
+    with _blaming(source):
+        if not isinstance(text, Mapping):
+            text = [_from_file(item) for item in ([text] if isinstance(text, str) else text)]
+        return split_lines(text, _control_names(problem))
+
+
+formulas_by_control = law_lines
 
 
 def needs_plant(formula: Formula) -> bool:
@@ -120,20 +90,82 @@ def needs_plant(formula: Formula) -> bool:
     return bool(delays_in([formula]) or lookups_in([formula]))
 
 
-def _split(text: str | Sequence[str], wanted: list[str], source: str) -> dict[str, str]:
-    given = {}
-    for item in [text] if isinstance(text, str) else text:
-        name, equals, formula = re.sub("([<>])=", "\\1\0", plain(item)).rpartition("=")
-        formula = formula.replace("\0", "=")
-        if not wanted:
-            raise InputError(f"{source}: this problem has no control. Use --set for a parameter.")
-        if not equals and len(wanted) > 1:
-            raise InputError(f"{source}: give NAME=FORMULA for each of {', '.join(wanted)}.")
-        name = name.strip() if equals else wanted[0]
-        if name in given:
-            raise InputError(f"{source}: '{name}' has two formulas. Keep one.")
-        given[name] = formula.strip()
-    return given
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _control_names(problem: Problem) -> list[str]:
+    return [control.name for control in problem.law_controls]
+
+
+def _from_file(item: str) -> str:
+    if not str(item).startswith("@"):
+        return item
+    if item == "@":
+        raise InputError("give the file's name after the @, as in @law.txt.")
+    return read_any_text(Path(os.path.expanduser(item[1:])))
+
+
+def _parsed(problem: Problem, lines: Mapping[str, str], read: Parse) -> Program:
+    sensed = ["t", *problem.state_names]
+    known = [*sensed, *problem.definitions, *problem.parameters, *problem.last_controls]
+    controls = _control_names(problem)
+    for free in problem.free:
+        if free.name in lines and free.name not in controls:
+            raise InputError(f"'{free.name}' is a free parameter. Give its value with --set.")
+    return parse_program(lines, controls, known, [*sensed, *problem.inputs], read)
+
+
+def _checked(problem: Problem, program: Program, parameters: Mapping[str, float]) -> Program:
+    """With numbers for the parameters, if the problem lets a law read and remember all that."""
+    given = {**problem.parameters, **parameters}
+    values = {name: Const(value) for name, value in given.items() if name not in program.terms}
+    program = program.mapped(lambda line: substitute(line, values))
+    terms, lines = program.term_formulas(), {}
+    for name, line in zip([*program.terms, *_control_names(problem)], program.lines, strict=True):
+        with _blaming(name):
+            for read in names(line):
+                if read not in terms:
+                    _check_readable(problem, read)
+            lines[name] = _with_time_constants(line, terms)
+            if has_memory([line], problem.last_controls) and not problem.period:
+                raise InputError(
+                    "a law with memory, such as a control's last value, has to be sampled. "
+                    "Set law.period above 0."
+                )
+    return Program(program.terms, tuple(lines.values())).without_unused()
+
+
+def _check_readable(problem: Problem, name: str) -> None:
+    meaning = problem.definitions.get(name)
+    if meaning is not None and any(read in problem.control_names for read in names(meaning)):
+        raise InputError("a law cannot read a definition of the controls.")
+    if meaning is not None and name not in problem.inputs and needs_plant(meaning):
+        raise InputError(
+            f"'{name}' holds a delay or a table, so a law can read it only as an input. "
+            "Add it to law.inputs."
+        )
+
+
+def _with_time_constants(node: Formula, terms: Mapping[str, Formula]) -> Formula:
+    """With each time constant as one positive number, or as a term that is one."""
+    if not isinstance(node, Call):
+        return node
+    args = [_with_time_constants(arg, terms) for arg in node.args]
+    if MEMORY_OPERATORS.get(node.op) == 2:
+        alone = substitute(args[1], terms)
+        time = math.nan if names(alone) or has_memory([alone]) else float(evaluate(alone, {}))
+        if not 0 < time < math.inf:
+            raise InputError(
+                f"the time constant of {node.op} is {to_text(args[1])}. "
+                "Give a positive number, or a formula of the parameters."
+            )
+        args[1] = args[1] if isinstance(alone, Const) else Const(time)
+    return call(node.op, *args)
 
 
 def flyable(problem: Problem, formulas: Sequence[Formula]) -> list[Formula]:

@@ -31,7 +31,8 @@ def unit_warnings(problem: Problem) -> list[str]:
     if not any(declared.values()):
         return []
     file = _File(problem)
-    return _Check(file, declared, _time_unit(file, declared)).warnings()
+    time = read_unit(problem.time_unit) or _time_unit(file, declared)
+    return _Check(file, declared, time).warnings()
 
 
 class _Claim(NamedTuple):
@@ -62,7 +63,10 @@ class _File:
 
     def _claims(self, file: schema.ProblemFile) -> Iterator[_Claim]:
         for name, state in file.states.items():
-            yield _Claim(f"states.{name}.rate", self.parse(state.rate), Name(name), is_rate=True)
+            for key, text in (("rate", state.rate), ("next", state.next)):
+                if text is not None:
+                    formula = self.parse(text)
+                    yield _Claim(f"states.{name}.{key}", formula, Name(name), key == "rate")
             yield _Claim(f"states.{name}.initial", self.parse(state.initial), Name(name))
         yield from self._task("", file)
         for number, phase in enumerate(file.phases, 1):
@@ -198,7 +202,7 @@ def _is_degrees(unit: Unit) -> bool:
 
 
 def _time_unit(file: _File, declared: Mapping[str, Unit | None]) -> Unit:
-    """No key gives it. Of those that the file's units name, take the one that fits most rates."""
+    """If the file states none. Of those that its units name, the one that fits most rates."""
     symbols = Counter(symbol for unit in declared.values() if unit for symbol in unit.powers)
     named = [read_unit(symbol) for symbol, _ in symbols.most_common()] + [read_unit("s")]
     times = [replace(unit, numbers=None) for unit in named if unit and unit.dimensions == _TIME]
