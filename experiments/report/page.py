@@ -86,7 +86,7 @@ def _replay(study: Study, trial: Trial) -> str:
     problem, run, result = study.problem, trial.run, trial.monte_carlo
     words = ["psp", "simulate", str(run.folder) if run else problem.source]
     if run is None:
-        words += [word for pair in trial.law.text.items() for word in ("--law", "=".join(pair))]
+        words += [word for pair in trial.law.lines.items() for word in ("--law", "=".join(pair))]
     elif trial.law.text != run.law.text:
         words += ["--size", str(trial.law.size)]
     for pair in problem.overrides.items():

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeGuard
 from psp_control.experiments.figures.drawing import image_bytes, new_figure, own_style
 from psp_control.experiments.figures.plots import INK
 from psp_control.psp.export.latex import formula_to_latex, name_to_latex
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, depth, names
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, depth
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 
@@ -51,13 +51,13 @@ def _rows(formula: Formula) -> list[Formula]:
 
 
 def split_law(law: Law) -> list[tuple[str, Formula]]:
-    """Each control's formula, then the parts that it names, then the free parameters."""
-    taken = {*law.text, *law.parameters, *[n for formula in law.formulas for n in names(formula)]}
+    """Each line of the program, followed by the parts that it names. Then the free parameters."""
+    taken = {*law.lines, *law.parameters, *law.program.reads}
     fresh = (name for name in map("z_{}".format, count(1)) if name not in taken)
     lines: list[tuple[str, Formula]] = []
-    for control, formula in zip(law.controls, law.formulas, strict=True):
+    for name, formula in zip(law.lines, law.program.lines, strict=True):
         parts: list[tuple[str, Formula]] = []
-        lines += [(control.name, _shorten_terms(formula, parts, fresh)), *parts]
+        lines += [(name, _shorten_terms(formula, parts, fresh)), *parts]
     return lines + [(name, Const(value)) for name, value in law.parameters.items()]
 
 

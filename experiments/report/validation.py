@@ -50,7 +50,7 @@ def validate(
     sweep: Mapping[str, Sequence[float | str]] | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Validation:
-    """Validate one or several runs, or a problem with a typed `law`.
+    """Validate one or several runs, or a problem with a typed `law`, or both side by side.
 
     `out` is a new folder, or a new .html file. By default it is a new folder `validation` inside
     the first run, or else in the working directory. `sweep` maps one parameter to the values at
@@ -61,7 +61,7 @@ def validate(
     given: list[Any] = list(targets) if several else [targets]  # type: ignore[arg-type]
     if not given:
         raise InputError("Nothing to validate. Give a run folder, or a problem and a law.")
-    subjects = [load_subject(target, law, overrides, size) for target in given]
+    subjects = _subjects(given, law, overrides, size)
     groups = _by_problem(subjects)
     sweeps = [_sweep(next(iter(group.values())).problem, sweep) for group in groups]
     page, folder, made = _reserve(None if out is None else Path(out), subjects[0])
@@ -86,6 +86,44 @@ def validate(
     return validation
 
 
+def _subjects(
+    targets: Sequence[Target],
+    law: Law | LawText | None,
+    overrides: Overrides | None,
+    size: int | None,
+) -> list[Subject]:
+    """Among several targets a run keeps its own law, and `law` flies once on each problem.
+
+    Those are the problems that came without a law, or failing any, those of the runs.
+    """
+    if not law or len(targets) == 1:
+        return [load_subject(target, law, overrides, size) for target in targets]
+    stored = [_has_law(target) for target in targets]
+    if size is not None and not any(stored):
+        raise InputError("--size picks a law from a run's front, so it needs a RUN.")
+    subjects, flown = [], set()
+    pairs = list(zip(targets, stored, strict=True))
+    for target, own in pairs + [(target, False) for target in targets] * all(stored):
+        if own:
+            subjects.append(load_subject(target, None, overrides, size))
+        elif _identity((typed := load_subject(target, law, overrides)).problem) not in flown:
+            flown.add(_identity(typed.problem))
+            subjects.append(typed)
+    return subjects
+
+
+def _has_law(target: Target) -> bool:
+    try:
+        load_subject(target)
+    except InputError:  # any other fault shows when the target is opened with the typed law
+        return False
+    return True
+
+
+def _identity(problem: Problem) -> object:
+    return problem.text, tuple(problem.parameters.items())
+
+
 def _by_problem(subjects: Sequence[Subject]) -> list[dict[str, Subject]]:
     """Laws by name, in groups that can be compared since their problem is the same."""
     groups: dict[object, dict[str, Subject]] = {}
@@ -93,8 +131,7 @@ def _by_problem(subjects: Sequence[Subject]) -> list[dict[str, Subject]]:
         name = str(subject.run.folder) if subject.run else "given law"
         if any(name in group for group in groups.values()):
             name = f"{name} ({number})"
-        key = subject.problem.text, tuple(subject.problem.parameters.items())
-        groups.setdefault(key, {})[name] = subject
+        groups.setdefault(_identity(subject.problem), {})[name] = subject
     return list(groups.values())
 
 
@@ -123,6 +160,7 @@ def _summary(study: Study, trial: Trial) -> dict[str, Any]:
         "name": trial.name,
         "problem": study.problem.name,
         "law": trial.law.text,
+        "program": trial.law.lines,
         "size": trial.law.size,
         "verdict": verdict.status,
         "headline": verdict.headline,

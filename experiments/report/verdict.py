@@ -3,15 +3,27 @@
 import math
 from typing import NamedTuple
 
-from psp_control.experiments.analysis.checks import Check, Status, worst_faults, worst_status
+from psp_control.experiments.analysis.checks import (
+    Check,
+    Status,
+    listed,
+    worst_faults,
+    worst_status,
+)
 from psp_control.experiments.montecarlo.run import describe_rate, percent
 from psp_control.experiments.report.study import Study, Trial
+from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.stress import can_fail
+from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.optimum.solution import Optimum
 
 RELIABLE = 0.95  # the success rate's interval has to lie above this
 _MOST_DRIFT = 0.1  # between the kernel and SciPy, in tolerances of a target
 _MOST_COST_DRIFT = 1e-3
+_GROSS = 0.1  # of a figure: the simulator has not even its first digit right
+_NEGLIGIBLE_COST = 1e-6  # of a typical law's, where both costs are nearly 0
+_LEANS = "The law leans on the integration step. Set a shorter simulation.step and search again."
+ASSUMED = "Known on board"
 
 
 class Verdict(NamedTuple):
@@ -22,7 +34,7 @@ class Verdict(NamedTuple):
 
 def judge(study: Study, trial: Trial) -> Verdict:
     flown = [_undisturbed(study, trial), _disturbed(trial), _reflown(study, trial)]
-    checks = [*flown, _cost(study, trial), *trial.analysis.findings]
+    checks = [*flown, _cost(study, trial), *trial.analysis.findings, *_assumed(study, trial)]
     status, headline = worst_status(checks), _headline(trial)
     if worst_status(flown) != "fail" and not can_fail(study.problem):
         # Any law that stays finite succeeds here, so success is no praise.
@@ -31,7 +43,7 @@ def judge(study: Study, trial: Trial) -> Verdict:
         if trial.monte_carlo:
             headline += f", and {trial.monte_carlo.mean_cost:.6g} on average under disturbance"
     if faults := worst_faults(checks):
-        headline += f"{';' if worst_status(flown) == 'fail' else ', but'} {faults}"
+        headline += f"{', but' if headline.startswith(('Succeeds', 'Has')) else ';'} {faults}"
     return Verdict(status, headline, checks)
 
 
@@ -69,46 +81,80 @@ def _disturbed(trial: Trial) -> Check:
     title, result = "Disturbed flights", trial.monte_carlo
     if result is None:
         return Check(title, "not tested", "The problem has no disturbance that is switched on.")
-    low, high = result.interval
+    (low, high), mark = result.interval, f"{100 * RELIABLE:.10g}"
     text = f"{describe_rate(result)}."
     if result.failures:
         text += f" Commonest failure: {next(iter(result.failures))}."
     if low < RELIABLE <= high:
-        return Check(title, "caution", f"{text} Too few flights to tell it from {RELIABLE:.0%}.")
-    return Check(title, "pass" if low >= RELIABLE else "fail", text)
+        fault = f"the flights are too few to tell its success rate from {mark} %"
+        return Check(title, "caution", f"{text} Too few flights to tell it from {mark} %.", fault)
+    if low < RELIABLE:
+        return Check(title, "fail", text, f"{mark} % are required")
+    return Check(title, "pass", text)
 
 
 def _reflown(study: Study, trial: Trial) -> Check:
     title, flight, again = "Re-flight by SciPy", trial.flight, trial.reflight
     if not again.finished:
-        return Check(
-            title,
-            "caution",
+        text = (
             f"Not confirmed: at t = {again.time:.6g} the flight changes too abruptly to "
-            "integrate. A continuous law that chatters does this; give law.period a value.",
+            "integrate. A continuous law that chatters does this; give law.period a value."
         )
+        return Check(title, "caution", text, "SciPy could not confirm the flight")
     if not again.success:
         if flight.success:
-            return Check(
-                title,
-                "fail",
-                f"Fails: {again.failure}. The law leans on the integration step. "
-                "Set a shorter simulation.step and search again.",
-            )
+            return Check(title, "fail", f"Fails: {again.failure}. {_LEANS}")
         return Check(title, "measured", f"Fails too: {again.failure}.")
     if not flight.success:
         return Check(title, "caution", "Succeeds, unlike the simulator. Shorten simulation.step.")
-    drifts = [
-        abs(again.targets[c.name] - flight.targets[c.name]) / c.band().width
+    targets = study.problem.phases[-1].targets
+    drifts = [abs(again.targets[c.name] - flight.targets[c.name]) / c.band().width for c in targets]
+    text = f"Succeeds too. The cost differs by {abs(again.cost - flight.cost):.2g}"
+    text += f", and the targets by {max(drifts):.2g} of a tolerance at most." if drifts else "."
+    if gross := _gross_difference(study, trial):
+        fault = f"SciPy's re-flight gives {gross}"
+        return Check(title, "fail", f"Gives {gross}. {_LEANS}", fault)
+    close = math.isclose(again.cost, flight.cost, rel_tol=_MOST_COST_DRIFT, abs_tol=1e-9)
+    if close and max(drifts, default=0.0) <= _MOST_DRIFT:
+        return Check(title, "pass", text)
+    fault = "its result depends on the integration step"
+    return Check(title, "caution", f"{text} The result depends on the integration step.", fault)
+
+
+def _gross_difference(study: Study, trial: Trial) -> str:
+    """A figure on which the two flights disagree outright, in words. Or else empty."""
+    flight, again = trial.flight, trial.reflight
+    figures = [
+        (f"{c.name} =", again.targets[c.name], flight.targets[c.name], c.band().width)
         for c in study.problem.phases[-1].targets
     ]
-    drift = max(drifts, default=0.0)
-    close = math.isclose(again.cost, flight.cost, rel_tol=_MOST_COST_DRIFT, abs_tol=1e-9)
-    text = f"Succeeds too. The cost differs by {abs(again.cost - flight.cost):.2g}"
-    text += f", and the targets by {drift:.2g} of a tolerance at most." if drifts else "."
-    if close and drift <= _MOST_DRIFT:
-        return Check(title, "pass", text)
-    return Check(title, "caution", f"{text} The result depends on the integration step.")
+    negligible = _NEGLIGIBLE_COST * scorer_for(study.problem).cost_scale
+    for name, theirs, ours, least in [*figures, ("a cost of", again.cost, flight.cost, negligible)]:
+        if not math.isclose(theirs, ours, rel_tol=_GROSS, abs_tol=least):
+            return f"{name} {theirs:.4g} in place of {ours:.4g}"
+    return ""
+
+
+def _assumed(study: Study, trial: Trial) -> list[Check]:
+    """A set-point is known on board. A property of the plant needs a sensor, which has errors."""
+    problem, read = study.problem, trial.law.program.reads
+    needs = {name: found for name, found in problem.assumed_inputs.items() if name in read}
+    if not needs:
+        return []
+    motion = [f for phase in problem.phases for f in (*phase.rates, *phase.nexts.values())]
+    of_plant = {name for formula in motion for name in names(formula)}
+    sensors = (*problem.disturbances.sensor_noise, *problem.disturbances.sensor_bias)
+    sensed = {spread.name for spread in sensors if spread.active}
+    clauses = {n: f"{n} needs the true {listed(list(found))}" for n, found in needs.items()}
+    exact = [clauses[n] for n in needs if n not in sensed and of_plant.intersection(needs[n])]
+    text = (
+        f"The input {listed(list(clauses.values()))}, which the disturbances change. "
+        "Every figure here assumes that this is known on board."
+    )
+    if not exact:
+        return [Check(ASSUMED, "measured", text)]
+    text += " If a sensor gives it, state that sensor's sensor_noise or sensor_bias."
+    return [Check(ASSUMED, "caution", text, f"its input {listed(exact)}")]
 
 
 def _cost(study: Study, trial: Trial) -> Check:

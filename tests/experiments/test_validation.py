@@ -2,14 +2,16 @@ import json
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from psp_control.experiments.report import study
+from psp_control.experiments.report import study, validation
 from psp_control.experiments.report.references import BASELINE, LQR, REPLAY, default_sweep
 from psp_control.experiments.report.typeset import split_law, typeset
 from psp_control.experiments.report.validation import validate
+from psp_control.experiments.report.verdict import judge
 from psp_control.experiments.storage.run_folder import ScoredLaw, write_result, write_setup
 from psp_control.experiments.storage.settings import Settings
 from psp_control.psp.errors import PspError
@@ -23,6 +25,7 @@ from tests.unsound import UNSTABLE
 # The best straight line, ahead by half a sample. The hair of feedback makes it a closed loop.
 LANDS = "2.986358 - 6.928895e-4*(t + 0.25) + 1e-300*h"
 LONG = " + ".join(f"{k}.2345678*tanh(h/(abs(u) + {k}.7654321))" for k in range(1, 8))
+CASES = Path(__file__).parents[1] / "cases"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 
 
@@ -237,3 +240,34 @@ def test_bad_input_is_refused_before_any_work(psp, options, message):
     assert message in outcome.err
     assert "Solving" not in outcome.err
     assert sorted(map(str, Path().rglob("*"))) == ["mine", "mine/page.html"]
+
+
+@pytest.fixture
+def no_pictures(monkeypatch, no_optimum):
+    monkeypatch.setattr(validation, "draw_figures", lambda studies: {})
+
+
+def test_a_run_keeps_its_law_beside_a_typed_one(psp, no_pictures):
+    Path("swing.toml").write_text(OSCILLATOR)
+    write_run(Path("run"), load_problem("swing.toml"), ["-3*v"])
+    for targets in (["run", "swing.toml"], ["run", "run"]):
+        laws = psp("validate", *targets, "--law", "-2*v", "--runs", 5, "--json").json["laws"]
+        texts = [text for law in laws for text in law["program"].values()]
+        assert texts == ["-3*v"] * targets.count("run") + ["-2*v"]
+
+
+def test_a_re_flight_that_differs_grossly_fails_and_a_slight_one_says_why(descent):
+    (found,), trial = descent.studies, descent.studies[0].trials[0]
+
+    def verdict(factor):
+        again = replace(trial.reflight, cost=factor * trial.flight.cost)
+        return judge(found, replace(trial, reflight=again, monte_carlo=None))
+
+    assert verdict(2).status == "fail" and "re-flight gives a cost of" in verdict(2).headline
+    assert verdict(1.01).status == "caution"
+    assert "depends on the integration step" in verdict(1.01).headline
+
+
+def test_an_input_that_needs_the_true_load_is_named(no_pictures, tmp_path):
+    (law,) = validate(CASES / "true-load.toml", "ff", out=tmp_path, runs=100).summary()["laws"]
+    assert law["verdict"] == "caution" and "ff needs the true load" in law["headline"]
