@@ -349,4 +349,6 @@ INTERVAL_OPERATIONS: dict[str, Callable[..., Interval]] = {
 def may_jump(op: str, result: Interval, *args: Interval) -> bool:
     if op == "atan2":
         return meets_cut(*args)
+    if op == "where":
+        return args[0][0] != args[0][1]
     return op in ("sign", "floor", *COMPARISONS) and result[0] != result[1]

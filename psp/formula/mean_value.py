@@ -106,9 +106,14 @@ def mean_value_form(
     for slot, (op, args, _) in reversed(part.steps):
         if slot not in slopes:
             continue
-        error = iv.POWER_ERROR * iv.magnitude(ranges[slot]) + iv.UNDERFLOW_ERROR
+        if op == "where":
+            taken = args[1] if _known(ranges, args[0])[0] else args[2]
+            _flat(ranges[args[0]])
+            slopes[taken] = iv.add(slopes.get(taken, _ZERO), slopes[slot])
+            continue
+        operands = [_known(ranges, arg) for arg in args]
+        error = iv.POWER_ERROR * iv.magnitude(_known(ranges, slot)) + iv.UNDERFLOW_ERROR
         rounding += 2 * error * iv.magnitude(slopes[slot])  # once at the centre, and once at x
-        operands = [ranges[arg] for arg in args]
         for arg, slope_of in zip(args, SLOPES[op], strict=True):
             if arg not in part.numbers:
                 local = slope_of(*operands)
@@ -120,3 +125,9 @@ def mean_value_form(
         offset = iv.subtract(ranges[slot], (centre[slot], centre[slot]))
         total = iv.add(total, iv.multiply(slope, offset))
     return iv.intersect(total, ranges[target]), gradient
+
+
+def _known(ranges: Mapping[int, Interval], slot: int) -> Interval:
+    if slot not in ranges:  # it is in a branch that could not be enclosed over this cell
+        raise MayNotBeFinite
+    return ranges[slot]

@@ -13,8 +13,9 @@ from functools import reduce
 from typing import NamedTuple
 
 from psp_control.psp.formula import intervals as iv
+from psp_control.psp.formula.guards import Step
 from psp_control.psp.formula.intervals import Interval, MayNotBeFinite
-from psp_control.psp.formula.tape import Part, Step
+from psp_control.psp.formula.tape import Part
 
 _Terms = dict[tuple[int, ...], Fraction]  # exact coefficients, by the slots that they multiply
 _ROUNDING = 4 * sys.float_info.epsilon  # of one operation, with room for this sum's own rounding
@@ -30,7 +31,7 @@ def tighten_quadratics(part: Part) -> None:
     bounds = part.tape.bounds
     known = {slot: _Polynomial({(): Fraction(x)}, 0.0) for slot, x in part.numbers.items()}
     known |= {slot: _variable(slot) for slot in part.inputs}
-    for slot, step in part.steps:
+    for slot, step in part.trunk:
         known[slot] = _expand(slot, step, known, bounds) or _variable(slot)
         terms, error = known[slot]
         if step.op in ("+", "-") and any(len(term) == 2 for term in terms):
@@ -47,6 +48,8 @@ def _expand(
     slot: int, step: Step, known: Mapping[int, _Polynomial], bounds: Mapping[int, Interval]
 ) -> _Polynomial | None:
     op, args, _ = step
+    if op == "where":
+        return None
     if step.enclose is iv.chained_power and bounds[args[1]] == (2.0, 2.0):
         op, args = "*", (args[0], args[0])
     first, last = known[args[0]], known[args[-1]]

@@ -1,20 +1,20 @@
 """Formulas as a list of steps, to evaluate any part of them at points and over boxes."""
 
+import copy
 import operator
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS
+from psp_control.psp.formula.guards import Step, Steps, Unreachable
 from psp_control.psp.formula.intervals import (
     INTERVAL_OPERATIONS,
     Interval,
     MayNotBeFinite,
     chained_power,
-    intersect,
     may_jump,
 )
-from psp_control.psp.formula.nodes import Const, Formula, Name, whole_exponent
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, whole_exponent
 
 Box = Mapping[str, tuple[float, float]]
 Point = list[float]  # a value for each input of a Part
@@ -24,19 +24,15 @@ Cell = list[Interval]  # a range for each input of a Part
 _POINT_OPERATIONS = NUMPY_OPERATIONS | {"+": operator.add, "-": operator.sub, "*": operator.mul}
 
 
-class Step(NamedTuple):
-    op: str
-    args: tuple[int, ...]  # slots
-    enclose: Callable[..., Interval]
-
-
 class Tape:
     """Each input, number and distinct operation has a slot. Operands come before their result."""
 
     def __init__(self, box: Box) -> None:
         self.names = list(box)
         self.formulas: list[Formula] = [Name(name) for name in box]
-        self.steps: dict[int, Step] = {}
+        self.steps = Steps()
+        self.guards: tuple[tuple[int, bool], ...] = ()  # conditions, and the values they have here
+        self.unguarded = self
         # What is known to hold over the whole box. A step that is missing may not be finite.
         self.bounds = {slot: _range_of(name, *box[name]) for slot, name in enumerate(box)}
         self._slots: dict[object, int] = {name: slot for slot, name in enumerate(box)}
@@ -49,7 +45,11 @@ class Tape:
             self.bounds[slot] = (float(node.value), float(node.value))
             return slot
         args = tuple([self.record(arg) for arg in node.args])
-        if node.op == "*" and args[0] == args[1]:  # a square is never negative
+        if node.op in ("and", "or"):
+            branches = (args[1], self.record(Const(float(node.op == "or"))))
+            args = (args[0], *(branches if node.op == "and" else branches[::-1]))
+            step = Step("where", args, INTERVAL_OPERATIONS["where"])
+        elif node.op == "*" and args[0] == args[1]:  # a square is never negative
             step = Step("^", (args[0], self.record(Const(2.0))), chained_power)
         elif node.op == "^" and whole_exponent(node):
             step = Step("^", args, chained_power)
@@ -58,6 +58,22 @@ class Tape:
         slot = self._slot(step, node)
         self.steps[slot] = step
         return slot
+
+    def branches(self, switch: Step) -> Iterator[tuple["Tape", int]]:
+        """The slot of each branch that may be taken, with a tape of the points that take it."""
+        condition, yes, no = switch.args
+        for truth, branch in ((True, yes), (False, no)):
+            inside = copy.copy(self)
+            inside.bounds, inside.guards = dict(self.bounds), (*self.guards, (condition, truth))
+            try:
+                self.steps.assume(condition, truth, inside.bounds)
+            except Unreachable:
+                continue
+            yield inside, branch
+
+    def guard_formulas(self) -> tuple[Formula, ...]:
+        conditions = [(self.formulas[slot], truth) for slot, truth in self.guards]
+        return tuple(formula if truth else call("not", formula) for formula, truth in conditions)
 
     def _slot(self, key: object, node: Formula) -> int:
         slot = self._slots.setdefault(key, len(self.formulas))
@@ -73,12 +89,12 @@ class Part:
     """The steps that some slots depend on, and the inputs that those read."""
 
     def __init__(self, tape: Tape, slots: Sequence[int]) -> None:
-        needed, pending = set(), list(slots)
+        needed, pending = set(), [*slots, *(condition for condition, _ in tape.guards)]
         while pending:
             if (slot := pending.pop()) not in needed:
                 needed.add(slot)
                 pending += tape.steps[slot].args if slot in tape.steps else ()
-        self.tape = tape
+        self.tape, self.slots, self.trunk = tape, slots, tape.steps.trunk(slots)
         self.steps = [(slot, tape.steps[slot]) for slot in sorted(needed) if slot in tape.steps]
         self.inputs = sorted(slot for slot in needed if slot < len(tape.names))
         self.numbers = {
@@ -93,24 +109,47 @@ class Part:
             values[slot] = float(_POINT_OPERATIONS[op](*[values[arg] for arg in args]))
         return values
 
-    def over(self, cell: Cell) -> dict[int, Interval]:
-        """An enclosure of each slot, never wider than what is known for the whole box."""
-        known = self.tape.bounds
-        ranges = known | dict(zip(self.inputs, cell, strict=True))
-        for slot, (_, args, enclose) in self.steps:
+    def counts_at(self, values: Mapping[int, float]) -> bool:
+        """Whether the point with these values meets the tape's guards."""
+        return all(values[condition] == truth for condition, truth in self.tape.guards)
+
+    def counts_throughout(self, cell: Cell) -> bool:
+        """Whether every point of the cell does."""
+        steps = self.tape.steps
+        ranges = self.tape.unguarded.bounds | dict(zip(self.inputs, cell, strict=True))
+        ranges |= {slot: (number, number) for slot, number in self.numbers.items()}
+        for condition, truth in self.tape.guards:
             try:
-                found = enclose(*[ranges[arg] for arg in args])
-                ranges[slot] = intersect(found, known[slot]) if slot in known else found
+                steps.enclose(steps.trunk([condition]), ranges)
             except MayNotBeFinite:
-                if slot not in known:
-                    raise
+                return False
+            if ranges[condition] != (truth, truth):
+                return False
+        return True
+
+    def over(self, cell: Cell) -> dict[int, Interval]:
+        """An enclosure of each slot, never wider than what is known for the whole box.
+
+        It holds where the tape's guards do. Raises `Unreachable` if that is nowhere in the cell.
+        """
+        ranges = self.tape.bounds | dict(zip(self.inputs, cell, strict=True))
+        for condition, truth in self.tape.guards:
+            self.tape.steps.assume(condition, truth, ranges)
+        self.tape.steps.enclose(self.trunk, ranges)
         return ranges
 
     def is_continuous(self, ranges: Mapping[int, Interval]) -> bool:
-        return not any(
-            may_jump(op, ranges[slot], *[ranges[arg] for arg in args])
-            for slot, (op, args, _) in self.steps
-        )
+        pending = list(self.slots)
+        while pending:
+            for slot, (op, args, _) in self.tape.steps.trunk([pending.pop()]):
+                needed = args[:1] if op == "where" else args
+                if not all(own in ranges for own in (slot, *needed)):
+                    return False
+                if may_jump(op, ranges[slot], *[ranges[arg] for arg in needed]):
+                    return False
+                if op == "where":
+                    pending.append(args[1] if ranges[args[0]][0] else args[2])
+        return True
 
     def named(self, point: Point) -> dict[str, float]:
         """A point of the whole box. Inputs that this part does not read are in the middle."""

@@ -111,7 +111,7 @@ def test_enclosures_match_those_of_mpmath(op):
 def test_what_is_proved_is_finite_and_what_is_refuted_is_not():
     counts = {"proved": 0, "refuted": 0, "unknown": 0}
     for formula, box, points in cases(3, 1500):
-        status, witness, part, _ = prove_finite([formula], box, effort=200)
+        status, witness, part, _, _ = prove_finite([formula], box, effort=200)
         counts[status] += 1
         if status == "proved":
             parts = [node for _, node in walk(formula) if isinstance(node, Call)] or [formula]
@@ -175,7 +175,7 @@ def test_a_valley_is_proved_on_wide_boxes(reach):
     ],
 )
 def test_refuted(text, x, words):
-    status, witness, part, cause = prove_finite([parse("h"), parse(text)], BOX)
+    status, witness, part, cause, _ = prove_finite([parse("h"), parse(text)], BOX)
     assert status == "refuted" and words in cause
     assert witness["x"] == pytest.approx(x, abs=1e-6)
     assert not abs(evaluate(part, witness)) < (30 if part.op == "log" else 1e10)
@@ -211,7 +211,7 @@ def test_inputs_that_a_doubt_does_not_read_cost_nothing():
 def test_jumps(text, kinds):
     jumps = find_jumps([parse(text)], BOX)
     assert [jump.kind for jump in jumps] == kinds
-    for part, where, cause, kind in jumps:
+    for part, where, cause, kind, _ in jumps:
         first, last = (evaluate(part.args[i], where) for i in (0, -1))
         assert first == pytest.approx(0, abs=1e-7) and kind in cause
         assert last < 0 if kind == "cut" else last == pytest.approx(0, abs=1e-7)
