@@ -34,6 +34,14 @@ def example(name, **overrides):
     return load_problem(EXAMPLES / f"{name}.toml", overrides)
 
 
+def case(name, **overrides):
+    return load_problem(Path(__file__).parent / "cases" / f"{name}.toml", overrides)
+
+
+def closed(problem, law):
+    return problem, read_law(problem, law)
+
+
 def with_law(name, law=None, **overrides):
     problem = example(name, **overrides)
     return problem, read_law(problem, law or CLASSICAL[name])

@@ -10,7 +10,7 @@ from psp_control.psp.law import Law
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.holding import Hold, hold_of
 from psp_control.simulation.analysis.loop import Rest, rest_of
-from psp_control.simulation.analysis.regulation import regulates, why_not
+from psp_control.simulation.analysis.regulation import regulates, rest_not_found, why_not
 from psp_control.simulation.problem.model import Problem
 
 
@@ -39,7 +39,9 @@ class Soundness:
             )
             return [
                 finite,
-                does_not_apply(stability.REST, reason),
+                stability.no_rest_check(why_not(self.problem))
+                if rest_not_found(self.problem)
+                else does_not_apply(stability.REST, reason),
                 does_not_apply(stability.MARGINS, "the task does not regulate"),
                 does_not_apply(stability.HOLDS, "the task does not regulate"),
             ]

@@ -46,10 +46,21 @@ def rest_summary(problem: Problem, rest: Rest) -> dict[str, Any]:
     }
 
 
+def no_rest_check(cause: str) -> Check:
+    text = (
+        f"Stability was not checked, since {cause}. "
+        "If the task is not meant to come to rest, say hold = false in [end]."
+    )
+    return Check(REST, "caution", text, "no rest point of the plant was found")
+
+
 def rest_check(problem: Problem, rest: Rest | None) -> Check:
     if rest is None:
         text = "No rest point of the closed loop was found, so its stability is not known."
         return Check(REST, "caution", text, "no rest point was found")
+    if not rest.known:
+        text = "Unknown: no linear model of a workable size holds at every frequency that matters."
+        return Check(REST, "caution", text, "its stability is unknown")
     misplaced = _misplaced(problem, rest)
     sentences = [_slowest_mode(problem, rest), misplaced, *rest.remarks]
     text = " ".join(filter(None, sentences))

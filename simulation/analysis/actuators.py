@@ -1,15 +1,14 @@
 """What a law asks of its actuators: how fast its commands move, and how long they saturate."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from psp_control.psp.law import Control, Law
 from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
-from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import default_period
 
@@ -29,6 +28,17 @@ class Demand(NamedTuple):
     sweep: float  # the largest change within two samples, as a share of `span`
     sweep_time: float  # when that change starts
     span: float  # the range; half a turn for an angle that wraps, since none lies further away
+
+
+class Optimum(Protocol):
+    """An ideal flight, to compare a law's commands with."""
+
+    @property
+    def times(self) -> np.ndarray: ...
+    @property
+    def controls(self) -> Mapping[str, np.ndarray]: ...
+    @property
+    def phase_times(self) -> Sequence[float]: ...
 
 
 class _Commands(NamedTuple):

@@ -1,90 +1,148 @@
-"""Add a problem's delays to its linear model, each as the states of a Padé approximant."""
+"""Dead time in linear models.
 
-from collections.abc import Mapping, Sequence
+A model here is a set of `Terms`: for each lag, the matrix that multiplies the variables as they
+were that long ago. `sampling.py` steps such a model exactly. The functions at the end of this file
+trade the lags for further states, which eigenvalues and Riccati equations need.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Call, Formula, Name, call
+from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, call
 from psp_control.simulation.analysis.newton import slopes
-from psp_control.simulation.analysis.plant import Plant, PointFunction
-from psp_control.simulation.problem.delays import delays_in, replace_delays
+from psp_control.simulation.analysis.point_function import PointFunction
+from psp_control.simulation.problem.model import Problem
 
-PADE_ORDER = 10  # its response is within 1e-3 of the delay's, up to 10 rad of phase lag
+Terms = dict[float, np.ndarray]
+
+_NOW = Const(0.0)
 
 
-class Linear(NamedTuple):
-    """dx/dt = a x + b u, and outputs c x."""
+class LaggedFunction:
+    """Formulas in which each delayed reading of a variable is a variable of its own.
+
+    The variables are the states, the controls and the `further` names. Their delayed readings
+    follow them, and `source` tells which variable each of all these is.
+    """
+
+    def __init__(
+        self, problem: Problem, formulas: Sequence[Formula], further: Sequence[str] = ()
+    ) -> None:
+        self._parameters = problem.parameters
+        self._variables = [*problem.state_names, *problem.control_names, *further]
+        self._readings: dict[tuple[str, Formula], str] = {}
+        if problem.delays:
+            formulas = [self._pushed(formula, _NOW) for formula in formulas]
+        self.function = PointFunction(problem, formulas, [*further, *self._readings.values()])
+        delayed = [self._variables.index(name) for name, _ in self._readings]
+        self.source = np.array([*range(len(self._variables)), *delayed], dtype=int)
+
+    def _pushed(self, node: Formula, lag: Formula) -> Formula:
+        """A delayed formula is the formula of its delayed variables."""
+        if isinstance(node, Call):
+            if node.op == DELAY:
+                return self._pushed(node.args[0], call("+", lag, node.args[1]))
+            return call(node.op, *[self._pushed(arg, lag) for arg in node.args])
+        if isinstance(node, Name) and lag != _NOW and node.name in self._variables:
+            return Name(self._readings.setdefault((node.name, lag), f"~{len(self._readings)}"))
+        return node
+
+    def lags(self, parameters: Mapping[str, float] | None = None) -> np.ndarray:
+        values = {**self._parameters, **(parameters or {})} if self._readings else {}
+        delayed = [max(0.0, float(evaluate(lag, values))) for _, lag in self._readings]
+        return np.array([0.0] * len(self._variables) + delayed)
+
+    def by_lag(self, table: np.ndarray, parameters: Mapping[str, float] | None = None) -> Terms:
+        """From a table with a column for each variable and each delayed reading."""
+        count = len(self._variables)
+        terms = {0.0: table[:, :count].copy()}
+        for column, lag in enumerate(self.lags(parameters)[count:].tolist(), count):
+            term = terms.setdefault(lag, np.zeros((len(table), count)))
+            term[:, self.source[column]] += table[:, column]
+        return terms
+
+    def terms(
+        self,
+        point: np.ndarray,
+        sizes: np.ndarray,
+        time: float | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Terms:
+        """The slopes in a steady state, for a change of each variable by its size."""
+        point, sizes = point[self.source], sizes[self.source]
+        found = slopes(lambda points: self.function(points, time, parameters), point, sizes)
+        return self.by_lag(found * sizes, parameters)
+
+
+def stacked(*parts: Terms) -> Terms:
+    """The rows of each part below those of the last."""
+    lags = sorted({lag for part in parts for lag in part})
+    return {lag: np.vstack([part.get(lag, 0 * part[0.0]) for part in parts]) for lag in lags}
+
+
+class _Line(NamedTuple):
+    """States s that keep a signal's past: s' or the next s is `a` s + `b` signal."""
 
     a: np.ndarray
     b: np.ndarray
-    c: np.ndarray
+    taps: dict[float, np.ndarray]  # for each lag, the row that gives the signal that long ago
 
 
-def with_delays(
-    plant: Plant,
-    prompt: Linear,
-    outputs: Sequence[Formula],
-    states: np.ndarray,
-    point: np.ndarray,
-    sizes: np.ndarray,
-    output_sizes: np.ndarray,
-    free: Mapping[str, float] | None = None,
-) -> Linear:
-    """`prompt` is the model of the chosen `states` with no delay, in units of the sizes.
+def with_registers(terms: Terms, order: int) -> np.ndarray:
+    """A stepped model, whose lags are whole samples, with a shift register for each variable.
 
-    The approximants' states follow the plant's own.
+    The first `order` rows and columns are states. The new states follow those.
     """
-    from scipy.linalg import block_diag
 
-    problem, parameters = plant.problem, {**plant.problem.parameters, **(free or {})}
-    rates = [rate for rate, chosen in zip(plant.phase.rates, states, strict=False) if chosen]
-    times = {d: float(evaluate(d.args[1], parameters)) for d in delays_in([*rates, *outputs])}
-    lags = {d: Name(f"@{k}") for k, d in enumerate(d for d in times if times[d] > 0)}
-    if not lags:
-        return prompt
+    def lines(lags: list[float]) -> list[_Line]:
+        identity = np.eye(length := int(max(lags)))
+        taps = {lag: identity[int(lag) - 1] for lag in lags}
+        return [_Line(np.eye(length, k=-1), identity[0], taps)]
 
-    def opened(node: Call) -> Formula:
-        """A delay's output is its input plus a lag error, which is 0 at rest."""
-        signal = replace_delays(node.args[0], opened)
-        return call("+", signal, lags[node]) if node in lags else signal
-
-    def function(formulas: Sequence[Formula]) -> PointFunction:
-        formulas = [replace_delays(formula, opened) for formula in formulas]
-        return PointFunction(problem, formulas, [name.name for name in lags.values()])
-
-    def scaled_slopes(formulas: Sequence[Formula], error_sizes: np.ndarray) -> np.ndarray:
-        of, spans = function(formulas), np.append(sizes, error_sizes)
-        return slopes(lambda p: of(p, free=free), np.append(point, 0 * error_sizes), spans) * spans
-
-    signals, count, own = [node.args[0] for node in lags], len(lags), len(point)
-    signal_sizes = abs(scaled_slopes(signals, np.ones(count))[:, :own]).sum(axis=1)
-    signal_sizes = np.where(signal_sizes > 0, signal_sizes, 1.0)
-    into = scaled_slopes(signals, signal_sizes) / signal_sizes[:, None]
-    on_rates = scaled_slopes(rates, signal_sizes)[:, own:] / sizes[states, None]
-    on_outputs = scaled_slopes(outputs, signal_sizes)[:, own:] / output_sizes[:, None]
-    pade = Linear(*(block_diag(*m) for m in zip(*[_pade(times[d]) for d in lags], strict=True)))
-
-    def spread(on_states: np.ndarray, on_controls: np.ndarray) -> np.ndarray:
-        """Over the plant's states, the approximants' and the controls."""
-        return np.hstack([on_states, np.zeros((len(on_states), len(pade.a))), on_controls])
-
-    order, whole = len(prompt.a), len(prompt.a) + len(pade.a)
-    inner = np.eye(whole + prompt.b.shape[1])[order:whole]
-    direct = spread(into[:, :own][:, states], into[:, plant.order : own])
-    errors = np.linalg.solve(np.eye(count) + into[:, own:], pade.c @ inner - direct)
-    inputs = direct + into[:, own:] @ errors
-    motion = np.vstack(
-        [spread(prompt.a, prompt.b) + on_rates @ errors, pade.a @ inner + pade.b @ inputs]
-    )
-    seen = np.pad(prompt.c, ((0, 0), (0, len(pade.a)))) + on_outputs @ errors[:, :whole]
-    return Linear(motion[:, :whole], motion[:, whole:], seen)
+    return _with_lines(terms, order, lines)
 
 
-def _pade(time: float) -> Linear:
-    """The states are the Legendre coefficients of the signal's last stretch, which scale well."""
-    i, j = np.indices((PADE_ORDER, PADE_ORDER))
-    speeds = (2 * i + 1) / time
-    a = speeds * np.where(i < j, -1.0, (-1.0) ** (i - j + 1))
-    return Linear(a, (speeds * (-1.0) ** i)[:, :1], np.ones((1, PADE_ORDER)))
+def with_pade(terms: Terms, order: int, degree: Callable[[float], int]) -> np.ndarray:
+    """A continuous model with a Padé approximant for each lag, laid out as `with_registers` does.
+
+    An approximant's states are the Legendre coefficients of the signal's past, which scale well.
+    """
+
+    def line(lag: float) -> _Line:
+        i, j = np.indices((degree(lag),) * 2)
+        speeds = (2 * i + 1) / lag
+        a = speeds * np.where(i < j, -1.0, (-1.0) ** (i - j + 1))
+        return _Line(a, (speeds * (-1.0) ** i)[:, 0], {lag: np.ones(len(a))})
+
+    return _with_lines(terms, order, lambda lags: list(map(line, lags)))
+
+
+def lags_by_variable(terms: Terms) -> dict[int, list[float]]:
+    """The lags above 0 at which each variable is read."""
+    found: dict[int, list[float]] = {}
+    for lag, term in terms.items():
+        for column in np.flatnonzero(term.any(axis=0)).tolist() if lag else ():
+            found.setdefault(column, []).append(lag)
+    return found
+
+
+def _with_lines(
+    terms: Terms, order: int, lines_for: Callable[[list[float]], list[_Line]]
+) -> np.ndarray:
+    lines = [(k, line) for k, lags in lags_by_variable(terms).items() for line in lines_for(lags)]
+    if not lines:
+        return terms[0.0]
+    added = sum(len(line.a) for _, line in lines)
+    rows, columns = (np.arange(n) + added * (np.arange(n) >= order) for n in terms[0.0].shape)
+    whole = np.zeros((len(rows) + added, len(columns) + added))
+    whole[np.ix_(rows, columns)] = terms[0.0]
+    first = order
+    for variable, line in lines:
+        own = slice(first, first := first + len(line.a))
+        whole[own, own], whole[own, columns[variable]] = line.a, line.b
+        for lag, tap in line.taps.items():
+            whole[rows, own] += np.outer(terms[lag][:, variable], tap)
+    return whole

@@ -25,6 +25,7 @@ _LEAST_KEPT = 0.98  # of those that succeed; noise alone carries a few over a to
 _GROWTH = 2.0  # of the distance from the rest point, over what it was towards the end
 _SLACK = 0.1  # sizes, on top of that
 _LAST_PART = 0.25  # of the flight, which counts as towards its end
+_RUNAWAY = 2.5  # growth in one length; that of a fourth power of the time is less
 _ARRIVED = 0.5  # of the way from the start
 
 
@@ -91,12 +92,28 @@ def _watch(problem: Problem, law: Law, flights: Flights) -> tuple[np.ndarray, np
         phase.constraints, kernel.constraint_bands, excesses, strict=True
     ):
         faults[f"{limit.name} leaves its bounds, {limit.allowed}"] = ~(excess <= band.width)
-    if not phase.targets:
-        with np.errstate(all="ignore"):
-            faults |= _drifts(problem, flights, samples[..., : kernel.columns.integral], end)
+    with np.errstate(all="ignore"):
+        states = samples[..., : kernel.columns.integral]
+        faults |= _runs_away(problem, states, end)
+        if not plant_of(problem).targets:
+            faults |= _drifts(problem, flights, states, end)
     table = np.array(list(faults.values()))
     causes = np.array(["", *faults], dtype=object)
     return causes[(table.argmax(axis=0) + 1) * table.any(axis=0)], succeeded
+
+
+def _runs_away(problem: Problem, samples: np.ndarray, end: np.ndarray) -> dict[str, np.ndarray]:
+    """A state that nothing judges may drift, as a position does, but not ever faster."""
+    regulation = regulation_of(problem)
+    assert regulation is not None
+    trim, order = regulation.trim, len(problem.states)
+    if trim.judged[:order].all():
+        return {}
+    lengths, moved = samples[..., :1] / end[..., None], abs(samples[..., 1:] - samples[:, :1, 1:])
+    peaks = [np.where(lengths <= HOLD_LENGTHS - k, moved, 0.0).max(axis=1) for k in (2, 1, 0)]
+    faster = (peaks[1] > _RUNAWAY * peaks[0]) & (peaks[2] > _RUNAWAY * peaks[1])
+    faster &= (peaks[2] > _SLACK * trim.sizes[:order]) & ~trim.judged[:order]
+    return {f"{name} diverges": faster[:, k] for k, name in enumerate(problem.state_names)}
 
 
 def _drifts(

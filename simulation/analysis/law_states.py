@@ -1,6 +1,7 @@
 """A law's last phase as plain formulas of the plant's states and its own: commands and updates."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,9 +10,18 @@ from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.recurrence import STARTED, lower
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.newton import slopes
-from psp_control.simulation.analysis.plant import REACTION_TIME, PointFunction
-from psp_control.simulation.analysis.trim import Trim
+from psp_control.simulation.analysis.plant import REACTION_TIME
+from psp_control.simulation.analysis.point_function import PointFunction
 from psp_control.simulation.problem.model import Problem
+
+
+class Scaled(Protocol):
+    """A point of the plant, and the typical change of each state and control about it."""
+
+    @property
+    def point(self) -> np.ndarray: ...
+    @property
+    def sizes(self) -> np.ndarray: ...
 
 
 class Unrolled(NamedTuple):
@@ -23,16 +33,27 @@ class Unrolled(NamedTuple):
     sizes: np.ndarray
 
 
-def unrolled(problem: Problem, law: Law, trim: Trim) -> Unrolled:
+def as_read(problem: Problem) -> dict[str, Formula]:
+    """The definitions. One that is no input is computed on board, from nominal parameters."""
+    dispersed = {spread.name for spread in problem.disturbances.dispersion}
+    nominal = {n: Const(value) for n, value in problem.parameters.items() if n in dispersed}
+    return {
+        name: substitute(formula, nominal) if nominal and name not in problem.inputs else formula
+        for name, formula in problem.definitions.items()
+    }
+
+
+def unrolled(problem: Problem, law: Law, trim: Scaled) -> Unrolled:
     """No integral is held here, since a command at rest is within its bounds."""
-    each = len(problem.control_names)
+    each, definitions = len(problem.control_names), as_read(problem)
     if not law.memory:
-        formulas = [substitute(f, problem.definitions) for f in law.formulas[-each:]]
+        formulas = [substitute(f, definitions) for f in law.formulas[-each:]]
         return Unrolled(formulas, {}, trim.point, trim.sizes)
-    recurrence = lower(law.formulas, law.controls, Const(law.period), law.inputs, holding=False)
+    relaxed = [replace(control, levels=()) for control in law.controls]  # a level has no slope
+    recurrence = lower(law.formulas, relaxed, Const(law.period), law.inputs, holding=False)
 
     def written_out(started: float) -> dict[str, Formula]:
-        known = {**problem.definitions, STARTED: Const(started)}
+        known = {**definitions, STARTED: Const(started)}
         for name, formula in recurrence.steps.items():
             known[name] = substitute(formula, known)
         return known | {n: substitute(f, known) for n, f in recurrence.updates.items()}

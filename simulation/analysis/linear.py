@@ -1,4 +1,4 @@
-"""A linear loop dx/dt = A x + B u, u = K x: its poles, and its gain and delay margins."""
+"""A linear loop, sampled or continuous, with exact delays: its poles, stability and response."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,24 +6,23 @@ from functools import cached_property
 
 import numpy as np
 
+from psp_control.simulation.analysis.dead_time import (
+    Terms,
+    lags_by_variable,
+    with_pade,
+    with_registers,
+)
+from psp_control.simulation.analysis.frequencies import follows, grid, refined, with_neighbours
 from psp_control.simulation.analysis.newton import RANK_TOLERANCE
 
 _SLOWEST_DECAY = 1e-5  # over the flight's length; a slower mode is taken not to decay
-_WIDEST_MARGIN = 1e6  # a gain margin beyond this factor is none
-_FACTORS = 600  # tried up to it, evenly in the logarithm
-_FREQUENCIES = 2_000
-_DECADES_BEYOND = 3  # the poles, in which to look for a crossover
-
-
-def held(a: np.ndarray, b: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
-    """The exact step over a period in which the controls are held."""
-    from scipy.linalg import expm
-
-    order = len(a)
-    whole = np.zeros((order + b.shape[1],) * 2)
-    whole[:order] = np.hstack([a, b]) * period
-    step = expm(whole)
-    return step[:order, :order], step[:order, order:]
+_QUICK_ORDER = 48  # up to here, eigenvalues are quicker than counting the poles by their phase
+_LISTED_ORDER = 1200  # beyond it, only the slowest pole is sought
+_LARGEST_TURN = 0.7  # of the characteristic function's logarithm, between two frequencies
+_SLIGHT_GAIN = 0.5  # round the delays; where it is less, their phase cannot decide stability
+_SPARE_DEGREE, _MOST_DEGREE = 10, 250  # of a Padé approximant
+_DEGREES_IN_A_RADIAN = 0.7  # of phase lag; an approximant holds up to about twice its degree
+_DECADES_BEYOND = 3  # the poles, in which a response still changes
 
 
 def changeable(a: np.ndarray, b: np.ndarray, length: float) -> np.ndarray:
@@ -35,47 +34,76 @@ def changeable(a: np.ndarray, b: np.ndarray, length: float) -> np.ndarray:
     return np.eye(len(a)) if rank == len(a) else np.linalg.qr(scale * vectors[:, :rank])[0]
 
 
+def projected(terms: Terms, basis: np.ndarray) -> Terms:
+    """With the first variables replaced by their parts along the basis's columns."""
+    others = len(terms[0.0]) - len(basis)
+    change = np.pad(basis, (0, others))
+    change[len(basis) :, basis.shape[1] :] = np.eye(others)
+    return {lag: change.T @ term @ change for lag, term in terms.items()}
+
+
 @dataclass(frozen=True)
 class LinearLoop:
-    a: np.ndarray
-    b: np.ndarray
-    gains: np.ndarray
-    period: float  # 0 means continuous
+    """Its variables are the states, and then the controls.
+
+    A state's row gives its next value, or its rate if the period is 0. A control's row gives its
+    command. A sampled loop's lags are whole samples, and a continuous one's are times.
+    """
+
+    terms: Terms
+    order: int  # the number of states
+    period: float
     length: float  # of the flight
-    stepped: bool = False  # whether `a` and `b` are already those of a step over the period
+    exact: bool = True  # or else `sampling.stepped` had to stop short
 
-    def with_memory(self, on_plant: np.ndarray, on_itself: np.ndarray) -> "LinearLoop":
-        """With a law's states m, less what nothing can change.
+    @property
+    def controls(self) -> int:
+        return len(self.terms[0.0]) - self.order
 
-        The next m is `on_plant` x, plus the last rows of `on_itself` m. The first rows add to u.
-        """
-        (a, b), controls = self._plant, len(self.gains)
-        a = np.block([[a, np.zeros((len(a), len(on_plant)))], [on_plant, on_itself[controls:]]])
-        b = np.pad(b, ((0, len(on_plant)), (0, 0)))
-        gains = np.hstack([self.gains, on_itself[:controls]])
-        basis = np.eye(len(a))
-        if np.isfinite(a).all():
-            basis = changeable(a - basis, b, self.length / self.period)
-        return replace(
-            self, a=basis.T @ a @ basis, b=basis.T @ b, gains=gains @ basis, stepped=True
-        )
+    def scaled(self, factors: np.ndarray) -> "LinearLoop":
+        """With a factor on the gain of each control."""
+        rows = np.append(np.ones(self.order), factors)[:, None]
+        return replace(self, terms={lag: term * rows for lag, term in self.terms.items()})
 
-    @cached_property
-    def _plant(self) -> tuple[np.ndarray, np.ndarray]:
-        as_given = self.stepped or not self.period
-        return (self.a, self.b) if as_given else held(self.a, self.b, self.period)
+    def without_conserved(self) -> "LinearLoop":
+        """Less the sums of states that nothing can change, which are no modes of the loop."""
+        order, now = self.order, self.terms[0.0]
+        length = self.length / (self.period or 1.0)
+        own = now[:order] - np.eye(order, len(now)) * bool(self.period)
+        late = [term[:order] for lag, term in self.terms.items() if lag]
+        basis = changeable(own, np.hstack([own[:, :0], *late]), length)
+        steady = changeable(own + sum(late), own[:, :0], length) if late else basis
+        if steady.shape[1] < basis.shape[1] and self._whole_order <= _LISTED_ORDER:
+            plain = self._plain  # since the sum includes what is on its way through a delay
+            whole = replace(self, terms={0.0: plain}, order=len(plain) - self.controls)
+            return replace(whole, exact=self.known).without_conserved()
+        if basis.shape[1] == order:
+            return self
+        return replace(self, terms=projected(self.terms, basis), order=basis.shape[1])
 
-    def _closed(self, factors: np.ndarray) -> np.ndarray:
-        a, b = self._plant
-        return a + (b * factors[..., None, :]) @ self.gains
+    @property
+    def known(self) -> bool:
+        """Whether the model holds at every frequency that can decide stability."""
+        if self.period or len(self.terms) == 1:
+            return self.exact and (follows(self.lag, self._top) or follows(self.lag, self._reach))
+        return self.exact and self._degree(max(self.terms)) < _MOST_DEGREE
+
+    def stable(self, factors: np.ndarray | None = None) -> bool:
+        """Whether every mode is known to decay, with these factors on the controls' gains."""
+        loop = self if factors is None else self.scaled(factors)
+        if not loop.known:
+            return False
+        slowest = -_SLOWEST_DECAY / self.length
+        if self.period and loop._whole_order > _QUICK_ORDER:
+            return loop._faster_than(slowest)[0] == 0
+        return bool((loop._continuous(loop.poles).real < slowest).all())
 
     @cached_property
     def poles(self) -> np.ndarray:
-        """The least stable first."""
-        closed = self._closed(np.ones(len(self.gains)))
-        if not np.isfinite(closed).all():
-            return np.full(len(closed), complex(math.inf))
-        poles = np.linalg.eigvals(closed).astype(complex)
+        """The least stable first. Behind very long delays, only those."""
+        if self.period and self._whole_order > _LISTED_ORDER:
+            return self._slowest_poles()
+        poles = np.linalg.eigvals(self.a + self.b @ self.gains).astype(complex)
         return poles[np.lexsort((-poles.imag, -(abs(poles) if self.period else poles.real)))]
 
     @property
@@ -84,67 +112,135 @@ class LinearLoop:
         growth = abs(self.poles) if self.period else np.exp(np.minimum(self.poles.real, 700.0))
         return float(growth.max(initial=0.0))
 
-    def stable(self, factors: np.ndarray) -> np.ndarray:
-        """For each row of factors on the controls' gains."""
-        closed = self._closed(factors)
-        finite = np.isfinite(closed).all(axis=(-2, -1))
-        poles = np.linalg.eigvals(np.where(finite[..., None, None], closed, 0.0))
-        growth = (abs(poles) - 1) / self.period if self.period else poles.real
-        return finite & (growth * self.length < -_SLOWEST_DECAY).all(axis=-1)
+    @property
+    def a(self) -> np.ndarray:
+        """With `b` and `gains`, the loop as x' = a x + b u, u = gains x, the delays as states."""
+        return self._plain[: self._plain_order, : self._plain_order]
 
-    def gain_margin(self, control: int) -> tuple[float, float]:
-        """The factors on this control's gain between which a stable loop stays so."""
-        return self._last_stable(control, 1 / _WIDEST_MARGIN), self._last_stable(
-            control, _WIDEST_MARGIN
-        )
+    @property
+    def b(self) -> np.ndarray:
+        return self._plain[: self._plain_order, self._plain_order :]
 
-    def _last_stable(self, control: int, furthest: float) -> float:
-        inside, outside = 1.0, furthest
-        for _ in range(3):  # each scan narrows the bracket by the number of factors
-            factors = np.ones((_FACTORS, len(self.gains)))
-            factors[:, control] = tried = np.geomspace(inside, outside, _FACTORS)
-            closed = self._closed(factors)
-            poles = np.linalg.eigvals(closed)
-            stable = (abs(poles) < 1 if self.period else poles.real < 0).all(axis=1)
-            if stable.all():
-                return math.inf if furthest > 1 else 0.0
-            first = max(1, int(stable.argmin()))
-            inside, outside = tried[first - 1], tried[first]
-        return float(inside)
+    @property
+    def gains(self) -> np.ndarray:
+        return self._plain[self._plain_order :, : self._plain_order]
 
     def broken_at(self, control: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A, B and C from this control back to its command, with the other loops closed."""
-        others = self._closed((np.arange(len(self.gains)) != control).astype(float))
-        return others, self._plant[1][:, [control]], self.gains[control]
+        others = np.arange(self.controls) != control
+        closed = self.a + self.b[:, others] @ self.gains[others]
+        return closed, self.b[:, [control]], self.gains[control]
 
-    def delay_margin(self, control: int) -> float:
-        """The least phase margin over crossover frequency, with the other loops closed."""
-        from scipy.optimize import brentq
+    def sensitivity(self, frequencies: np.ndarray) -> np.ndarray:
+        """Over (frequencies, controls, controls): from what is added to each control to each."""
+        equations = self.characteristic(1j * frequencies)
+        added = np.eye(equations.shape[1])[:, self.order :]
+        added = np.broadcast_to(added, (len(equations), *added.shape))
+        return np.linalg.solve(equations, added)[:, self.order :]
 
-        others, drive, gains = self.broken_at(control)
+    def characteristic(self, rates: np.ndarray) -> np.ndarray:
+        """The loop's equations for motions exp(rate t), one matrix for each rate."""
+        lags, terms = np.array(list(self.terms)), np.array(list(self.terms.values()))
+        delayed = np.exp(-np.outer(rates, lags * (self.period or 1.0)))
+        found = -(delayed @ terms.reshape(len(lags), -1)).reshape(len(rates), *terms.shape[1:])
+        states, controls = np.arange(self.order), np.arange(self.order, terms.shape[1])
+        found[:, states, states] += (np.exp(rates * self.period) if self.period else rates)[:, None]
+        found[:, controls, controls] += 1.0
+        return found
 
-        def response(frequency: np.ndarray | float) -> np.ndarray:
-            s = 1j * np.asarray(frequency)[..., None, None]
-            shifted = (np.exp(s * self.period) if self.period else s) * np.eye(len(others)) - others
-            driven = np.broadcast_to(drive, (*shifted.shape[:-1], 1))
-            return np.linalg.solve(shifted, driven)[..., 0] @ gains
+    @cached_property
+    def lag(self) -> float:
+        """The longest delay, as a time, that a signal can gather on its way round the loop."""
+        return sum(map(max, lags_by_variable(self.terms).values())) * (self.period or 1.0)
 
-        frequencies = self._frequencies(np.linalg.eigvals(others))
-        above = abs(response(frequencies)) > 1
-        delays = [math.inf]
-        for k in np.flatnonzero(above[1:] != above[:-1]):
-            low, high = frequencies[k : k + 2]
-            crossover = brentq(lambda w: abs(response(w)) - 1, low, high, xtol=1e-12 * low)
-            delays.append(float(np.angle(response(crossover)) % math.tau / crossover))
-        return min(delays)
+    def frequencies(self) -> np.ndarray:
+        """A first grid for the loop's response."""
+        poles = self._prompt_poles
+        if self._whole_order <= 3 * _QUICK_ORDER:
+            poles = np.append(poles, self._continuous(self.poles))
+        speeds = abs(poles)[abs(poles) * self.length > _SLOWEST_DECAY]
+        lowest = min(speeds.min(initial=1 / self.length), self._top) / 10**_DECADES_BEYOND
+        reach = self._top if self.period or not self.lag else 10 * (self._reach + 1 / self.lag)
+        return grid(lowest, self._top, poles, self.lag, reach)
 
-    def _frequencies(self, open_poles: np.ndarray) -> np.ndarray:
-        """Evenly in the logarithm, and beside each resonance, whose peak may be narrow."""
-        poles = np.concatenate([open_poles.astype(complex), self.poles])
-        poles = np.log(poles[poles != 0]) / self.period if self.period else poles
-        speeds = np.append(abs(poles)[abs(poles) * self.length > _SLOWEST_DECAY], 1 / self.length)
-        highest = math.pi / self.period if self.period else speeds.max() * 10**_DECADES_BEYOND
-        lowest = min(speeds.min(), highest) / 10**_DECADES_BEYOND
-        peaks = abs(poles.imag) * (1 + 1e-6)
-        even = np.geomspace(lowest, highest * (1 - 1e-6), _FREQUENCIES)
-        return np.unique(np.append(even, peaks[(lowest < peaks) & (peaks < highest)]))
+    @cached_property
+    def _top(self) -> float:
+        if self.period:
+            return math.pi / self.period
+        whole = sum(abs(term) for term in self.terms.values())
+        return 10**_DECADES_BEYOND * max(abs(np.linalg.eigvals(whole)).max(), 1 / self.length)
+
+    @cached_property
+    def _prompt_poles(self) -> np.ndarray:
+        """Of the open loop, without its delayed terms, in continuous time."""
+        own = self.terms[0.0][: self.order, : self.order]
+        return self._continuous(np.linalg.eigvals(own).astype(complex))
+
+    def _continuous(self, poles: np.ndarray) -> np.ndarray:
+        return np.log(poles[poles != 0]) / self.period if self.period else poles
+
+    @cached_property
+    def _reach(self) -> float:
+        """The highest frequency at which the gain round the delays is more than slight."""
+        prompt = replace(self, terms={0.0: self.terms[0.0]})
+        poles = prompt._continuous(prompt.poles)
+        frequencies = grid(min(0.1 / self.lag, self._top / 10), self._top, poles, 0.0, 0.0)
+        inverse = np.linalg.inv(prompt.characteristic(1j * frequencies))
+        read = list(lags_by_variable(self.terms))
+        gain = sum(abs(inverse[:, read] @ term[:, read]) for lag, term in self.terms.items() if lag)
+        strong = np.flatnonzero(abs(np.linalg.eigvals(gain)).max(axis=1) > _SLIGHT_GAIN)
+        return float(frequencies[min(strong.max(initial=0) + 1, len(frequencies) - 1)])
+
+    def _degree(self, lag: float) -> int:
+        return min(_SPARE_DEGREE + int(_DEGREES_IN_A_RADIAN * lag * self._reach), _MOST_DEGREE)
+
+    @cached_property
+    def _plain(self) -> np.ndarray:
+        if self.period:
+            return with_registers(self.terms, self.order)
+        return with_pade(self.terms, self.order, self._degree)
+
+    @property
+    def _plain_order(self) -> int:
+        return len(self._plain) - self.controls
+
+    @property
+    def _whole_order(self) -> int:
+        return self.order + round(self.lag / self.period) if self.period else self._plain_order
+
+    def _faster_than(self, growth: float) -> tuple[int, float]:
+        """Of a sampled loop, the number of poles that grow faster, and the nearest's frequency.
+
+        By the argument principle: the determinant turns by half a turn less for each of them.
+        """
+
+        def logarithm(frequencies: np.ndarray) -> np.ndarray:
+            turn, size = np.linalg.slogdet(self.characteristic(growth + 1j * frequencies))
+            return size + 1j * np.angle(turn)
+
+        def changes(values: np.ndarray) -> np.ndarray:
+            change = np.diff(values)
+            return change.real + 1j * ((change.imag + math.pi) % math.tau - math.pi)
+
+        def coarse(values: np.ndarray) -> np.ndarray:
+            return with_neighbours(abs(changes(values)) > _LARGEST_TURN)
+
+        reach = self._top if follows(self.lag, self._top) else self._reach
+        lowest = min(0.01 / self.length, 0.01 * self._top)
+        first = np.append(0.0, grid(lowest, self._top, self._prompt_poles, self.lag, reach))
+        frequencies, values = refined(logarithm, first, coarse, rounds=10)
+        turns = changes(values).imag.sum() / math.pi
+        nearest = frequencies[np.argmax(abs(changes(values)) / np.diff(frequencies))]
+        return self.order - round(turns) if math.isfinite(turns) else 1, float(nearest)
+
+    def _slowest_poles(self) -> np.ndarray:
+        """By bisection on their growth."""
+        low, high = -30 / self.lag, 1 / self.lag
+        while self._faster_than(high)[0] and high * self.period < 1e3:
+            low, high = high, 4 * high
+        for _ in range(30):
+            middle = (low + high) / 2
+            count, frequency = self._faster_than(middle)
+            low, high = (middle, high) if count else (low, middle)
+        pole = np.exp((high + 1j * frequency) * self.period)
+        return np.array([pole, pole.conjugate()] if frequency else [pole])

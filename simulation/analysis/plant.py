@@ -1,48 +1,27 @@
 """A problem's last phase as functions of a point: the states, and then the controls."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Formula, names
+from psp_control.psp.formula.nodes import Formula, Name, call, names
 from psp_control.simulation.analysis.aims import aims_of
+from psp_control.simulation.analysis.dead_time import LaggedFunction
 from psp_control.simulation.analysis.newton import slopes
+from psp_control.simulation.analysis.point_function import PointFunction
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.problem.derived import per_problem
 from psp_control.simulation.problem.model import Problem, half_range, middle
-from psp_control.simulation.reflight.formulas import Formulas
+from psp_control.simulation.problem.timing import default_period
 
 _SAMPLES = 256  # points that tell the typical value of a formula
 _TOLERANCES_IN_A_SIZE = 10.0
+_FELT = 1e-6  # of a state's size, over the flight; a weaker pull on it is rounding
+_DIGITS_KEPT = 1e-6  # of its value, the least size of a variable
 REACTION_TIME = 0.1  # of the flight: how long a rate acts, to give a state its size
-
-
-class PointFunction:
-    """Formulas at points that are columns. The clock stands at the end of the flight."""
-
-    def __init__(
-        self, problem: Problem, formulas: Sequence[Formula], further: Sequence[str] = ()
-    ) -> None:
-        self._free = {p.name: problem.parameters[p.name] for p in problem.free}
-        variables = ["t", *self._free, *problem.state_names, *problem.control_names, *further]
-        self._formulas = Formulas(formulas, variables, problem.parameters)
-        self._time, self._rows = problem.max_time, len(formulas)
-
-    def __call__(
-        self,
-        points: np.ndarray,
-        time: float | np.ndarray | None = None,
-        free: Mapping[str, float] | None = None,
-    ) -> np.ndarray:
-        chosen = [(free or {}).get(name, value) for name, value in self._free.items()]
-        table = np.empty((self._rows, *points.shape[1:]))
-        with np.errstate(all="ignore"):
-            values = self._formulas(self._time if time is None else time, *chosen, *points)
-        for row, value in enumerate(values):
-            table[row] = value
-        return table
 
 
 class Plant:
@@ -57,9 +36,26 @@ class Plant:
         )
         self.low = np.array([-math.inf] * self.order + [control.low for control in controls])
         self.high = np.array([math.inf] * self.order + [control.high for control in controls])
-        self.rates = self.function(self.phase.rates)
-        self.aims = aims_of(self.phase.targets)
-        self._rate_reads = np.array([self.read_by([rate]) for rate in self.phase.rates])
+        self.discrete = np.array([name in self.phase.nexts for name in self.names])
+        # A state that steps has its mean rate over a period, so that it rests where that is 0.
+        self.rate_formulas = [
+            call("/", call("-", self.phase.nexts[name], Name(name)), problem.period)
+            if name in self.phase.nexts
+            else rate
+            for name, rate in zip(problem.state_names, self.phase.rates, strict=True)
+        ]
+        self.rates = self.function(self.rate_formulas)
+        self.has_levels = any(control.levels for control in controls)
+        self.targets = self.phase.targets
+        if self.has_levels and not self.targets:  # a relay's task is to stay within its bands
+            bands = [c for c in self.phase.constraints if math.isfinite(c.high - c.low)]
+            self.targets = tuple(band for band in bands if math.isinf(band.before))
+        self.aims = aims_of(self.targets)
+        self._rate_reads = np.array([self.read_by([rate]) for rate in self.rate_formulas])
+
+    @cached_property
+    def lagged_rates(self) -> LaggedFunction:
+        return LaggedFunction(self.problem, self.rate_formulas)
 
     def function(self, formulas: Iterable[Formula]) -> PointFunction:
         return PointFunction(self.problem, list(formulas))
@@ -115,10 +111,34 @@ class Plant:
                     sizes[read] = max(sizes[read[0]], _TOLERANCES_IN_A_SIZE * allowed)
         for k, state in enumerate(self.problem.states):
             sizes[k] = state.scale or sizes[k]
+        shown = self.is_state & (sizes > 0)
         for _ in range(self.order):
             if not sizes.all():
                 sizes = np.where(sizes > 0, sizes, self._reach(centre, sizes))
-        return np.where(sizes > 0, sizes, np.where(centre != 0, abs(centre), 1.0))
+        sizes = np.where(sizes > 0, sizes, np.where(centre != 0, abs(centre), 1.0))
+        return self._no_larger_than_needed(centre, sizes, shown)
+
+    def _no_larger_than_needed(
+        self, centre: np.ndarray, sizes: np.ndarray, shown: np.ndarray
+    ) -> np.ndarray:
+        """Cut to what moves the states that have `shown` their sizes that far within a sample.
+
+        Otherwise a control's needlessly wide bounds would set the scale of the whole analysis.
+        """
+        problem, sizes, settled = self.problem, sizes.copy(), shown.copy()
+        sample = min(problem.period or math.inf, default_period(problem.max_time))
+        while True:
+            rows = settled[: self.order]
+            pulls = np.nan_to_num(abs(slopes(self.rates, centre, sizes)))[rows]
+            usual = sizes[settled] / sample + pulls[:, settled] @ sizes[settled]
+            felt = (pulls * sizes > _FELT * sizes[settled, None] / problem.max_time) & ~settled
+            if not (new := felt.any(axis=0)).any():
+                return sizes
+            needed = np.where(felt, usual[:, None] / np.where(felt, pulls, 1.0), 0.0).max(axis=0)
+            sizes[new] = np.minimum(sizes, np.maximum(needed, _DIGITS_KEPT * abs(centre)))[new]
+            if not (new & self.is_state).any():
+                return sizes
+            settled |= new & self.is_state
 
     def _control_sizes(self) -> np.ndarray:
         controls = self.phase.controls

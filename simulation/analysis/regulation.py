@@ -12,7 +12,7 @@ from psp_control.psp.law import Law
 from psp_control.simulation.analysis.aims import parts_of_norm
 from psp_control.simulation.analysis.newton import slopes, solve
 from psp_control.simulation.analysis.plant import Plant, plant_of, typical
-from psp_control.simulation.analysis.trim import Trim, trim_of
+from psp_control.simulation.analysis.trim import NoRest, Trim, trim_of
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.derived import per_problem
 from psp_control.simulation.problem.loading import with_overrides
@@ -23,6 +23,7 @@ _LATER = (1.37, 2.0, 3.61, HOLD_LENGTHS)  # lengths; uneven, so as not to beat w
 _SLIGHT_PULL = 0.05  # of the final cost's typical change, over a size of the states
 _OPEN = 1e-6  # of that slope; less is the error of the differences
 _STEADY_COST = 1e-3  # of the typical running cost
+_NOT_FOUND = "was found"
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ def why_not(problem: Problem) -> str:
     """Why the task does not regulate, as a clause. Empty if it does."""
     found = _classified(problem)
     return found if isinstance(found, str) else ""
+
+
+def rest_not_found(problem: Problem) -> bool:
+    """Whether the task may well regulate, though no rest point of the plant was found."""
+    return why_not(problem).endswith(_NOT_FOUND)
 
 
 def regulates(problem: Problem, law: Law) -> bool:
@@ -142,14 +148,19 @@ def _classified(problem: Problem) -> Regulation | str:
     if not phase.hold and list(problem.inputs) == ["t"]:
         return "its law reads only t"
     plant, cost = plant_of(problem), problem.running_cost
-    if not phase.targets and not (cost and (plant.read_by([cost]) & plant.is_state).any()):
+    if not plant.targets and not (cost and (plant.read_by([cost]) & plant.is_state).any()):
         if not phase.hold:
             return "it has neither targets nor a running cost that reads a state"
         cost = problem.final_cost
     trim = trim_of(plant, cost)
-    if trim is None:
-        wanted = "meets the targets" if phase.targets else "has a least cost"
-        return f"no rest point of the plant {wanted}"
+    if isinstance(trim, NoRest):
+        wanted = "meets the targets" if plant.targets else "has a least cost"
+        goals = [target.formula for target in plant.targets] or [cost or Const(0.0)]
+        if trim is NoRest.RULED_OUT:
+            return f"it asks for motion: no rest point of the plant {wanted}"
+        if not phase.hold and any("t" in names(goal) for goal in goals):
+            return "what it aims at moves with t"
+        return f"no rest point of the plant that {wanted} {_NOT_FOUND}"
     if not phase.hold and _goal_moves(plant, trim):
         return "what it aims at moves with t"
     if not phase.hold and _pays_to_move_on(plant, trim):
@@ -172,10 +183,14 @@ def _pays_to_move_on(plant: Plant, trim: Trim) -> bool:
 
 
 def _goal_moves(plant: Plant, trim: Trim) -> bool:
-    problem, targets = plant.problem, plant.phase.targets
+    problem, targets = plant.problem, plant.targets
     if targets:
         goal = plant.function(target.formula for target in targets)
-        allowed = np.array([t.tolerance + (t.high - t.low) / 2 for t in targets])
+        room = [
+            min(value - t.low, t.high - value) + t.tolerance
+            for t, value in zip(targets, goal(trim.point), strict=True)
+        ]
+        allowed = np.maximum(room, 0.0)
     else:
         cost = plant.function([problem.running_cost or Const(0.0)])
         allowed = _STEADY_COST * typical(cost(plant.samples(trim.point, trim.sizes)))

@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula
+from psp_control.simulation.analysis.newton import slopes
 from psp_control.simulation.analysis.plant import Plant, typical
 
 _EXACT = 1e-9  # relative; what only rounding tells from zero
+_FAR = 100.0  # sizes, beyond which a state that still grows is taken never to stop
+_GROWS = 1e-3  # in a flight
 _WIDE = 3.0  # sizes, so that the samples pass a set-point and show both signs of an error
 
 
@@ -22,7 +25,7 @@ def stores(plant: Plant, sizes: np.ndarray) -> np.ndarray:
     points = plant.samples(plant.start, _WIDE * sizes)
     found = np.zeros(len(sizes), dtype=bool)
     for k, rates in enumerate(np.nan_to_num(plant.rates(points))):
-        reads_states = (plant.read_by([plant.phase.rates[k]]) & plant.is_state).any()
+        reads_states = (plant.read_by([plant.rate_formulas[k]]) & plant.is_state).any()
         one_way = (rates >= 0).all() or (rates <= 0).all()
         found[k] = one_way and not (reads_states and affine_fit(points, rates) is not None)
     return found
@@ -79,9 +82,28 @@ def invariants(plant: Plant, sizes: np.ndarray, among: np.ndarray) -> Invariants
     return Invariants(plant.start, sizes, found[:, 0], found[:, 1])
 
 
+def runaways(plant: Plant, point: np.ndarray, sizes: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Those of these states that are unstable by themselves, at the point and far to each side."""
+    found, problem = np.zeros(len(point), dtype=bool), plant.problem
+    feeds = np.array([plant.upstream(alone, ~among) for alone in np.eye(len(point), dtype=bool)])
+    for k in np.flatnonzero(among):
+        ring = np.flatnonzero(feeds[k] & feeds[:, k])  # the states that both drive it and feel it
+        growths = []
+        for distance in (0.0, _FAR, -_FAR):
+            there = point.copy()
+            there[ring] += distance * sizes[ring]
+            own = np.nan_to_num(slopes(plant.rates, there, sizes)[np.ix_(ring, ring)])
+            poles = np.linalg.eigvals(own)
+            if plant.discrete[ring].any():
+                poles = (abs(1 + problem.period * poles) - 1) / problem.period
+            growths.append(poles.real.max() * problem.max_time)
+        found[k] = min(growths) > _GROWS
+    return found
+
+
 def angles(plant: Plant, sizes: np.ndarray, formulas: Iterable[Formula]) -> np.ndarray:
     """The states for which a whole turn changes neither the rates nor the formulas."""
-    watched = [*plant.phase.rates, *formulas]
+    watched = [*plant.rate_formulas, *formulas]
     function, points = plant.function(watched), plant.samples(plant.start, sizes)
     values, found = function(points), plant.read_by(watched) & plant.is_state
     for k in np.flatnonzero(found):

@@ -2,21 +2,34 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Call, Const, Formula, call
+from psp_control.psp.formula.nodes import Const, Formula
 from psp_control.simulation.analysis import structure
+from psp_control.simulation.analysis.aims import aims_of
+from psp_control.simulation.analysis.dead_time import LaggedFunction
+from psp_control.simulation.analysis.motion import must_move
 from psp_control.simulation.analysis.newton import RANK_TOLERANCE, Function, slopes, solve
-from psp_control.simulation.analysis.plant import Plant, PointFunction, typical
+from psp_control.simulation.analysis.plant import Plant, typical
+from psp_control.simulation.analysis.point_function import PointFunction
+from psp_control.simulation.analysis.switches import without_jumps
 
 _SCATTERED_STARTS = 6  # beside the flight's start and the origin, since a cost may have many dips
 _SAME_COST = 1e-9  # of the typical cost
 _NEGLIGIBLE = 1e-7  # of a size: what the minimiser leaves of an exact zero
 _ROUNDING = 1e-11  # of a size, which may be that of a planet
+_FLAT = 1e-17  # of the typical cost: the square of what the differences get wrong
 _FURTHEST = 1e4  # sizes; a cost that still falls there has no least value
 _NEARLY_AT_REST = 0.05  # of its typical rate: an integrator, which the rest point can yield to
+_BY_CONTROLS = 1e-3  # the weight of the controls in the distance from the start
+
+
+class NoRest(Enum):
+    RULED_OUT = auto()  # by the targets, a store that runs out, or a cost that falls for ever
+    NOT_FOUND = auto()
 
 
 @dataclass(frozen=True)
@@ -31,6 +44,10 @@ class Trim:
     angles: np.ndarray  # states that mean the same after a whole turn
     invariants: structure.Invariants
     rates: PointFunction  # without the dry friction that switches at the point
+    lagged_rates: LaggedFunction  # the same
+    switching: bool  # whether there is such friction
+    usual_rates: np.ndarray  # over the states
+    runaway: np.ndarray  # states that are not judged, and diverge if left to themselves
 
     def distances(self, states: np.ndarray) -> np.ndarray:
         """From the rest point, for states along the last axis. Angles go the short way round."""
@@ -41,7 +58,7 @@ class Trim:
         return apart
 
 
-def trim_of(plant: Plant, cost: Formula | None) -> Trim | None:
+def trim_of(plant: Plant, cost: Formula | None) -> Trim | NoRest:
     with np.errstate(all="ignore"):
         return _Trimmer(plant, cost or Const(0.0)).trim()
 
@@ -49,13 +66,16 @@ def trim_of(plant: Plant, cost: Formula | None) -> Trim | None:
 class _Trimmer:
     def __init__(self, plant: Plant, cost: Formula) -> None:
         self.plant, phase = plant, plant.phase
-        self.goals = [cost, *[target.formula for target in phase.targets]]
+        self.goals = [cost, *[target.formula for target in plant.targets]]
         self.judged = plant.read_by(self.goals) & plant.is_state
         self.sizes = plant.sizes_about(plant.start, plant.start)
         self.frozen = structure.stores(plant, self.sizes) & ~self.judged
         self.essential = plant.upstream(self.judged, self.frozen)
         self.invariants = structure.invariants(plant, self.sizes, plant.is_state & ~self.frozen)
-        self.conditions = [*phase.targets, *phase.constraints]
+        lasting = [c for c in phase.constraints if math.isinf(c.before) and c not in plant.targets]
+        self.conditions = [*plant.targets, *lasting]
+        self.aimed = [c in plant.targets and bool(aims_of([c])) for c in self.conditions]
+        self.falls_for_ever = False
         self.condition_values = plant.function(c.formula for c in self.conditions)
         self.at_start = self.condition_values(plant.start)
         self.errors = plant.function(aim.error for aim in plant.aims)
@@ -64,30 +84,45 @@ class _Trimmer:
         self.samples = samples = plant.samples(plant.start, self.sizes)
         self.usual_rates = typical(plant.rates(samples))[:, None]
         self.usual_errors = typical(self.errors(samples))[:, None]
-        self.usual_margins = typical(self._margins(samples))[:, None]
+        self.usual_margins = {c: typical(self._margins(samples, c))[:, None] for c in (True, False)}
         self.usual_cost = typical(self.cost(samples) - np.nanmedian(self.cost(samples)))[0]
 
-    def trim(self) -> Trim | None:
+    def trim(self) -> Trim | NoRest:
         plant, centred = self.plant, True
         point = self._best(self.essential, centred)
         if point is None and plant.aims:  # the middles are out of reach, so come nearest to them
             centred, self.cost, self.usual_cost = False, self._off_centre, 1.0
             point = self._best(self.essential, centred)
-        if point is None or not self.judged.any():
-            return None
-        self.rates = plant.function(self._without_switches(f, point) for f in plant.phase.rates)
+        if self.falls_for_ever or not self.judged.any():
+            return NoRest.RULED_OUT
+        if point is None:
+            plain = must_move(plant, self.essential, self.samples)
+            return NoRest.RULED_OUT if plain else NoRest.NOT_FOUND
+        smooth = without_jumps(plant, point, self.sizes)
+        self.rates = plant.function(smooth)
         if (frictionless := self._feasible(point, self.essential, centred)) is not None:
             point = self._cheapest(frictionless, self.essential, centred)
         point, resting = self._with_followers(point, centred)
         point = self._tidied(point)
-        drift = abs(plant.rates(point)) * plant.problem.max_time
+        drift = abs(self.rates(point)) * plant.problem.max_time
         driving = plant.upstream(self.judged, ~plant.is_state) & self.frozen
         if (drift > abs(point[: plant.order]))[driving[: plant.order]].any():
-            return None  # a store that the plant depends on would run out, so nothing rests
+            return NoRest.RULED_OUT  # a store that the plant depends on would run out
         sizes = plant.sizes_about(point, point - plant.start)
-        angles = structure.angles(plant, sizes, self.goals)
+        unjudged = plant.is_state & ~self.essential & ~self.frozen
         return Trim(
-            point, sizes, self.judged, resting, self.frozen, angles, self.invariants, self.rates
+            point=point,
+            sizes=sizes,
+            judged=self.judged,
+            resting=resting,
+            frozen=self.frozen,
+            angles=structure.angles(plant, sizes, self.goals),
+            invariants=self.invariants,
+            rates=self.rates,
+            lagged_rates=LaggedFunction(plant.problem, smooth),
+            switching=smooth != plant.rate_formulas,
+            usual_rates=typical(plant.rates(plant.samples(point, sizes))),
+            runaway=structure.runaways(plant, point, sizes, unjudged),
         )
 
     def _tidied(self, point: np.ndarray) -> np.ndarray:
@@ -96,32 +131,28 @@ class _Trimmer:
         unmoved = (abs(point - start) < _ROUNDING * self.sizes) & self.plant.is_state
         return np.where(unmoved, start, np.where(abs(point) < negligible, 0.0, point))
 
-    def _without_switches(self, formula: Formula, point: np.ndarray) -> Formula:
-        """Dry friction, sign(v) at v = 0, has no slope. A linear model leaves it out."""
-        if not isinstance(formula, Call):
-            return formula
-        if formula.op == "sign":
-            argument = self.plant.function(formula.args)
-            if abs(argument(point)) < _NEGLIGIBLE * (
-                abs(slopes(argument, point, self.sizes)) @ self.sizes
-            ):
-                return Const(0.0)
-        return call(formula.op, *[self._without_switches(a, point) for a in formula.args])
-
     def _off_centre(self, points: np.ndarray) -> np.ndarray:
         tolerances = np.array([[aim.tolerance] for aim in self.plant.aims])
         return ((self.errors(points) / tolerances) ** 2).sum(axis=0, keepdims=True)
 
-    def _margins(self, points: np.ndarray) -> np.ndarray:
-        """How far inside each finite limit. A target's lone limit is moved in, to leave room."""
-        rows = []
-        table = zip(self.conditions, self.at_start, self.condition_values(points), strict=True)
-        for condition, first, values in table:
+    def _margins(self, points: np.ndarray, centred: bool) -> np.ndarray:
+        """How far inside each finite limit. A target's lone limit is moved in, to leave room.
+
+        A target that is `centred` needs none, and the corner of its norm would hinder Newton.
+        """
+        rows, found = [], self.condition_values(points)
+        for k, (condition, first) in enumerate(zip(self.conditions, self.at_start, strict=True)):
+            if centred and self.aimed[k]:
+                continue
+            values = found[k]
             low, high = condition.low - condition.tolerance, condition.high + condition.tolerance
-            if math.isinf(high - low) and condition in self.plant.phase.targets:
+            if math.isinf(high - low) and condition in self.plant.targets:
                 low, high, _ = condition.band(float(first))
             rows += [values - low] * math.isfinite(low) + [high - values] * math.isfinite(high)
         return np.array(rows).reshape(len(rows), points.shape[1])
+
+    def _room(self, points: np.ndarray, centred: bool) -> np.ndarray:
+        return self._margins(points, centred) / self.usual_margins[centred]
 
     def _equations(self, resting: np.ndarray, centred: bool) -> Function:
         """The states rest, and if `centred` the targets are met in their middles."""
@@ -138,17 +169,23 @@ class _Trimmer:
         equations, plant = self._equations(resting, centred), self.plant
 
         def with_limits(points: np.ndarray) -> np.ndarray:
-            excess = np.minimum(self._margins(points) / self.usual_margins, 0.0)
-            return np.vstack([equations(points), excess])
+            return np.vstack([equations(points), np.minimum(self._room(points, centred), 0.0)])
 
-        unknown = resting | ~plant.is_state
-        return solve(with_limits, point, self.sizes, unknown, (plant.low, plant.high))
+        unknown, bounds = resting | ~plant.is_state, (plant.low, plant.high)
+        found = solve(with_limits, point, self.sizes, unknown, bounds)
+        if found is None:  # the way there may lead outside the limits and the bounds
+            free = solve(equations, point, self.sizes, unknown)
+            if free is not None:
+                found = solve(with_limits, np.clip(free, *bounds), self.sizes, unknown, bounds)
+        return found
 
     def _best(self, resting: np.ndarray, centred: bool) -> np.ndarray | None:
         """Of equally cheap rest points, the nearest to the start."""
         plant, found = self.plant, []
         origin = np.where(plant.is_state, 0.0, plant.start)
-        for guess in (plant.start, origin, *self.samples.T[:_SCATTERED_STARTS]):
+        aimed = solve(self.errors, plant.start, self.sizes, resting) if plant.aims else None
+        guesses = [plant.start, origin, *self.samples.T[:_SCATTERED_STARTS]]
+        for guess in guesses + ([] if aimed is None else [aimed]):
             guess = np.where(resting | ~plant.is_state, guess, plant.start)
             point = self._feasible(guess, resting, centred)
             if point is not None:
@@ -156,9 +193,11 @@ class _Trimmer:
         costs = [self.cost(point[:, None])[0, 0] / self.usual_cost for point in found]
         least = min(filter(math.isfinite, costs), default=math.nan)
         cheap = [p for p, cost in zip(found, costs, strict=True) if cost <= least + _SAME_COST]
-        distances = [np.linalg.norm((point - plant.start) / self.sizes) for point in cheap]
-        if not cheap or (not plant.phase.targets and min(distances) > _FURTHEST):
+        weights = np.where(plant.is_state, 1.0, _BY_CONTROLS) / self.sizes
+        distances = [np.linalg.norm((point - plant.start) * weights) for point in cheap]
+        if not cheap:
             return None
+        self.falls_for_ever = not plant.targets and min(distances) > _FURTHEST
         return cheap[int(np.argmin(np.round(distances, 6)))]
 
     def _cheapest(self, point: np.ndarray, resting: np.ndarray, centred: bool) -> np.ndarray:
@@ -172,7 +211,7 @@ class _Trimmer:
         jacobian = slopes(equations, point, self.sizes)[:, unknown] * sizes
         if not np.isfinite(jacobian).all():
             return point
-        _, triangle, pivots = qr(jacobian.T, pivoting=True)
+        directions, triangle, pivots = qr(jacobian.T, pivoting=True)
         independent = pivots[: np.sum(abs(np.diag(triangle)) > RANK_TOLERANCE)]
         if len(independent) == len(unknown):
             return point
@@ -189,9 +228,16 @@ class _Trimmer:
             }
 
         limits = [{"type": "eq", **pair(lambda p: equations(p)[independent])}]
-        limits += [{"type": "ineq", **pair(lambda p: self._margins(p) / self.usual_margins)}]
+        limits += [{"type": "ineq", **pair(lambda p: self._room(p, centred))}]
         room = [(bound - point)[unknown] / sizes for bound in (plant.low, plant.high)]
-        cost = pair(lambda points: self.cost(points) / self.usual_cost)
+        # The cost is scaled by its change along the rest points, which may be a tiny part of it.
+        along = directions[:, len(independent) :]
+        here = self.cost(point[:, None])
+        changes = abs(self.cost(moved(np.hstack([along, -along]))) - here)
+        change = np.nan_to_num(changes, posinf=0.0).max()
+        if change <= _FLAT * self.usual_cost + _ROUNDING * abs(here.item()):
+            return point
+        cost = pair(lambda points: self.cost(points) / change)
         result = minimize(
             lambda shift: cost["fun"](shift)[0],
             np.zeros(len(unknown)),

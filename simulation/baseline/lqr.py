@@ -20,7 +20,6 @@ from psp_control.psp.law import Law
 from psp_control.simulation.analysis.loop import is_stable
 from psp_control.simulation.analysis.regulation import Regulation, regulation_of, why_not
 from psp_control.simulation.baseline.feedforward import following
-from psp_control.simulation.baseline.lqr_design import design_for, output_feedback, state_feedback
 from psp_control.simulation.baseline.lqr_memory import Extension, Structure, structures_for
 from psp_control.simulation.baseline.lqr_model import LinearModel
 from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
@@ -227,15 +226,8 @@ class _Designer:
         matrix = model.weights(
             10**weights.effort, 10**weights.integral, 10**weights.targets, weights.missed
         )
-        design = design_for(model.a, model.b, matrix, self.problem.period)
-        design, outputs, ideal, starts = self.extension.augmented(
-            design, 10**weights.integral / abs(matrix).max(), self._time_constant(weights)
-        )
-        gains = state_feedback(design) @ np.linalg.pinv(ideal)
-        if len(outputs) == len(design.a) and not self.extension.structure.derivatives:
-            return gains
-        guesses = [gains, 0 * gains, *self._stabilising[-2:]]
-        return output_feedback(design, outputs, starts, guesses)
+        time_constant, guesses = self._time_constant(weights), self._stabilising[-2:]
+        return self.extension.gains(matrix, 10**weights.integral, time_constant, guesses)
 
     def _time_constant(self, weights: _Weights) -> float:
         periods = max(_USUAL_FILTER * 10**weights.filter, _FASTEST_FILTER)

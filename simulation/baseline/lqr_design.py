@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.simulation.analysis.linear import held
+from psp_control.simulation.analysis.sampling import held
 
 _MOST_ITERATIONS = 60  # of one descent
 _MOST_DISCOUNTS = 25

@@ -10,7 +10,7 @@ import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, Name, call
 from psp_control.simulation.analysis.plant import REACTION_TIME
-from psp_control.simulation.baseline.lqr_design import Design
+from psp_control.simulation.baseline.lqr_design import Design, output_feedback, state_feedback
 from psp_control.simulation.baseline.lqr_model import ANY_START, LinearModel
 
 _INDEPENDENT = 1e-6  # of a row's length, what the earlier rows must leave unexplained
@@ -81,6 +81,21 @@ class Extension:
             *[call("integral", errors[k]) for k in integrals],
             *[call("derivative", Name(names[k]), time_constant) for k in derivatives],
         ]
+
+    def gains(
+        self, weights: np.ndarray, integral: float, time_constant: float, guesses: list[np.ndarray]
+    ) -> np.ndarray | None:
+        """On the outputs, for `LinearModel.weights` and this weight on the integrals.
+
+        None, or a `LinAlgError` or `ValueError` of SciPy's, if none are found that stabilise.
+        """
+        design, outputs, ideal, starts = self.augmented(
+            self.model.design(weights), integral / abs(weights).max(), time_constant
+        )
+        gains = state_feedback(design) @ np.linalg.pinv(ideal)
+        if len(outputs) == len(design.a) and not self.structure.derivatives:
+            return gains
+        return output_feedback(design, outputs, starts, [gains, 0 * gains, *guesses])
 
     def augmented(self, design: Design, integral_weight: float, time_constant: float) -> Augmented:
         """The states are the plant's, the integrals, and the lags of the last sample."""

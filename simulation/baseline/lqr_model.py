@@ -1,18 +1,23 @@
 """A regulator's plant, inputs and cost about its rest point, as matrices in units of its sizes."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Const, call, names
+from psp_control.psp.formula.nodes import Const, Formula, call, names
 from psp_control.simulation.analysis.aims import aims_of
-from psp_control.simulation.analysis.dead_time import Linear, with_delays
+from psp_control.simulation.analysis.dead_time import LaggedFunction, stacked, with_pade
 from psp_control.simulation.analysis.linear import changeable
 from psp_control.simulation.analysis.newton import RANK_TOLERANCE, Function, slopes
 from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.analysis.point_function import PointFunction
 from psp_control.simulation.analysis.regulation import Regulation
+from psp_control.simulation.baseline.lqr_design import Design, design_for
 from psp_control.simulation.problem.model import Problem
 
+_PADE_DEGREE = 10  # for the design alone; each law is then judged with its exact delays
 _CURVATURE_STEP = 1e-3  # sizes
 _ROUNDING = 1e-13  # relative, in a value of the cost
 _UNWEIGHTED = 1e-9  # of the largest weight
@@ -21,53 +26,89 @@ ANY_START = 1e-4  # variance in every direction, beside the problem's own starts
 _INDEPENDENT = 1e-6  # of an input's slopes, what the earlier inputs must leave unexplained
 
 
+class Anchor(NamedTuple):
+    """Where a design is made. The arrays run over the plant's states and controls."""
+
+    point: np.ndarray
+    sizes: np.ndarray
+    judged: np.ndarray  # states that the targets or the cost read
+    moving: np.ndarray  # states of the model
+    inputs: Mapping[str, Formula]  # that the law may feed back
+    rates: LaggedFunction
+    time: float | None = None  # the end, unless it is given
+    turning: np.ndarray | None = None  # added to the moving states' slopes, in sizes
+
+
+def anchor_at_rest(problem: Problem, regulation: Regulation) -> Anchor:
+    plant, trim = plant_of(problem), regulation.trim
+    drifting = plant.is_state & ~trim.resting & ~trim.frozen
+    usable = {
+        name: formula
+        for name, formula in problem.inputs.items()
+        if "t" not in names(formula) and not (plant.read_by([formula]) & drifting).any()
+    }
+    read = plant.read_by(usable.values())
+    moving = plant.upstream(trim.judged | trim.runaway | read, trim.frozen)
+    return Anchor(trim.point, trim.sizes, trim.judged, moving, usable, trim.lagged_rates)
+
+
 class LinearModel:
-    def __init__(self, problem: Problem, regulation: Regulation) -> None:
-        plant, trim = plant_of(problem), regulation.trim
-        self.length = problem.max_time
-        point, sizes = trim.point, trim.sizes
-        drifting = plant.is_state & ~trim.resting & ~trim.frozen
-        usable = {
-            name: formula
-            for name, formula in problem.inputs.items()
-            if "t" not in names(formula) and not (plant.read_by([formula]) & drifting).any()
-        }
-        states = plant.upstream(trim.judged | plant.read_by(usable.values()), trim.frozen)
+    def __init__(self, problem: Problem, anchor: Anchor | Regulation) -> None:
+        if isinstance(anchor, Regulation):
+            anchor = anchor_at_rest(problem, anchor)
+        plant, self.length = plant_of(problem), problem.max_time
+        point, sizes, _, states, usable, _, time, turning = anchor
         variables = states | ~plant.is_state
         self.control_sizes = sizes[plant.order :]
 
-        def scaled_slopes(function: Function) -> np.ndarray:
-            return slopes(function, point, sizes) * sizes
+        def scaled_slopes(function: PointFunction) -> np.ndarray:
+            return slopes(partial(function, time=time), point, sizes) * sizes
 
-        rates = scaled_slopes(trim.rates)[states[: plant.order]] / sizes[states, None]
-        a, b = rates[:, states], rates[:, plant.order :]
-        sensors = list(usable.values())
-        prompt = Linear(a, b, scaled_slopes(plant.function(sensors))[:, states])
-        whole = with_delays(plant, prompt, sensors, states, point, sizes, np.ones(len(sensors)))
-        basis, outputs = changeable(whole.a, whole.b, self.length), whole.c
-        self.a, self.b = basis.T @ whole.a @ basis, basis.T @ whole.b
+        rates = {
+            lag: term[states[: plant.order]] / sizes[states, None]
+            for lag, term in anchor.rates.terms(point, sizes, time).items()
+        }
+        if turning is not None:
+            rates[0.0][:, states] += turning
+        a, b = (
+            np.sum(list(rates.values()), axis=0)[:, columns]
+            for columns in (states, ~plant.is_state)
+        )
+        sensors = LaggedFunction(problem, list(usable.values())).terms(point, sizes, time)
+        terms = {lag: term[:, variables] for lag, term in stacked(rates, sensors).items()}
+        whole = with_pade(terms, len(a), lambda lag: _PADE_DEGREE)
+        count = len(whole) - len(usable)
+        self._rates, outputs = whole[:count], whole[count:, :count]
+        self._discrete = np.flatnonzero(plant.discrete[states])
+        self._period = problem.period
+        self._changeable = basis = changeable(
+            whole[:count, :count], whole[:count, count:], self.length
+        )
+        self.a, self.b = basis.T @ whole[:count, :count] @ basis, basis.T @ whole[:count, count:]
         self._basis = basis[: len(a)]  # the cost and the starts know nothing of a delay's states
 
         chosen = _independent(outputs, basis)
         self.inputs = [list(usable)[k] for k in chosen]
         reads = [plant.read_by([usable[name]]) & plant.is_state for name in self.inputs]
-        aimed = plant.read_by(target.formula for target in plant.phase.targets)
-        judged = [k for k, read in enumerate(reads) if read[trim.judged].any()]
+        aimed = plant.read_by(target.formula for target in plant.targets)
+        judged = [k for k, read in enumerate(reads) if read[anchor.judged].any()]
         self.regulated = sorted(judged, key=lambda k: not reads[k][aimed].any())  # targets first
         self.input_sizes = np.linalg.norm(outputs[chosen] @ basis, axis=1)
         self.outputs = outputs[chosen] @ basis / self.input_sizes[:, None]
 
         cost = plant.function([problem.running_cost or Const(0.0)])
-        self._cost = _curvature(cost, point, sizes)[np.ix_(variables, variables)]
+        self._cost = _curvature(partial(cost, time=time), point, sizes)[
+            np.ix_(variables, variables)
+        ]
         self._errors = {}  # for each target, the slopes of its errors in tolerances
-        for target in plant.phase.targets:
+        for target in plant.targets:
             errors = [call("/", aim.error, aim.tolerance) for aim in aims_of([target])]
             self._errors[target.name] = scaled_slopes(plant.function(errors))[:, variables]
-        self._judged = np.diag(trim.judged[variables].astype(float))
+        self._judged = np.diag(anchor.judged[variables].astype(float))
         self._order = order = len(a)
         bare = np.diag(self._cost) <= _UNWEIGHTED * self._cost.max()
         unfelt = (abs(a) * self.length <= RANK_TOLERANCE).all(axis=0)
-        self._integrators = np.append(unfelt & ~trim.judged[states], np.zeros(b.shape[1], bool))
+        self._integrators = np.append(unfelt & ~anchor.judged[states], np.zeros(b.shape[1], bool))
         self._free_controls = bare & (np.arange(len(bare)) >= order)
         self.has_integrators = bool(self._integrators.any())
         self.has_free_controls = bool(self._free_controls.any())
@@ -75,6 +116,23 @@ class LinearModel:
         shifts = np.column_stack([plant.start - point, plant.dispersions() / np.sqrt(3)])
         shifts = self._basis.T @ (shifts / sizes[:, None])[states]
         self.starts = shifts @ shifts.T + ANY_START * np.eye(len(shifts))
+
+    def design(self, weights: np.ndarray) -> Design:
+        """Over a period, in which a state that steps is held like a control."""
+        from scipy.linalg import block_diag
+
+        basis, discrete, count = self._changeable, self._discrete, len(self._rates)
+        if not len(discrete):
+            return design_for(self.a, self.b, weights, self._period)
+        flow, change = self._rates.copy(), block_diag(basis, np.eye(self.b.shape[1]))
+        flow[discrete] = 0.0
+        found = design_for(
+            flow[:, :count], flow[:, count:], change @ weights @ change.T, self._period
+        )
+        step = np.hstack([found.a, found.b])
+        step[discrete] += self._period * self._rates[discrete]
+        a, b = np.hsplit(basis.T @ step @ change, [len(self.a)])
+        return Design(a, b, change.T @ found.weights @ change, True)
 
     def weights(
         self, effort: float, integral: float, targets: float, missed: Collection[str]
