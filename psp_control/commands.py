@@ -58,12 +58,13 @@ def simulate(
     law: Law | LawText | None = None,
     *,
     overrides: Overrides | None = None,
+    case: str | None = None,
     size: int | None = None,
     flight: int | None = None,
     seed: int = 0,
 ) -> Flight:
     """Fly a law once: undisturbed, or as disturbed flight number `flight` of a Monte Carlo."""
-    subject = load_subject(target, law, overrides, size)
+    subject = load_subject(target, law, overrides, size, case=case)
     return fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
 
 
@@ -72,6 +73,7 @@ def montecarlo(
     law: Law | LawText | None = None,
     *,
     overrides: Overrides | None = None,
+    case: str | None = None,
     size: int | None = None,
     baseline: bool = False,
     runs: int = 10_000,
@@ -81,11 +83,11 @@ def montecarlo(
 ) -> MonteCarlo:
     """Fly a law, or else the classical `baseline`, through `runs` disturbed flights."""
     if not baseline:
-        subject = load_subject(target, law, overrides, size)
+        subject = load_subject(target, law, overrides, size, case=case)
         return monte_carlo(subject.problem, subject.law, runs, seed, jobs, scheduler)
     if law or size:
         raise InputError("The baseline flies in place of a law. Leave out law and size.")
     from psp_control.simulation.baseline.classical import classical_baseline
 
-    problem = open_problem(target, overrides)
+    problem = open_problem(target, overrides, case)
     return monte_carlo(problem, classical_baseline(problem), runs, seed, jobs, scheduler)

@@ -25,10 +25,15 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter. Repeatable."),
 ]
+CaseOption = Annotated[
+    str | None, typer.Option("--case", metavar="NAME", help="Take only this one of the [cases].")
+]
 LawOption = Annotated[
     list[str] | None,
     typer.Option(
-        "--law", metavar="FORMULA", help="The law; with several controls, NAME=FORMULA for each."
+        "--law",
+        metavar="FORMULA",
+        help="The law: FORMULA, NAME=FORMULA for each term and control (repeatable), or @FILE.",
     ),
 ]
 SizeOption = Annotated[

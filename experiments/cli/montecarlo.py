@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from psp_control.experiments.cli.common import (
+    CaseOption,
     JobsOption,
     JsonOption,
     LawOption,
@@ -27,16 +28,20 @@ from psp_control.experiments.cli.common import (
 from psp_control.psp.errors import InputError
 
 if TYPE_CHECKING:
-    from psp_control.experiments.montecarlo.run import Guidance, MonteCarlo
+    from psp_control.experiments.montecarlo.run import CaseResult, Guidance, MonteCarlo
     from psp_control.psp.law import Law
     from psp_control.simulation.problem.model import Problem
 
 RunsOption = Annotated[
-    int, typer.Option("--runs", min=1, max=10**12, help="Disturbed flights for each case.")
+    int,
+    typer.Option(
+        "--runs", min=1, max=10**12, help="Disturbed flights in all, or for each value of a sweep."
+    ),
 ]
+_RATE_TITLES = ("success %", "95 % interval", "mean cost", "commonest failure")
 
 
-class _Case(NamedTuple):
+class _Trial(NamedTuple):
     problem: "Problem"
     law: "Law | Guidance"
     swept: dict[str, float]
@@ -47,6 +52,7 @@ def montecarlo(
     target: SubjectArgument,
     law: LawOption = None,
     settings: SetOption = None,
+    case: CaseOption = None,
     size: SizeOption = None,
     baseline: Annotated[
         bool,
@@ -71,28 +77,32 @@ def montecarlo(
     if sweep is not None:
         name, values = parse_sweep(sweep, overrides)
         points = [parse_settings([f"{name}={value}"], "--sweep") for value in values]
-    cases = [_case(target, law, size, baseline, overrides, point) for point in points]
-    results = _fly(cases, runs, seed, jobs, scheduler, csv)
-    summaries = list(map(_summary, cases, results))
+    trials = [_trial(target, law, size, baseline, case, overrides, point) for point in points]
+    results = _fly(trials, runs, seed, jobs, scheduler, csv)
+    summaries = list(map(_summary, trials, results))
     if json:
         print_json({"runs": runs, "seed": seed, "sweep": summaries} if sweep else summaries[0])
         return
     if sweep:
-        _print_sweep(cases, results)
+        _print_sweep(trials, results)
     else:
-        _print_result(cases[0], results[0])
+        _print_result(trials[0], results[0])
+    for warning in dict.fromkeys(result.step_warning for result in results):
+        if warning:
+            console().print(f"\nWarning: {warning}")
     if csv:
         console().print(f"\nEvery flight is in {csv}")
 
 
-def _case(
+def _trial(
     target: str,
     law: list[str] | None,
     size: int | None,
     baseline: bool,
+    case: str | None,
     overrides: dict[str, str],
     point: dict[str, str],
-) -> _Case:
+) -> _Trial:
     from psp_control.experiments.storage.subject import load_subject, open_problem
     from psp_control.psp.formula.tokens import plain
     from psp_control.psp.law import Law
@@ -102,28 +112,29 @@ def _case(
     if baseline:
         from psp_control.simulation.baseline.classical import classical_baseline
 
-        problem = open_problem(target, overrides)
+        problem = open_problem(target, overrides, case)
         pilot = classical_baseline(problem)
         law = (
-            [f"{name}={text}" for name, text in pilot.text.items()]
+            [f"{name}={text}" for name, text in pilot.lines.items()]
             if isinstance(pilot, Law)
             else None
         )
     else:
-        subject = load_subject(target, law, overrides, size)
+        subject = load_subject(target, law, overrides, size, case=case)
         problem, pilot = subject.problem, subject.law
     simulate = []
     if isinstance(pilot, Law):
         simulate += ["psp", "simulate", target]
         simulate += [word for formula in law or () for word in ("--law", formula)]
         simulate += [word for pair in overrides.items() for word in ("--set", "=".join(pair))]
+        simulate += ["--case", case] if case else []
         simulate += ["--size", str(size)] if size else []
     swept = {name: problem.parameters[name] for name in map(plain, point)}
-    return _Case(problem, pilot, swept, simulate)
+    return _Trial(problem, pilot, swept, simulate)
 
 
 def _fly(
-    cases: list[_Case],
+    trials: list[_Trial],
     runs: int,
     seed: int,
     jobs: int | None,
@@ -141,48 +152,57 @@ def _fly(
         progress = Progress(console=errors, transient=True)
         if errors.is_terminal:
             stack.enter_context(progress)
-        task = progress.add_task("Flying", total=runs * len(cases))
+        task = progress.add_task("Flying", total=runs * len(trials))
         advance = partial(progress.advance, task)
-        for case in cases:
-            on_batch = partial(table.add, swept=case.swept) if table else None
+        for trial in trials:
+            on_batch = partial(table.add, swept=trial.swept) if table else None
             results.append(
-                monte_carlo(case.problem, case.law, runs, seed, jobs, scheduler, on_batch, advance)
+                monte_carlo(
+                    trial.problem, trial.law, runs, seed, jobs, scheduler, on_batch, advance
+                )
             )
     return results
 
 
-def _replay(case: _Case, seed: int, flight: int) -> str | None:
-    words = [*case.simulate, "--flight", str(flight), "--seed", str(seed)]
-    return shlex.join(words) if case.simulate else None
+def _replay(trial: _Trial, seed: int, flight: int) -> str | None:
+    words = [*trial.simulate, "--flight", str(flight), "--seed", str(seed)]
+    return shlex.join(words) if trial.simulate else None
 
 
-def _summary(case: _Case, result: "MonteCarlo") -> dict[str, Any]:
+def _summary(trial: _Trial, result: "MonteCarlo") -> dict[str, Any]:
     from psp_control.psp.law import Law
 
     summary = result.summary()
-    if isinstance(case.law, Law):
-        summary["law"] = case.law.text
+    if isinstance(trial.law, Law):
+        summary["law"], summary["program"] = trial.law.text, trial.law.lines
     for flight in summary["worst"]:
-        flight["replay"] = _replay(case, result.seed, flight["flight"])
-    return {"set": case.swept, **summary} if case.swept else summary
+        flight["replay"] = _replay(trial, result.seed, flight["flight"])
+    return {"set": trial.swept, **summary} if trial.swept else summary
 
 
-def _print_result(case: _Case, result: "MonteCarlo") -> None:
+def _print_result(trial: _Trial, result: "MonteCarlo") -> None:
     from psp_control.experiments.montecarlo.run import describe_rate, percent
 
     say = console().print
-    say(f"{case.law}\n\n{describe_rate(result)}.")
+    say(f"{trial.law}\n\n{describe_rate(result)}.")
     if result.successes:
         say(f"On average they cost {result.mean_cost:.7g} and take {result.mean_end['t']:.7g}.")
     if not result.random:
-        say("No disturbance is on, so these flights are all the same one and prove no robustness.")
+        alike = "a case's flights" if len(result.cases) > 1 else "these flights"
+        say(f"No disturbance is on, so {alike} are all the same one and prove no robustness.")
+    if result.cases:
+        say()
+        rates = [
+            [name, f"{c.runs:,}", *_rates(c, result.random)] for name, c in result.cases.items()
+        ]
+        print_table(["case", "flights", *_RATE_TITLES], rates)
     if result.failures:
         say()
         reasons = [(why, f"{n:,}", percent(n / result.runs)) for why, n in result.failures.items()]
         print_table(["first reason for failing", "flights", "%"], reasons)
     say()
     shown = ["mean", "std", "min", "p5", "p50", "p95", "max"]
-    ends = [(case.problem.label(name), values) for name, values in result.end.items()]
+    ends = [(trial.problem.label(name), values) for name, values in result.end.items()]
     rows = [
         [name, *[f"{values[key]:.5g}" for key in shown]]
         for name, values in [("cost", result.cost), *ends]
@@ -191,28 +211,33 @@ def _print_result(case: _Case, result: "MonteCarlo") -> None:
     if not result.random:
         return
     say()
-    worst = [(f.flight, f.failure or "succeeds", f"{f.miss:.3g}", f.cost) for f in result.worst]
+    worst = [
+        (f"{f.flight} {f.case}".strip(), f.failure or "succeeds", f"{f.miss:.3g}", f.cost)
+        for f in result.worst
+    ]
     print_table(["worst flights", "outcome", "widest miss, in tolerances", "cost"], worst)
-    if case.simulate:
+    if trial.simulate:
         say("\nReplay them:")
         for flight in result.worst:
-            say(f"  {_replay(case, result.seed, flight.flight)}")
+            say(f"  {_replay(trial, result.seed, flight.flight)}")
 
 
-def _print_sweep(cases: list[_Case], results: list["MonteCarlo"]) -> None:
+def _print_sweep(trials: list[_Trial], results: list["MonteCarlo"]) -> None:
+    rows = []
+    for trial, result in zip(trials, results, strict=True):
+        parts = [(["all"] if result.cases else [], _rates(result, result.random))]
+        parts += [([name], _rates(case, result.random)) for name, case in result.cases.items()]
+        rows += [[*trial.swept.values(), *name, *rates] for name, rates in parts]
+    console().print(f"{results[0].runs:,} flights each; the cost is that of the successful ones.\n")
+    print_table([*trials[0].swept, *["case"] * bool(results[0].cases), *_RATE_TITLES], rows)
+
+
+def _rates(result: "MonteCarlo | CaseResult", random: bool) -> list[object]:
     from psp_control.experiments.montecarlo.run import percent
 
-    rows = [
-        [
-            *case.swept.values(),
-            percent(result.success_rate),
-            " to ".join(map(percent, result.interval)) if result.random else "no disturbance",
-            result.mean_cost if result.successes else "-",
-            next(iter(result.failures), "-"),
-        ]
-        for case, result in zip(cases, results, strict=True)
+    return [
+        percent(result.success_rate),
+        " to ".join(map(percent, result.interval)) if random else "no disturbance",
+        result.mean_cost if result.successes else "-",
+        next(iter(result.failures), "-"),
     ]
-    console().print(f"{results[0].runs:,} flights each; the cost is that of the successful ones.\n")
-    print_table(
-        [*cases[0].swept, "success %", "95 % interval", "mean cost", "commonest failure"], rows
-    )

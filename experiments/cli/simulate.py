@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from psp_control.experiments.cli.common import (
+    CaseOption,
     JsonOption,
     LawOption,
     SeedOption,
@@ -26,6 +27,7 @@ def simulate(
     target: SubjectArgument,
     law: LawOption = None,
     settings: SetOption = None,
+    case: CaseOption = None,
     size: SizeOption = None,
     flight: Annotated[
         int | None,
@@ -38,10 +40,10 @@ def simulate(
     from psp_control.experiments.storage.subject import load_subject
     from psp_control.simulation.flying.flight import fly
 
-    subject = load_subject(target, law, parse_settings(settings), size)
+    subject = load_subject(target, law, parse_settings(settings), size, case=case)
     flown = fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
     if json:
-        print_json(flown.summary())
+        print_json(flown.summary() | {"law": subject.law.text, "program": subject.law.lines})
     else:
         console().print(f"{subject.law}\n")
         print_flight(subject.problem, flown)
@@ -53,6 +55,9 @@ def print_flight(problem: "Problem", flight: "Flight") -> None:
     rows = [(n, v, problem.units.get(n, ""), wanted.get(n, "")) for n, v in values.items()]
     print_table(["at the end", "value", "unit", "target"], rows)
     verdict = "succeeds" if flight.success else f"FAILS ({flight.failure})"
-    console().print(f"\nThe flight {verdict}. Cost {flight.cost:.7g}, score {flight.score:.7g}.")
+    subject = f"The flight in case {flight.case}" if flight.case else "The flight"
+    console().print(f"\n{subject} {verdict}. Cost {flight.cost:.7g}, score {flight.score:.7g}.")
     if flight.cause:
         console().print(flight.cause)
+    if flight.step_warning:
+        console().print(f"Warning: {flight.step_warning}")

@@ -27,6 +27,8 @@ class FlightTable:
             "failure": batch.failure.tolist(),
             "cost": batch.cost.tolist(),
         }
+        if batch.cases:
+            own["case"] = [_as_text(batch.case_of(i)) for i in range(len(batch.cost))]
         if not self._has_header:
             theirs = [f"{n} (problem)" if n in own else n for n in (*batch.end, *swept)]
             self._writer.writerow([*own, *theirs])
@@ -35,6 +37,11 @@ class FlightTable:
         self._writer.writerows(
             zip(*own.values(), *ends, *map(repeat, swept.values()), strict=False)
         )
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would take a cell that starts with one of these signs for a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 from psp_control.experiments.montecarlo.tally import (
     SAMPLE,
     Batch,
+    CaseTally,
     Moments,
     Tally,
     WorstFlight,
@@ -18,7 +19,7 @@ from psp_control.experiments.montecarlo.tally import (
 from psp_control.experiments.parallel.workers import check_jobs, workers
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.flight import Outcomes, fly_many
+from psp_control.simulation.flying.flight import Outcomes, fly_many, scorer_for, step_for
 from psp_control.simulation.problem.model import Problem
 
 CONFIDENCE = 0.95
@@ -41,12 +42,31 @@ class Return(NamedTuple):
 
 
 @dataclass(frozen=True)
+class CaseResult:
+    """The flights of one of the problem's cases."""
+
+    runs: int
+    successes: int
+    success_rate: float
+    interval: tuple[float, float]
+    failures: dict[str, int]
+    mean_cost: float  # of the successful flights
+
+    @staticmethod
+    def of(tally: CaseTally) -> "CaseResult":
+        runs, successes = tally.reasons.total(), tally.reasons[""]
+        failures = {reason: n for reason, n in tally.reasons.most_common() if reason}
+        interval = confidence_interval(successes, runs)
+        return CaseResult(runs, successes, successes / runs, interval, failures, tally.cost.mean)
+
+
+@dataclass(frozen=True)
 class MonteCarlo:
     """Statistics of `runs` flights. Means of successful flights are NaN if there are none."""
 
     runs: int
     seed: int
-    random: bool  # False if the problem has no active disturbance, so all flights are the same
+    random: bool  # False if the problem has no active disturbance, so a case's flights are alike
     successes: int
     success_rate: float
     interval: tuple[float, float]  # Clopper-Pearson, 95 %
@@ -57,10 +77,15 @@ class MonteCarlo:
     end: dict[str, dict[str, float]] = field(repr=False)  # the same for t, states and targets
     worst: list[WorstFlight] = field(repr=False)
     sample: Batch = field(repr=False)  # the first 100,000 flights, which give the percentiles
+    cases: dict[str, CaseResult] = field(default_factory=dict)  # those that were flown
+    step: float = 0.0  # of the integration
+    step_warning: str = ""  # how these figures depend on the step, if they do
 
     def summary(self) -> dict[str, Any]:
         plain = {key: value for key, value in vars(self).items() if key != "sample"}
-        return plain | {"interval": list(self.interval), "worst": list(map(asdict, self.worst))}
+        cases = {n: asdict(c) | {"interval": list(c.interval)} for n, c in self.cases.items()}
+        worst = list(map(asdict, self.worst))
+        return plain | {"interval": list(self.interval), "worst": worst, "cases": cases}
 
 
 def monte_carlo(
@@ -79,6 +104,9 @@ def monte_carlo(
     which the workers then have to send. `progress` is told how many more have been flown.
     """
     check_sampling(runs, seed, jobs)
+    scorer, step_warning = scorer_for(problem), ""
+    if isinstance(law, Law):
+        scorer, step_warning = step_for(scorer, law)
     firsts, kept, tally = _shares(runs), list[Batch](), None
     task = partial(fly_share, problem, law, seed, firsts, runs if on_batch else SAMPLE)
     for part, batches in _returns(task, firsts, jobs, scheduler):
@@ -107,6 +135,13 @@ def monte_carlo(
         end=dict(zip(sample.end, ends, strict=True)),
         worst=tally.worst,
         sample=sample,
+        cases={
+            n: CaseResult.of(c)
+            for n, c in zip(problem.cases, tally.cases, strict=True)
+            if c.reasons
+        },
+        step=scorer.simulator.step,
+        step_warning=step_warning,
     )
 
 
@@ -135,7 +170,7 @@ def percent(rate: float) -> str:
     return f"{100 * rate:.{digits}f}"
 
 
-def describe_rate(result: MonteCarlo) -> str:
+def describe_rate(result: MonteCarlo | CaseResult) -> str:
     low, high = map(percent, result.interval)
     return (
         f"{result.successes:,} of {result.runs:,} flights succeed: "
@@ -168,7 +203,7 @@ def fly_share(
         count = min(BATCH, stop - start)
         if problem.disturbances.random:
             return fly(seed, start, count)
-        return fly(seed, start, 1).repeated(count)  # they are all the same
+        return fly(seed, start, max(1, len(problem.cases))).cycled(count)  # the rest are the same
 
     batches = [make_batch(problem, start, flown(start)) for start in range(first, stop, BATCH)]
     tally = reduce(Tally.merged, map(Tally.of, batches))

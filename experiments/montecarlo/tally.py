@@ -24,6 +24,10 @@ class Batch(NamedTuple):
     cost: np.ndarray
     miss: np.ndarray  # the widest miss of a target, in tolerances
     end: dict[str, np.ndarray]
+    cases: tuple[str, ...] = ()  # the problem's, which flights take in turn
+
+    def case_of(self, place: int) -> str:
+        return self.cases[(self.first + place) % len(self.cases)] if self.cases else ""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class WorstFlight:
     miss: float  # the widest, in tolerances
     cost: float
     end: dict[str, float]
+    case: str = ""
 
 
 def make_batch(problem: Problem, first: int, outcomes: Outcomes) -> Batch:
@@ -42,7 +47,7 @@ def make_batch(problem: Problem, first: int, outcomes: Outcomes) -> Batch:
     end = {"t": outcomes.time, **outcomes.state, **outcomes.targets}
     # Copies, so that the kernel's wide array of results is freed.
     end = {name: values.copy() for name, values in end.items()}
-    return Batch(first, outcomes.failure, outcomes.cost.copy(), miss, end)
+    return Batch(first, outcomes.failure, outcomes.cost.copy(), miss, end, tuple(problem.cases))
 
 
 def joined(batches: Sequence[Batch], most: int | None = None) -> Batch:
@@ -57,6 +62,7 @@ def joined(batches: Sequence[Batch], most: int | None = None) -> Batch:
         column(batch.cost for batch in batches),
         column(batch.miss for batch in batches),
         {name: column(batch.end[name] for batch in batches) for name in batches[0].end},
+        batches[0].cases,
     )
 
 
@@ -105,6 +111,20 @@ class Moments(NamedTuple):
         }
 
 
+class CaseTally(NamedTuple):
+    reasons: Counter[str]  # "" counts the successes
+    cost: Moments  # of the successful flights
+
+    @staticmethod
+    def of(batch: Batch, case: int) -> "CaseTally":
+        own = slice((case - batch.first) % len(batch.cases), None, len(batch.cases))
+        failure = batch.failure[own]
+        return CaseTally(Counter(failure.tolist()), Moments.of(batch.cost[own][failure == ""]))
+
+    def merged(self, later: "CaseTally") -> "CaseTally":
+        return CaseTally(self.reasons + later.reasons, self.cost.merged(later.cost))
+
+
 class Tally(NamedTuple):
     """Of any number of flights. Merged in their order, it does not depend on who flew them."""
 
@@ -112,6 +132,7 @@ class Tally(NamedTuple):
     moments: list[Moments]  # of the cost, and then of each of `Batch.end`
     successful: list[Moments]  # the same, of the successful flights
     worst: list[WorstFlight]
+    cases: list[CaseTally]
 
     @staticmethod
     def of(batch: Batch) -> "Tally":
@@ -126,10 +147,12 @@ class Tally(NamedTuple):
                 float(batch.miss[i]),
                 float(batch.cost[i]),
                 {name: float(values[i]) for name, values in batch.end.items()},
+                batch.case_of(i),
             )
             for i in _worst_first(success, batch.miss, batch.cost)
         ]
-        return Tally(Counter(batch.failure.tolist()), moments, successful, worst)
+        cases = [CaseTally.of(batch, case) for case in range(len(batch.cases))]
+        return Tally(Counter(batch.failure.tolist()), moments, successful, worst, cases)
 
     def merged(self, later: "Tally") -> "Tally":
         worst = self.worst + later.worst
@@ -139,6 +162,7 @@ class Tally(NamedTuple):
             list(map(Moments.merged, self.moments, later.moments)),
             list(map(Moments.merged, self.successful, later.successful)),
             [worst[i] for i in _worst_first(*columns)],
+            list(map(CaseTally.merged, self.cases, later.cases)),
         )
 
 

@@ -14,6 +14,7 @@ from psp_control.simulation.problem.loading import (
     Tables,
     is_builtin,
     load_problem,
+    problem_in_case,
     with_overrides,
 )
 from psp_control.simulation.problem.model import Problem
@@ -35,10 +36,11 @@ def load_subject(
     overrides: Overrides | None = None,
     size: int | None = None,
     source: str = "--law",
+    case: str | None = None,
 ) -> Subject:
     """The target's own law, unless `law` gives another: formulas, or the path of a JSON law."""
     own_problem, own = _open(target)
-    problem = with_overrides(own_problem, overrides or {})
+    problem = problem_in_case(with_overrides(own_problem, overrides or {}), case)
     if size is not None and (law or own is None or own.run is None):
         raise InputError("--size picks a law from a run's front, so it needs a RUN and no --law.")
     if law:
@@ -52,9 +54,11 @@ def load_subject(
     return _carried_over(own, own.run.law_of_size(size) if own.run and size else own.law, problem)
 
 
-def open_problem(target: Target, overrides: Overrides | None = None) -> Problem:
+def open_problem(
+    target: Target, overrides: Overrides | None = None, case: str | None = None
+) -> Problem:
     """The target's problem, without any law."""
-    return with_overrides(_open(target)[0], overrides or {})
+    return problem_in_case(with_overrides(_open(target)[0], overrides or {}), case)
 
 
 def _open(target: Target) -> tuple[Problem, Subject | None]:
@@ -88,11 +92,12 @@ def _from_file(path: str | Path) -> Subject:
 def _with_law(problem: Problem, law: Law | LawText | Path, source: str) -> Subject:
     if isinstance(law, Law):
         return Subject(
-            problem, read_law(problem, law.text, law.parameters, "law", printed=True), None
+            problem, read_law(problem, law.lines, law.parameters, "law", printed=True), None
         )
     if not isinstance(law, str | Path | Mapping) and len(law) == 1:
         law = law[0]
-    if isinstance(law, Path) or (isinstance(law, str) and law.lower().endswith(".json")):
+    names_json = isinstance(law, str) and law.lower().endswith(".json") and not law.startswith("@")
+    if isinstance(law, Path) or (isinstance(law, str) and names_json):
         stored = _from_file(law)
         return _carried_over(stored, stored.law, problem)
     return Subject(problem, read_law(problem, law, source=source), None)
@@ -101,8 +106,10 @@ def _with_law(problem: Problem, law: Law | LawText | Path, source: str) -> Subje
 def _carried_over(source: Subject, law: Law, problem: Problem) -> Subject:
     """A success rate holds only for the very law and problem on which it was measured."""
     old = source.problem
-    same_problem = (problem.text, problem.parameters) == (old.text, old.parameters)
-    law = read_law(problem, law.text, law.parameters, "law", printed=True)
+    same_problem = all(
+        getattr(problem, key) == getattr(old, key) for key in ("text", "parameters", "cases")
+    )
+    law = read_law(problem, law.lines, law.parameters, "law", printed=True)
     origin = source.origin
     if not same_problem or law != source.law:
         origin = origin.model_copy(update={"validation": None})

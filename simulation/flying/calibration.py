@@ -31,6 +31,17 @@ _OVERFLOWING = 1e30  # a state that has grown so large is on its way to infinity
 
 def calibrated(problem: Problem) -> Simulator:
     """A simulator with a step that is short enough, and sizes for states and unbounded controls."""
+    if len(problem.cases) < 2:
+        return _calibrated_in_one_case(problem)
+    each = [_calibrated_in_one_case(problem.in_case(name)) for name in problem.cases]
+    simulator = Simulator(problem, any(case.stiff for case in each))
+    simulator.half_ranges = np.max([case.half_ranges for case in each], axis=0)
+    simulator.sizes = np.max([case.sizes for case in each], axis=0)
+    simulator.use_step(min(case.step for case in each))
+    return simulator
+
+
+def _calibrated_in_one_case(problem: Problem) -> Simulator:
     simulator = _stable_simulator(problem)
     for j, control in enumerate(problem.law_controls):
         if math.isinf(control.high - control.low):
@@ -101,6 +112,8 @@ def coarse_strides(simulator: Simulator) -> list[int]:
 def _next_stride(simulator: Simulator, stride: int) -> int | None:
     """One that keeps the samples of the law and the noise in step, while they are further apart."""
     between = simulator.sample_every // stride
+    if between <= 1 and simulator.problem.phases[0].nexts:
+        return None
     longer = stride * (between if between > 1 and between % 2 else 2)
     spreads = simulator.problem.disturbances.noise + simulator.problem.disturbances.sensor_noise
     if between > 1 and simulator.noise_every % longer and any(s.active for s in spreads):

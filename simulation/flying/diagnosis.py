@@ -7,7 +7,7 @@ import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.memory import opened, operators_in
-from psp_control.psp.formula.nodes import Call, Formula, names, parts, substitute
+from psp_control.psp.formula.nodes import Call, Formula, call, names, parts, substitute
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.simulation.problem.model import Phase, Problem
@@ -35,6 +35,7 @@ def why_not_finite(
     for operator, signal in zip(operators, opened_law[len(law.formulas) :], strict=True):
         commands[f"the law's {_shown(operator)}"] = substitute(signal, problem.definitions)
     moving = {f"the rate of {n}": f for n, f in zip(problem.state_names, phase.rates, strict=True)}
+    moving |= {f"the next {name}": formula for name, formula in phase.nexts.items()}
     moving |= {"cost.running": problem.running_cost} if problem.running_cost else {}
     judging = {"cost.final": problem.final_cost}
     judging |= {f"the target {target.name}": target.formula for target in phase.targets}
@@ -74,12 +75,21 @@ def _first_fault(formula: Formula, values: _Values) -> str:
     """The innermost part that makes something infinite or NaN out of finite names."""
     if math.isfinite(evaluate(formula, values)):
         return ""
-    for part in parts([formula]):
+    for part in parts([_as_taken(formula, values)]):
         result = float(evaluate(part, values))
         if not math.isfinite(result) and all(math.isfinite(values[name]) for name in names(part)):
             outcome = "NaN" if math.isnan(result) else "infinite"
             return f"{_shown(part)} is {outcome}{_inputs_of(part, values)}"
     return ""
+
+
+def _as_taken(formula: Formula, values: _Values) -> Formula:
+    """Without the branches that are not taken, since what is NaN there does no harm."""
+    if not isinstance(formula, Call):
+        return formula
+    if formula.op == "where" and (condition := float(evaluate(formula.args[0], values))) in (0, 1):
+        return _as_taken(formula.args[1 if condition else 2], values)
+    return call(formula.op, *[_as_taken(arg, values) for arg in formula.args])
 
 
 def _inputs_of(part: Call, values: _Values) -> str:

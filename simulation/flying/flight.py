@@ -15,12 +15,14 @@ from psp_control.simulation.flying.calibration import calibrated
 from psp_control.simulation.flying.diagnosis import why_diverged, why_not_finite
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
+from psp_control.simulation.flying.step_check import Pilot, StepCheck, checked_step, gains_by_step
 from psp_control.simulation.kernel.layout import DIVERGED, NOT_FINITE
 from psp_control.simulation.problem.derived import per_problem
 from psp_control.simulation.problem.laws import flyable, flyable_program
 from psp_control.simulation.problem.model import Problem
 
 _MOST_SAMPLES = 20_000  # of a trajectory
+_MOST_CHECKED_LAWS = 64
 
 
 @dataclass(frozen=True)
@@ -41,10 +43,15 @@ class Flight:
     phase_times: list[float]
     trajectory: dict[str, np.ndarray] = field(repr=False)
     cause: str = ""  # where and how it turned NaN or diverged, if it did
+    case: str = ""  # that it flew, if the problem has cases
+    step: float = 0.0  # of the integration, as it suits this law
+    method: str = "rk4"  # or "stiff"
+    step_warning: str = ""  # how its figures depend on the step, if they do
 
     def summary(self) -> dict[str, Any]:
         keys = ("success", "failure", "time", "state", "targets", "cost", "score", "cause")
-        return {key: getattr(self, key) for key in keys}
+        flown = ("case", "step", "method", "step_warning")
+        return {key: getattr(self, key) for key in (*keys, *flown)}
 
 
 @dataclass(frozen=True)
@@ -61,13 +68,15 @@ class Outcomes:
     def success(self) -> np.ndarray:
         return self.failure == ""
 
-    def repeated(self, times: int) -> "Outcomes":
+    def cycled(self, count: int) -> "Outcomes":
+        """These flights again and again, until there are so many."""
+        order = np.arange(count) % len(self.cost)
         return Outcomes(
-            self.failure.repeat(times),
-            self.time.repeat(times),
-            {name: values.repeat(times) for name, values in self.state.items()},
-            {name: values.repeat(times) for name, values in self.targets.items()},
-            self.cost.repeat(times),
+            self.failure[order],
+            self.time[order],
+            {name: values[order] for name, values in self.state.items()},
+            {name: values[order] for name, values in self.targets.items()},
+            self.cost[order],
         )
 
 
@@ -77,9 +86,44 @@ def scorer_for(problem: Problem) -> Scorer:
     return Scorer(calibrated(problem))
 
 
+def step_for(scorer: Scorer, law: Law) -> StepCheck:
+    """This scorer at a step that suits the law. Every reported figure is flown with that."""
+    key, known = (law.program, *law.parameters.items()), scorer.checked_laws
+    if (found := known.get(key)) is None:
+        if len(known) >= _MOST_CHECKED_LAWS:
+            known.clear()
+        found = known[key] = checked_step(scorer, _pilot(law))
+    return found
+
+
+def scorer_for_law(problem: Problem, law: Law) -> Scorer:
+    return step_for(scorer_for(problem), law).scorer
+
+
+def lives_on_step_error(scorer: Scorer, law: Law, flights: Flights) -> bool:
+    """Whether these flights owe their success or cost to the step. It costs three times theirs."""
+    return gains_by_step(scorer, _pilot(law), flights)
+
+
+def _pilot(law: Law) -> Pilot:
+    programs: dict[str, list[Bytecode]] = {}  # by method, since each has rows of its own
+
+    def pilot(scorer: Scorer, flights: Flights) -> list[PhaseResult]:
+        if (method := scorer.simulator.method) not in programs:
+            programs[method] = compile_law(scorer, law)
+        return run_programs(scorer, law, programs[method], flights, False)
+
+    return pilot
+
+
 def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) -> Flight:
-    """The undisturbed flight, or with a `seed` that seed's disturbed flight `number`."""
-    scorer = scorer_for(problem)
+    """The undisturbed flight, or with a `seed` that seed's disturbed flight `number`.
+
+    The number also picks the case.
+    """
+    scorer, step_warning = step_for(scorer_for(problem), law)
+    if case := problem.case_of(number):
+        problem = problem.in_case(case)
     every = math.ceil(scorer.simulator.most_steps / _MOST_SAMPLES)
     recording = Recording(1, scorer.simulator.most_steps // every + 2, every)
     flights = Flights(seed or 0, number, 1, disturbed=seed is not None)
@@ -95,13 +139,17 @@ def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) ->
         score=float(scorer.scores(results).score[0]),
         phase_times=[float(result.end[0, 0]) for result in results],
         trajectory=_trajectory(problem, law, results),
-        cause=_cause(scorer, law, results, seed is not None),
+        cause=_cause(problem, scorer, law, results, seed is not None),
+        case=case,
+        step=scorer.simulator.step,
+        method=scorer.simulator.method,
+        step_warning=step_warning,
     )
 
 
 def fly_many(problem: Problem, law: Law, seed: int, first: int, count: int) -> Outcomes:
     """Disturbed flights number `first` onwards. The kernel runs without the GIL."""
-    scorer = scorer_for(problem)
+    scorer = scorer_for_law(problem, law)
     programs, flights = compile_law(scorer, law), Flights(seed, first, count, True)
     return outcomes_of(scorer, run_programs(scorer, law, programs, flights, False))
 
@@ -156,9 +204,10 @@ def _title(law: Law, name: str) -> str:
     return f"last {name}" if name in law.lasts else name
 
 
-def _cause(scorer: Scorer, law: Law, results: Sequence[PhaseResult], disturbed: bool) -> str:
-    problem, step = scorer.simulator.problem, scorer.simulator.step
-    signals = ["t", *problem.state_names]
+def _cause(
+    problem: Problem, scorer: Scorer, law: Law, results: Sequence[PhaseResult], disturbed: bool
+) -> str:
+    signals, step = ["t", *problem.state_names], scorer.simulator.step
     for number, (kernel, result) in enumerate(zip(scorer.kernels, results, strict=True)):
         assert result.trace is not None
         end, last, status = result.end[0], result.trace[0, 0, -1], result.status[0]

@@ -3,8 +3,9 @@
 docs/method.md gives the formulas.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Scorer:
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
         problem, self.kernels = simulator.problem, simulator.kernels
+        self.checked_laws: dict[Hashable, Any] = {}  # the last few, for `flight.step_for`
         self.scoring = scoring = problem.scoring
         at_start = float(evaluate(problem.final_cost, problem.start()))
         self.cost_at_start = at_start if np.isfinite(at_start) else 0.0
@@ -51,15 +53,32 @@ class Scorer:
         derived = scoring.cost_scale is None and not scoring.miss_weights
         scale = 0.0 if scoring.miss_weights else scoring.cost_weight * self.cost_scale
         self.ranking = Ranking(
-            origin=scoring.cost_weight * self.cost_at_start,
+            origin=scoring.cost_weight * self._origin(),
             failure_charge=scale * _FAILURE_CHARGE if derived else scale,
             cost_scale=scale if derived else 0.0,
             by_success=derived,
         )
 
+    def refined(self, halvings: int, stiff: bool = False) -> "Scorer":
+        """Another with `Simulator.refined`. The scales stay, so their scores can be compared."""
+        other = copy.copy(self)
+        other.simulator = self.simulator.refined(halvings, stiff)
+        other.kernels, other.checked_laws = other.simulator.kernels, {}
+        return other
+
     def penalty_factor_for(self, cost: float) -> float:
         """On the penalty, to size it for a weighted cost that cannot be saved by giving up."""
         return _PENALTY * cost / self._weights.penalty
+
+    def _origin(self) -> float:
+        """What costs are measured from: the start, so that -mass counts the fuel.
+
+        But a miss distance is large at the start and has to vanish, so that counts from 0.
+        """
+        if self.cost_at_start <= 0:
+            return self.cost_at_start
+        costs = probe(self.simulator)[-1].judged[:, self.kernels[-1].columns.cost]
+        return 0.0 if (abs(costs) < abs(costs - self.cost_at_start)).any() else self.cost_at_start
 
     def _typical_cost(self) -> float:
         last = probe(self.simulator)[-1]

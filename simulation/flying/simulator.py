@@ -1,5 +1,6 @@
 """Fly laws through the phases of a problem, many flights at a time."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import lru_cache
@@ -19,7 +20,10 @@ from psp_control.simulation.problem.timing import longest_step
 
 
 class Flights(NamedTuple):
-    """Which flights to fly. A flight's disturbances depend only on the seed and its number."""
+    """Which flights to fly. A flight's disturbances depend only on the seed and its number.
+
+    Flights take the problem's cases in turn, by their numbers, whether they are disturbed or not.
+    """
 
     seed: int = 0
     first: int = 0
@@ -53,7 +57,12 @@ class Simulator:
     def __init__(self, problem: Problem, stiff: bool = False) -> None:
         self.problem, self.stiff = problem, stiff or problem.method == "stiff"
         self.kernels = [PhaseKernel(problem, n, self.stiff) for n in range(len(problem.phases))]
-        self._nominal = np.array([list(problem.parameters.values())])
+        self._nominal = np.array(
+            [
+                list({**problem.parameters, **case}.values())
+                for case in problem.cases.values() or [{}]
+            ]
+        )
         self._free = [list(problem.parameters).index(p.name) for p in problem.free]
         self.middles = np.array([middle(control) for control in problem.law_controls])
         self.half_ranges = np.array([half_range(control) for control in problem.law_controls])
@@ -90,17 +99,17 @@ class Simulator:
 
         Without `tracking`, a flight that misses its event is judged where it ran out of time.
         """
-        varied = flights.variation.parameters
-        parameters = (np.array([varied]) if varied else self._nominal).repeat(
-            len(constants), axis=0
-        )
+        by_case = self.parameters(flights.variation)
+        parameters = by_case[None].repeat(len(constants), axis=0)
         if self._free:
-            parameters[:, self._free] = constants[:, -len(self._free) :]
+            parameters[:, :, self._free] = constants[:, None, -len(self._free) :]
+        parameters = parameters.reshape(len(constants) * len(by_case), by_case.shape[1])
         results, previous = [], None
         own = constants[:, : len(programs[0].constants)]
         # A stride first merges the steps between two samples of the law, and then stretches them.
         merged = math.gcd(flights.stride, self.sample_every)
-        stretch = flights.stride // merged
+        evenly = self.problem.phases[0].nexts or flights.variation.delay
+        stretch = 1 if evenly else flights.stride // merged
         noise_every = max(1, self.noise_every // merged) if stretch == 1 else 1
         variation = flights.variation
         if variation.steady_noise:  # and so is not to be scaled down for a stretched step
@@ -131,7 +140,9 @@ class Simulator:
                 recording.every if recording else 0,
                 program.first_constant,
             )
-            raw = kernel.fly(program, own, parameters, settings, clock, previous, trace, remembered)
+            raw = kernel.fly(
+                program, own, parameters, settings, clock, previous, trace, remembered, variation
+            )
             traces = (
                 np.split(trace, [-watched], axis=-1) if watched and trace is not None else [trace]
             )
@@ -145,6 +156,24 @@ class Simulator:
             if kernel is not self.kernels[-1]:
                 previous = np.hstack([judged[:, : columns.excess.start], raw[:, columns.carried]])
         return results
+
+    def parameters(self, variation: Variation) -> np.ndarray:
+        """A row for each case. A value that the variation changes holds in all of them."""
+        if not variation.parameters:
+            return self._nominal
+        changed = self._nominal[0] != variation.parameters
+        return np.where(changed, variation.parameters, self._nominal)
+
+    def refined(self, halvings: int, stiff: bool = False) -> "Simulator":
+        """Another with the same scales and a shorter step. `stiff` changes the method too."""
+        other = Simulator(self.problem, True) if stiff and not self.stiff else copy.copy(self)
+        other.half_ranges, other.sizes = self.half_ranges, self.sizes
+        other.use_step(self.step / 2**halvings)
+        return other
+
+    @property
+    def method(self) -> str:
+        return "stiff" if self.stiff else "rk4"
 
     def use_step(self, step: float) -> None:
         """Also to be called after a change of `half_ranges` or `sizes`."""

@@ -19,9 +19,9 @@ from psp_control.simulation.kernel.model import Model
 
 _SIGNATURE = (
     "void(i8[::1], f8[::1], f8[::1], i8[::1], i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1],"
-    " f8[:, ::1], f8[:, ::1], f8[:, :, :, ::1])"
+    " f8[:, ::1], f8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], f8[:, :, ::1])"
 )
-_TRACED = 9  # where the plan's list of traced rows starts
+_TRACED = 10  # where the plan's list of traced rows starts
 
 # Python keeps every array alive during the call, so numba need not count references.
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
@@ -39,7 +39,7 @@ def compiled_driver(steer: Any = run_program) -> Any:
 def plan_for(model: Model, address: int) -> np.ndarray:
     """All that the driver has to know of a model whose tasks are at `address`."""
     rows = model.rows
-    groups = ("flight", "parameter", "previous", "result", "status")
+    groups = ("flight", "parameter", "previous", "result", "status", "command")
     firsts = [*[rows[group].start for group in groups], model.row_count]
     traced = [*rows["now"][: len(model.signals)], *rows["command"], *rows["control"]]
     return np.array([address, model.staged, model.continuous, *firsts, *traced], dtype=np.int64)
@@ -84,6 +84,28 @@ def _remember(w: Any, first_row: int, states: int, status_row: int, lanes: int) 
 
 
 @_internal
+def _amplify(w: Any, command_row: int, changes: np.ndarray, lanes: int) -> None:
+    for j in range(len(changes)):
+        gain, centre = changes[j, 0], changes[j, 1]
+        for i in range((command_row + j) * LANES, (command_row + j) * LANES + lanes):
+            w[i] = centre + gain * (w[i] - centre)
+
+
+@_internal
+def _postpone(
+    w: Any, command_row: int, changes: np.ndarray, queue: np.ndarray, sample: int, lanes: int
+) -> None:
+    """Put the commands in the queue, and take its two oldest. At first it is full of the first."""
+    size = len(queue)
+    for j in range(len(changes)):
+        for i in range(lanes):
+            for slot in range(sample, sample + 1 if sample else size):
+                queue[slot % size, j, i] = w[(command_row + j) * LANES + i]
+            older, newer = queue[(sample + 1) % size, j, i], queue[(sample + 2) % size, j, i]
+            w[(command_row + j) * LANES + i] = newer + changes[j, 2] * (older - newer)
+
+
+@_internal
 def _record(
     w: Any, plan: np.ndarray, trace: np.ndarray, lanes: range, flights: int, slot: int
 ) -> None:
@@ -107,12 +129,20 @@ def _fly(
     remembered: np.ndarray,
     results: np.ndarray,
     trace: np.ndarray,
+    changes: np.ndarray,
+    queue: np.ndarray,
 ) -> None:
+    """`parameters` has a row for each case of each row of `constants`.
+
+    `changes` is empty, or has for each command a gain, its centre, and the part of a sample by
+    which it is late. `queue` is empty, or has two more slots than it is late by whole samples.
+    """
     address, staged, continuous = plan[:3]
-    flight_row, parameter_row, previous_row, result_row, status_row, memory_row = plan[3:_TRACED]
-    _, _, flights, sample_every, noise_every, _, sensing, tracking, record_every, constant_row = (
-        clock[:10]
-    )
+    flight_row, parameter_row, previous_row, result_row, status_row = plan[3:8]
+    command_row, memory_row = plan[8:_TRACED]
+    _, first_flight, flights, sample_every, noise_every = clock[:5]
+    sensing, tracking, record_every, constant_row = clock[6:10]
+    cases = len(parameters) // max(1, len(constants))
     w = pointer(memory[8 - np.int64(memory.ctypes.data) % 64 // 8 :])  # starts on a cache line
 
     def command(batch: Any, rewind: bool) -> None:
@@ -121,6 +151,8 @@ def _fly(
         if sensing:
             _do(Task.SENSE, batch, 0)
         run_program(w, pointer(code), len(code), batch[-1])
+        if len(changes):
+            _amplify(w, command_row, changes, batch[-1])
 
     def advance(batch: Any) -> None:
         if not staged:
@@ -130,7 +162,7 @@ def _fly(
             return
         _do(Task.REWIND, batch, 0)
         for stage in range(4):
-            if continuous and stage > 0:
+            if continuous and stage > 0 and not len(queue):
                 command(batch, False)
             _do(Task.STAGE, batch, stage)
 
@@ -144,7 +176,7 @@ def _fly(
             number = first + min(i, count - 1)  # spare lanes repeat the last flight
             law, flight = divmod(number, flights)
             w[flight_row * LANES + i] = flight
-            _put(w, parameter_row, i, parameters, law)
+            _put(w, parameter_row, i, parameters, law * cases + (first_flight + flight) % cases)
             _put(w, constant_row, i, constants, law)
             _put(w, previous_row, i, previous, number)
             _put(w, memory_row, i, remembered, number)
@@ -160,6 +192,8 @@ def _fly(
             if steps == next_sample:
                 command(batch, continuous)
                 _remember(w, memory_row, remembered.shape[1], status_row, lanes)
+                if len(queue):
+                    _postpone(w, command_row, changes, queue, steps // sample_every, lanes)
                 _do(Task.ACTUATE, batch, steps)
                 next_sample += sample_every
             if steps == 0:

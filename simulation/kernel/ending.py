@@ -6,10 +6,10 @@ from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, select, to_real
 from psp_control.psp.formula.nodes import Const
 from psp_control.simulation.kernel import history
+from psp_control.simulation.kernel.judging import judge
 from psp_control.simulation.kernel.layout import CROSSING, DIVERGED, ENDED, NOT_FINITE, OUT_OF_TIME
 from psp_control.simulation.kernel.locating import keep_step, note
 from psp_control.simulation.kernel.misses import dot, in_tolerances, misses_after_step
-from psp_control.simulation.kernel.motion import judge
 from psp_control.simulation.kernel.workspace import Workspace
 
 _STEPS_TO_GO = 16.0  # a coarse step is this fraction of the estimated time to go
@@ -49,6 +49,8 @@ def track(w: Workspace) -> None:
     back = vm.clip(dot(w, changes, misses) * inverse, 0.0, 1.0)  # the share of the step to go back
     if model.on_grid:
         back = select(w.option("stride") == 1, 0.0, back)
+    if model.nexts:  # a discrete state takes none of the values along its chord
+        back = w.block.lanes(0.0)
     least = _distance(w, [fma(-back, c, miss) for c, miss in zip(changes, misses, strict=True)])
     flying = w.flying & (w["unresolved"] == 0.0)
     if model.event:

@@ -36,6 +36,11 @@ class Variation(NamedTuple):
     start: tuple[float, ...] = ()  # added to each state's start
     parameters: tuple[float, ...] = ()  # in place of all the problem's own values
     steady_noise: bool = False  # the first draw of the noise lasts for the whole phase
+    # Between the law and the controls' limits, a command u becomes centre + gain*(u - centre).
+    gains: tuple[float, ...] = ()  # for each control
+    gain_centres: tuple[float, ...] = ()  # 0 unless given
+    # A time by which every command is late. A part of a sample mixes the two samples around it.
+    delay: float = 0.0
 
 
 class Clock(NamedTuple):

@@ -97,7 +97,8 @@ def _assess(
             penalty, outer = penalty_weight * 4 * (root - 1), penalty_weight * root / (1 + total)
             if cost < floor:
                 cost += min(max(widest - 1, 0.0), 1.0) * (floor - cost)
-        cost += sweep * abs(cost - at_start) * variations[i]
+        # A final cost may be far larger at the start, as a miss distance is, and that is no cost.
+        cost += sweep * min(abs(cost - at_start), abs(cost)) * variations[i]
         base = cost_weight * cost + variation_weight * variations[i]
         lost = not math.isfinite(base + penalty)
         totals[0, i], totals[1, i] = base, math.inf if lost else base + penalty

@@ -24,7 +24,8 @@ _SINGLE_ROWS = (
     *("h", "pace", "noise_gain"),  # this step's length, the next one's, and the noise's scale
     *("event", "next_event", "least"),
     *("locating", "before", "after", "below", "tried"),  # the bracket around the end
-    "unresolved",  # 1 if this step is
+    *("unresolved", "pole"),  # 1 if this step is, and if it jumps across one
+    "due",  # the time of the next sample, when the discrete states take their pending values
     *("doubted", "bisecting"),  # 1 if the crossing step was unresolved, and the bracket's end is
     "kept_h",  # the length of the step that holds the nearest point; 0 if a step ends on it
 )
@@ -52,14 +53,17 @@ class Model:
     signals: tuple[str, ...]  # t and the states
     parameters: tuple[str, ...]
     controls: dict[str, bool]  # name: whether it wraps
+    levels: tuple[int, ...]  # how many each control has; 0 if it is continuous
     randoms: tuple[Random, ...]
     hoisted: dict[str, Formula]  # parts that are constant in a flight, under made-up names
     initial: tuple[Formula, ...]
     sensors: dict[str, Formula]  # the signals and the law's inputs
     rates: tuple[Formula, ...]  # of the signals, and of the cost integral if there is one
+    nexts: dict[int, Formula]  # of the discrete states, by column
     event: Formula | None
     end_time: Formula | None
     constraints: tuple[Formula, ...]
+    windowed: tuple[int, ...]  # the constraints that hold only for a time
     targets: tuple[Formula, ...]
     final_cost: Formula
     columns: Columns
@@ -108,6 +112,12 @@ class Model:
         return [d for d in moving if set(self.controls).isdisjoint(names(d))]
 
     @cached_property
+    def dividing(self) -> list[int]:
+        """The columns of the states whose rates have any of the `divisors`."""
+        states = range(self.columns.states.start, self.columns.states.stop)
+        return [j for j in states if not set(self.divisors).isdisjoint(_divisors([self.rates[j]]))]
+
+    @cached_property
     def moving(self) -> list[int]:
         """The columns of a point that a step changes."""
         columns = self.columns
@@ -123,6 +133,7 @@ class Model:
             **dict.fromkeys(("now", "next", "nearest"), columns.point),
             **dict.fromkeys(("command", "control"), controls),
             "stage": len(self.rates),
+            "pending": len(self.nexts),
             "first_slope": len(self.signals) * self.staged,
             "kept": step_inputs * self.ends_nearest,
             "chord": len(self.targets) * self.ends_nearest,
@@ -156,10 +167,13 @@ class Model:
             found += [f"start{j}", f"size{j}"]
         for j in range(len(self.controls)):
             found += [f"low{j}", f"high{j}", f"rate_limit{j}", f"variation_weight{j}"]
+            for k in range(1, self.levels[j]):
+                found += [f"threshold{j}_{k}", f"level{j}_{k}"]
         for j in range(len(self.targets)):
             found += [f"target_low{j}", f"target_high{j}", f"target_weight{j}"]
         for j in range(len(self.constraints)):
             found += [f"constraint_low{j}", f"constraint_high{j}", f"constraint_weight{j}"]
+        found += [f"{edge}{j}" for j in self.windowed for edge in ("after", "before")]
         for j in range(len(self.randoms)):
             found += [f"relative{j}", f"absolute{j}"]
         found += [f"correlation_time{j}" for j in self.coloured]
@@ -192,6 +206,7 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
         signals=signals,
         parameters=tuple(problem.parameters),
         controls={control.name: control.wrap for control in phase.controls},
+        levels=tuple(len(control.levels) for control in phase.controls),
         randoms=tuple(
             Random(kind, s.name, s.normal, s.correlation_time > 0)
             for kind, s in problem.disturbances.spreads
@@ -199,9 +214,11 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
         initial=tuple(state.initial for state in problem.states),
         sensors={name: calm(formula) for name, formula in sensors.items()},
         rates=tuple(map(felt, (Const(1.0), *phase.rates, *filter(None, [problem.running_cost])))),
+        nexts={signals.index(name): felt(formula) for name, formula in phase.nexts.items()},
         event=calm(phase.event) if phase.event else None,
         end_time=phase.end_time,
         constraints=tuple(calm(constraint.formula) for constraint in phase.constraints),
+        windowed=tuple(j for j, constraint in enumerate(phase.constraints) if constraint.windowed),
         targets=tuple(calm(target.formula) for target in phase.targets),
         final_cost=calm(problem.final_cost),
         hoisted={name.name: formula for formula, name in hoisted.items()},
@@ -214,7 +231,7 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
     )
     formulas = [*model.initial, *model.sensors.values(), *model.rates, *model.constraints, *hoisted]
     formulas += [*model.targets, *filter(None, (model.event, model.end_time, model.final_cost))]
-    formulas += [*model.jumps.values(), *[line.signal for line in lines]]
+    formulas += [*model.jumps.values(), *model.nexts.values(), *[line.signal for line in lines]]
     if _operations(formulas) > MAX_OPERATIONS:
         raise InputError(
             f"{problem.source}: states: the model passes the limit of "

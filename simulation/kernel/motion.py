@@ -5,6 +5,7 @@ import math
 from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, from_bits, select, to_bits, to_real
 from psp_control.simulation.kernel import history, lane_math
+from psp_control.simulation.kernel.judging import judge, prepare_discrete
 from psp_control.simulation.kernel.resolution import mark_unresolved
 from psp_control.simulation.kernel.workspace import Workspace
 
@@ -110,6 +111,8 @@ def actuate(w: Workspace) -> None:
     for j, wrap in enumerate(w.model.controls.values()):
         bounds = w.setting(f"low{j}"), w.setting(f"high{j}"), wrap
         held, wanted = w["control", j], lane_math.limited(w["command", j], *bounds)
+        if levels := w.model.levels[j]:
+            wanted = _nearest_level(w, j, wanted)
         old = select(w.counter == 0, wanted, held) if w.model.number == 0 else held
         w["control", j] = wanted
         with w.block.if_any(w.setting(f"rate_limit{j}") < math.inf):
@@ -117,9 +120,19 @@ def actuate(w: Workspace) -> None:
             w["control", j] = lane_math.slewed(old, wanted, most, *bounds)
         new = w["control", j]
         moved = abs(lane_math.change(old, new, *bounds)) * w.setting(f"variation_weight{j}")
+        if levels:  # a switch wears a relay alike, however far it goes
+            moved = select(moved > 0.0, 1.0, 0.0)
         w.update(variation, w.flying & (moved == moved), w[variation] + moved)
         w["control", j] = select(w.flying, new, held)
     history.foresee(w, w.flying)
+    prepare_discrete(w)
+
+
+def _nearest_level(w: Workspace, j: int, command: Lanes) -> Lanes:
+    level = select(command == command, w.setting(f"low{j}"), math.nan)
+    for k in range(1, w.model.levels[j]):
+        level = select(command >= w.setting(f"threshold{j}_{k}"), w.setting(f"level{j}_{k}"), level)
+    return level
 
 
 def _slopes(w: Workspace, values: dict[str, Lanes]) -> list[Lanes]:
@@ -143,7 +156,7 @@ def step(w: Workspace) -> None:
             if j < len(model.signals):
                 bends[j] = h * ((a + d) - (b + c))
     judge(w)
-    mark_unresolved(w, bends, points)
+    mark_unresolved(w, bends, points, slopes[0])
 
 
 def rewind(w: Workspace) -> None:
@@ -183,15 +196,4 @@ def _mark_staged(w: Workspace, last_point: dict[str, Lanes], last_slopes: list[L
         middle[name] = fma(0.5 * h, first, now[name])
         if j > 0:
             bends[j] = fma(1.5 * h, first + last_slopes[j], 3.0 * (now[name] - w["next", j]))
-    mark_unresolved(w, bends, [now, now | middle, last_point])
-
-
-def judge(w: Workspace) -> None:
-    """The event and the path constraints at the end of the step."""
-    evaluate = w.evaluator(w.values("next"))
-    if w.model.event:
-        w["next_event"] = evaluate(w.model.event)
-    for j, formula in enumerate(w.model.constraints):
-        value, column = evaluate(formula), w.model.columns.excess.start + j
-        low, high = w.setting(f"constraint_low{j}"), w.setting(f"constraint_high{j}")
-        w["next", column] = vm.maximum(vm.maximum(low - value, value - high), w["now", column])
+    mark_unresolved(w, bends, [now, now | middle, last_point], w.group("first_slope"))

@@ -19,7 +19,8 @@ from psp_control.simulation.problem.model import Band, Condition, Problem
 from psp_control.simulation.problem.timing import longest_delay
 
 _NOTHING = np.empty((0, 0))
-_NO_TRACE = np.empty((0, 0, 0, 0))
+_NO_TRACE, _NO_QUEUE = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0))
+_UNVARIED = Variation()
 MAX_HISTORY = 2**18  # steps of all delayed signals together, which take 400 MB
 
 
@@ -55,6 +56,7 @@ class PhaseKernel:
             or not all(formula == Name(name) for name, formula in problem.inputs.items())
         )
         self.command_rows, self.first_free_row = model.rows["command"], model.row_count
+        self.has_divisors = bool(model.divisors)
         self.pace_row = model.rows["pace"].start
         self.input_rows = dict(zip(model.signals, model.rows["now"], strict=False))
         if self.sensing:
@@ -90,6 +92,8 @@ class PhaseKernel:
         for j, control in enumerate(phase.controls):
             values[f"low{j}"], values[f"high{j}"] = control.low, control.high
             values[f"rate_limit{j}"] = problem.disturbances.rate_limit.get(control.name, math.inf)
+            for k, threshold in enumerate(control.thresholds, 1):
+                values[f"threshold{j}_{k}"], values[f"level{j}_{k}"] = threshold, control.levels[k]
             in_ranges = problem.scoring.chattering is None
             values[f"variation_weight{j}"] = 0.5 / half_ranges[j] if in_ranges else 1.0
         for j, (low, high, width) in enumerate(self.target_bands):
@@ -98,6 +102,8 @@ class PhaseKernel:
         for j, (low, high, width) in enumerate(self.constraint_bands):
             values[f"constraint_low{j}"], values[f"constraint_high{j}"] = low, high
             values[f"constraint_weight{j}"] = 1 / width
+        for j, constraint in enumerate(phase.constraints):
+            values[f"after{j}"], values[f"before{j}"] = constraint.after, constraint.before
         for j, (_, spread) in enumerate(problem.disturbances.spreads):
             multiple = disturbed * (variation.spreads[j] if variation.spreads else 1.0)
             values[f"relative{j}"] = spread.relative * multiple
@@ -131,9 +137,11 @@ class PhaseKernel:
         previous: np.ndarray | None,
         trace: np.ndarray | None,
         remembered: np.ndarray | None = None,
+        variation: Variation = _UNVARIED,
     ) -> np.ndarray:
-        """Fly `clock.flights` flights for each row of `constants` and `parameters`.
+        """Fly `clock.flights` flights for each row of `constants`.
 
+        For each such row, `parameters` has one for every case, and flights take these in turn.
         `remembered` holds each flight's states of a law with memory, and is brought up to date.
         """
         plan = self._plan
@@ -158,5 +166,21 @@ class PhaseKernel:
             _NOTHING if remembered is None else remembered,
             results,
             _NO_TRACE if trace is None else trace,
+            *self._command_changes(variation, settings, clock),
         )
         return results.T  # each column is contiguous, since NumPy is slow along short rows
+
+    def _command_changes(
+        self, variation: Variation, settings: np.ndarray, clock: Clock
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The driver's `changes` and `queue`."""
+        if not (variation.gains or variation.delay):
+            return _NOTHING, _NO_QUEUE
+        period = settings[self._model.settings.index("step")] * clock.sample_every
+        whole, part = divmod(
+            min(variation.delay, self.phase.max_time * variation.length) / period, 1
+        )
+        changes = np.empty((len(self.phase.controls), 3))
+        changes[:, 0], changes[:, 1] = variation.gains or 1.0, variation.gain_centres or 0.0
+        changes[:, 2] = part
+        return changes, np.empty((int(whole) + 2 if variation.delay else 0, len(changes), LANES))

@@ -1,12 +1,13 @@
 """A step in parts: cut where a delayed signal may jump, and as a stiff plant's error demands."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, select
 from psp_control.simulation.kernel import history
-from psp_control.simulation.kernel.motion import judge
+from psp_control.simulation.kernel.judging import before_sample, judge
+from psp_control.simulation.kernel.poles import jumps_pole
 from psp_control.simulation.kernel.resolution import mark_unresolved
 from psp_control.simulation.kernel.rosenbrock import Rates, rosenbrock_step
 from psp_control.simulation.kernel.workspace import Workspace
@@ -42,7 +43,7 @@ def substep(w: Workspace) -> Lanes:
     rows = [("next", j) for j in range(len(model.rates))] + [("area", k) for k in range(len(lags))]
     start, h, unresolved = [w[row] for row in rows], goal - covered, w["unresolved"] > 0.0
     if model.stiff:
-        end, accepted = _stiff_part(w, rates, start, h)
+        end, accepted = _stiff_part(w, rates, values_at, start, h)
         accepted &= active
         for lag in lags:
             anew = vm.minimum(w["trial"], (w["to_cover"] - goal) * _FIRST_PART)
@@ -54,14 +55,14 @@ def substep(w: Workspace) -> Lanes:
         w.update(row, accepted, value)
     w.update("covered", accepted, goal)
     if not model.stiff:
-        mark_unresolved(w, bends, [values_at(point) for point in points])
+        mark_unresolved(w, bends, [values_at(point) for point in points], rates(start))
         unresolved |= active & (w["unresolved"] > 0.0)
     left = w["covered"] < w["to_cover"]
     unresolved |= left & (w.counter >= _MOST_PARTS)
     w["unresolved"] = select(unresolved, 1.0, 0.0)
     with w.block.if_any(~left):
         judge(w)
-        w.fill("leaving", history.signals(w, w.values("next")))
+        w.fill("leaving", history.signals(w, before_sample(w)))
     return left & (w.counter < _MOST_PARTS)
 
 
@@ -94,11 +95,16 @@ def _rk4_part(
 
 
 def _stiff_part(
-    w: Workspace, rates: Rates, start: list[Lanes], h: Lanes
+    w: Workspace,
+    rates: Rates,
+    values_at: Callable[[Sequence[Lanes]], dict[str, Lanes]],
+    start: list[Lanes],
+    h: Lanes,
 ) -> tuple[list[Lanes], Lanes]:
     """Its end, and where that is to be kept. It also chooses the length of the next trial."""
     sizes = [w.setting(f"size{j}") for j in range(1, len(w.model.signals))]
     end, error = rosenbrock_step(rates, start, h, sizes)
+    error = select(jumps_pole(w, values_at(start), values_at(end), rates(start)), math.inf, error)
     change = vm.clip(_SAFETY / vm.sqrt(vm.sqrt(error)), _LEAST_CHANGE, _MOST_CHANGE)
     accepted = error <= 1.0
     trial = h * select(error == error, change, _LEAST_CHANGE)

@@ -1,46 +1,55 @@
 """Cases: named sets of parameter values, all of which one law has to fly."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.problem.model import Problem
 
-# What belongs to the law or to its judging, and so cannot change from case to case.
-_SHARED: dict[str, Callable[[Problem], object]] = {
-    "law.period": lambda problem: problem.period,
-    "disturbances.period": lambda problem: problem.disturbances.period,
-    "simulation.step": lambda problem: problem.step,
-    "the bounds of a control": lambda problem: problem.law_controls,
-    "the range of a free parameter": lambda problem: problem.free,
-    "law.envelope": lambda problem: problem.envelope,
-    "a requirement": lambda problem: problem.requirements,
-    "a number in [score]": lambda problem: problem.scoring,
-}
+_ONE_LAW = "One law flies all cases, so give it a number of its own."
 
 
-def joined(by_case: Mapping[str, Problem], named: set[str], only: str | None) -> Problem:
-    """The first case's problem, which knows all the cases. With `only`, that one and no other.
-
-    `named` are the parameters that the file's cases set.
-    """
-    first = next(iter(by_case.values()))
-    for name, problem in by_case.items():
-        for what, read in _SHARED.items():
-            if read(problem) != read(first):
+def joined(by_case: Mapping[str, Problem], changing: Collection[str]) -> Problem:
+    """The first case's problem, with each case's values of the `changing` parameters."""
+    (first_name, first), *others = by_case.items()
+    for name, problem in others:
+        for (key, value, mend), (_, usual, _) in zip(_shared(problem), _shared(first), strict=True):
+            if value != usual:
                 raise InputError(
-                    f"{first.source}: cases.{name}: this case changes {what}, which all cases "
-                    "share, since one law flies them. Give that a number of its own."
+                    f"{first.source}: {key}: this differs between the cases {first_name} and "
+                    f"{name}. {mend}"
                 )
-    changing = [
-        parameter
-        for parameter, value in first.parameters.items()
-        if parameter in named or any(p.parameters[parameter] != value for p in by_case.values())
-    ]
     cases = {
-        name: {parameter: problem.parameters[parameter] for parameter in changing}
+        name: {key: value for key, value in problem.parameters.items() if key in changing}
         for name, problem in by_case.items()
-        if only in (None, name)
     }
-    case = next(iter(cases))
-    return replace(by_case[case], cases=cases, case=case)
+    phases = [
+        replace(phase, max_time=max(problem.phases[j].max_time for problem in by_case.values()))
+        for j, phase in enumerate(first.phases)
+    ]
+    return replace(first, phases=tuple(phases), cases=cases, case=first_name)
+
+
+def _shared(problem: Problem) -> Iterator[tuple[str, object, str]]:
+    """The numbers that no case may change: the key, the value, and the mend."""
+    disturbances = problem.disturbances
+    yield "law.period", problem.period, _ONE_LAW
+    yield "law.envelope", problem.envelope, _ONE_LAW
+    yield "disturbances.period", disturbances.period, _ONE_LAW
+    yield "disturbances.rate_limit", disturbances.rate_limit, _ONE_LAW
+    yield "simulation.step", problem.step, _ONE_LAW
+    yield "requirements", problem.requirements, _ONE_LAW
+    yield "score", problem.scoring, _ONE_LAW
+    yield "parameters", problem.free, "A free parameter has one range for all cases."
+    for kind, spread in disturbances.spreads:
+        yield f"disturbances.{kind}.{spread.name}", spread, "Use relative, which follows the case."
+    for phase in problem.phases:
+        yield "end.max_time", phase.end_time or phase.max_time, "Give the longest of any case."
+        for control in phase.controls:
+            yield f"controls.{control.name}", control, "Keep its bounds, and scale it in the rates."
+        for table, conditions in (("targets", phase.targets), ("constraints", phase.constraints)):
+            for condition in conditions:
+                mend = (
+                    "Its width and window must not. Give it a formula that is scaled to the case."
+                )
+                yield f"{table}.{condition.name}", condition, mend

@@ -83,8 +83,10 @@ def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
 
 def problem_in_case(problem: Problem, name: str | None) -> Problem:
     """The problem with this case as its only one. Without a name, it stays as it is."""
-    if not name or list(problem.cases) == [name]:
+    if not name:
         return problem
+    if name in problem.cases:
+        return problem.in_case(name)
     return problem_from_text(problem.text, problem.source, problem.overrides, name)
 
 
@@ -109,8 +111,8 @@ def problem_from_text(
     # The default periods follow from the longest flight of any case.
     longest = max(build_phases(file, scope)[-1].max_time for scope in scopes.values())
     by_case = {n: _problem(file, text, settings, scope, longest) for n, scope in scopes.items()}
-    named = {name for values in file.cases.values() for name in values}
-    return joined(by_case, named - set(settings), case)
+    problem = joined(by_case, set[str]().union(*[scope.by_case for scope in scopes.values()]))
+    return problem_in_case(problem, case)
 
 
 def _problem(
@@ -176,9 +178,7 @@ def _period(
         return default_period(max_time)
     if period == 0 and file.law.memory:
         scope.fail("law.memory", "memory needs a sampled law. Set law.period above 0.")
-    if period == 0 and any(
-        getattr(control, "levels", ()) for phase in phases for control in phase.controls
-    ):
+    if period == 0 and any(control.levels for phase in phases for control in phase.controls):
         scope.fail("law.period", "a control with levels needs a sampled law. Set this above 0.")
     return period
 
@@ -243,6 +243,8 @@ def _disturbances(
         key = f"disturbances.rate_limit.{name}"
         scope.require(key, name, file.controls, "a control")
         rate_limit[name] = scope.positive(key, text, or_zero=True) or math.inf
+        if file.controls[name].levels and rate_limit[name] < math.inf:
+            scope.fail(key, "a control with levels jumps between them. Remove its rate limit.")
         if period == 0 and rate_limit[name] < math.inf:
             scope.fail(key, "a rate limit needs a sampled law. Set law.period above 0.")
     hold = scope.optional_positive("disturbances.period", table.period)

@@ -21,6 +21,7 @@ from psp_control.simulation.problem.delays import delays_in, evaluate_along, nam
 
 SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
 WINDOW_SLACK = 1e-9  # of the time, which is a sum of rounded steps
+_LEAST_CHANGE = 0.1  # of a cost; what a flight that leaves it unchanged is taken to change
 SECONDS_IN = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
@@ -250,7 +251,7 @@ class Problem:
     time_unit: str = ""  # a key of `SECONDS_IN`, if the file gives one
     # For each case, the parameters that any case sets, and those that follow from them.
     cases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    case: str = ""  # the one whose numbers all other fields hold: the first of `cases`
+    case: str = ""  # the first of `cases`, whose values `parameters` holds
     requirements: Requirements = Requirements()
 
     @property
@@ -270,6 +271,17 @@ class Problem:
     def varies(self) -> bool:
         """Whether one flight differs from the next, by chance or by its case."""
         return self.disturbances.random or len(self.cases) > 1
+
+    def in_case(self, name: str) -> Problem:
+        """With one of its `cases` as the only one."""
+        values = self.cases[name]
+        return replace(
+            self, parameters={**self.parameters, **values}, cases={name: values}, case=name
+        )
+
+    def case_of(self, flight: int) -> str:
+        """The case that a flight of this number flies; empty if there are none."""
+        return list(self.cases)[flight % len(self.cases)] if self.cases else ""
 
     @cached_property
     def assumed_inputs(self) -> dict[str, tuple[str, ...]]:
@@ -331,6 +343,11 @@ class Problem:
     def along(self, formula: Formula, values: Mapping[str, Any]) -> np.ndarray:
         """A formula on recorded flights, which have time along their last axis."""
         return evaluate_along(formula, values, self.phases[0].controls)
+
+    def cost_size(self, cost: Any) -> Any:
+        """What an error in a cost is measured against. For -mass that is the fuel."""
+        at_start = np.nan_to_num(evaluate(self.final_cost, self.start()), posinf=0.0, neginf=0.0)
+        return np.clip(abs(cost - at_start), _LEAST_CHANGE * abs(cost), abs(cost))
 
     def start(self, free: Mapping[str, float] | None = None) -> dict[str, float]:
         """t, the states and the parameters at the undisturbed start."""

@@ -1,13 +1,13 @@
 """Build the phases of a problem: how each ends, its targets, constraints and control bounds."""
 
 import math
-import re
 from dataclasses import replace
 
 from psp_control.psp.errors import suggest
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Const, Formula, call, names
-from psp_control.psp.formula.tokens import is_name, plain
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, names
+from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.tokens import is_name, split_comparisons
 from psp_control.psp.law import Control
 from psp_control.simulation.problem import schema
 from psp_control.simulation.problem.delays import delays_in
@@ -125,11 +125,11 @@ def _end(key: str, end: schema.End, scope: Scope) -> tuple[Formula | None, Formu
 
 
 def _event(key: str, text: str, scope: Scope) -> Formula:
-    parts = re.split("([<>])=?", plain(text))
+    parts = split_comparisons(text)
     if len(parts) != 3:
         scope.fail(key, f'expected one comparison with <= or >=, such as "h <= 0", not {text!r}.')
     left, right = (scope.formula(key, side, OBSERVABLE) for side in parts[::2])
-    larger, smaller = (left, right) if parts[1] == "<" else (right, left)
+    larger, smaller = (left, right) if parts[1].startswith("<") else (right, left)
     event = larger if smaller == Const(0.0) else call("-", larger, smaller)
     if all(scope.kinds[name] == "parameter" for name in names(event)) and not delays_in([event]):
         scope.fail(key, "reads no state and not t, so it never changes.")
@@ -146,11 +146,11 @@ def _constraint(key: str, name: str, entry: schema.Constraint, scope: Scope) -> 
 
 def _check_windows(phase: Phase, max_time: float, scope: Scope) -> None:
     for constraint in phase.constraints:
-        if constraint.after > max_time:
+        if constraint.after >= max_time:
             scope.fail(
                 f"constraints.{constraint.name}.after",
-                f"{constraint.after:g} is later than the flight's end, {max_time:g}, so this "
-                "would never be checked. Give an earlier time.",
+                f"{constraint.after:g} is not before the flight's end, {max_time:g}. "
+                "Give an earlier time, or make this a target.",
             )
 
 
@@ -173,4 +173,25 @@ def _condition(key: str, name: str, entry: schema.Condition, scope: Scope) -> Co
         low = high = scope.value(f"{key}.value", wanted)
     if low == high and tolerance == 0:
         scope.fail(f"{key}.tolerance", "no flight hits a value exactly. Give a tolerance above 0.")
-    return Condition(name, formula, low, high, tolerance)
+    return _alike_in_every_case(key, Condition(name, formula, low, high, tolerance), entry, scope)
+
+
+def _alike_in_every_case(
+    key: str, condition: Condition, entry: schema.Condition, scope: Scope
+) -> Condition:
+    """A limit that changes with the case is taken from the formula, which then has a limit of 0."""
+    for text in (entry.value, entry.min, entry.max):
+        if text is None or text in ("inf", "-inf"):
+            continue
+        limit = scope.formula(key, text, CONSTANT)
+        read = set(names(limit))
+        if read & scope.by_case and read.isdisjoint(parameter.name for parameter in scope.free):
+            shift, name = scope.value(key, limit), condition.name
+            return replace(
+                condition,
+                name=to_text(call("-", Name(name), limit)) if name in scope.kinds else name,
+                formula=call("-", condition.formula, limit),
+                low=float(f"{condition.low - shift:.12g}"),  # so that rounding tells no cases apart
+                high=float(f"{condition.high - shift:.12g}"),
+            )
+    return condition

@@ -46,6 +46,6 @@ def _why_no_margins(phase: Phase) -> str:
     if not phase.controls:
         return "a problem without a control has no loop, and so no margins"
     for control in phase.controls:
-        if getattr(control, "levels", ()):
+        if control.levels:
             return f"'{control.name}' has levels, so the loop has no linear model and no margins"
     return ""

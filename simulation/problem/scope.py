@@ -40,11 +40,15 @@ class Scope:
         self, file: schema.ProblemFile, source: str, overrides: Mapping[str, str], case: str = ""
     ):
         self.source, self._case = source, case
+        # A fault that shows in the first case is most likely in all of them.
+        self._place = f"in case {case}, " if case in list(file.cases)[1:] else ""
         self.kinds = {"t": "time"}
         self.values: dict[str, float] = {}
         self.free: list[FreeParameter] = []
         self.written_out: dict[str, Formula] = {}
         self.nodes_read = 0
+        # The parameters that some case sets, and those that follow from them.
+        self.by_case = {name for values in file.cases.values() for name in values} - set(overrides)
         for kind, table in (
             ("parameter", file.parameters),
             ("definition", file.definitions),
@@ -63,7 +67,7 @@ class Scope:
         self._resolve_definitions(file.definitions)
 
     def fail(self, key: str, message: str) -> NoReturn:
-        place = f"in case {self._case}, " if self._case and not key.startswith("cases.") else ""
+        place = "" if key.startswith("cases.") else self._place
         raise InputError(f"{self.source}: {key}: {place}{message}")
 
     def require(self, key: str, name: str, known: Collection[str], what: str) -> None:
@@ -213,6 +217,8 @@ class Scope:
             for used in reads[name]:
                 if self.kinds[used] != "parameter":
                     self.fail(key, f"'{used}' is no parameter. Move '{name}' to [definitions].")
+            if self.by_case.intersection(reads[name]):
+                self.by_case.add(name)
             if entry.value is None:
                 self._resolve_free(key, name, entry)
                 varying.add(name)

@@ -1,7 +1,6 @@
 """Fly a law again with SciPy at tight tolerance, to expose one that exploits the kernel's step."""
 
 import math
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,9 +11,9 @@ from scipy.optimize import brentq
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Formula, Name, substitute
 from psp_control.psp.law import Control, Controller, Law
-from psp_control.simulation.flying.flight import Flight, scorer_for
-from psp_control.simulation.problem.model import Condition, Phase, Problem
+from psp_control.simulation.problem.model import WINDOW_SLACK, Condition, Phase, Problem
 from psp_control.simulation.reflight.delays import Evaluator, Past
+from psp_control.simulation.reflight.verdict import KernelFlight, Reflight
 
 TOLERANCE = 1e-11  # relative
 _LOOKS = np.linspace(0, 1, 9)  # at the event and the constraints, within each step
@@ -25,26 +24,13 @@ _STIFF_TOLERANCE, _STIFF_STEPS_PER_SAMPLE = 1e-8, 1000
 _NOT_FINITE = "NaN or infinity"
 
 
-@dataclass(frozen=True)
-class Reflight:
-    failure: str  # empty on success
-    finished: bool  # False if the integrator gave up, so that the flight has no verdict
-    time: float
-    state: dict[str, float]
-    targets: dict[str, float]
-    cost: float
-
-    @property
-    def success(self) -> bool:
-        return not self.failure
-
-
-def refly(problem: Problem, law: Law, flight: Flight) -> Reflight:
+def refly(problem: Problem, law: Law, flight: KernelFlight) -> Reflight:
     """The undisturbed flight, by DOP853 or LSODA and NumPy, with none of the kernel's code.
 
-    `flight` is the kernel's. It gives the states' sizes, and the end of a phase that has neither
-    an event nor a fixed time.
+    `flight` is the kernel's. It gives the case, the states' sizes, and the end of a phase that has
+    neither an event nor a fixed time.
     """
+    problem = problem.in_case(flight.case) if flight.case else problem
     pilot, each, failures = _Pilot(problem, law, flight), len(problem.control_names), []
     controller = law.controller() if law.memory else None
     for number, phase in enumerate(problem.phases):
@@ -95,9 +81,12 @@ def _slewed(control: Control, old: float, new: float, most: float) -> float:
 class _Pilot:
     """The flight so far. `y` holds the states, then the integral of the running cost."""
 
-    def __init__(self, problem: Problem, law: Law, flight: Flight) -> None:
+    def __init__(self, problem: Problem, law: Law, flight: KernelFlight) -> None:
         self.problem, self.parameters = problem, {**problem.parameters, **law.parameters}
-        start, self.stiff = problem.start(law.parameters), scorer_for(problem).simulator.stiff
+        start, self.stiff = problem.start(law.parameters), flight.method == "stiff"
+        kernels_steps = round(problem.period / flight.step)  # many, where the law needs short ones
+        usual = _STIFF_STEPS_PER_SAMPLE if self.stiff else _STEPS_PER_SAMPLE
+        self.steps_per_sample = usual + kernels_steps
         self.past = Past(problem, start, lambda: [*self.y[:-1], *self.held])
         self.tolerance = _STIFF_TOLERANCE if self.stiff else TOLERANCE
         self.t, self.y = 0.0, np.array([*[start[name] for name in problem.state_names], 0.0])
@@ -122,17 +111,38 @@ class _Pilot:
         self.rates = self.past.formulas([*phase.rates, problem.running_cost or Const(0.0)])
         watched = [phase.event or Const(1.0), *[c.formula for c in phase.constraints]]
         self.watched = self.past.formulas(watched)
+        nexts = self.past.formulas(list(phase.nexts.values()))
         end = phase.max_time if phase.event is not None else kernels_end
         if phase.end_time is not None:
             end = float(evaluate(phase.end_time, self.parameters))
         for sample in range(1, math.ceil((end - begin) / period - 1e-6) + 1 if period else 2):
             if period:
                 self._sample()
+            pending = self._at(nexts, self.t, self.y)
             stop = min(end, begin + sample * period) if period else end
             for part in self.past.stops(self.t, stop):
                 if (outcome := self._integrate(part)) is not None:
                     return outcome
+            sampled = phase.nexts and stop > begin + (sample - 1e-6) * period
+            if sampled and (outcome := self._step_discrete(pending)) is not None:
+                return outcome
         return "" if phase.event is None else "out of time"
+
+    def _step_discrete(self, values: list[float]) -> str | None:
+        """Move the discrete states on. It answers as `_integrate` does."""
+        if not np.isfinite(values).all():
+            return _NOT_FINITE
+        self.y = self.y.copy()
+        self.y[[self.problem.state_names.index(name) for name in self.phase.nexts]] = values
+        event, *reached = self._at(self.watched, self.t, self.y)
+        for constraint, value in zip(self.phase.constraints, reached, strict=True):
+            if constraint.applies(self.t):
+                self._judge(constraint, value)
+        return None if event > 0 else ""
+
+    def _judge(self, constraint: Condition, values: Any) -> None:
+        if not _holds(constraint, values):
+            self.violated.append(f"{constraint.name} out of bounds on the way")
 
     def _commanded(self, t: Any, y: np.ndarray) -> list[Any]:
         controls = self.phase.controls
@@ -148,7 +158,7 @@ class _Pilot:
                 self.phase.controls, self.held or wanted, wanted, strict=True
             )
         ]
-        self.steps_left += _STIFF_STEPS_PER_SAMPLE if self.stiff else _STEPS_PER_SAMPLE
+        self.steps_left += self.steps_per_sample
 
     def _at(self, formulas: Evaluator, t: Any, y: np.ndarray) -> list[Any]:
         return formulas(t, *y[:-1], *(self.held or self._commanded(t, y)))
@@ -201,8 +211,12 @@ class _Pilot:
                 end = brentq(height, before, end, xtol=1e-15 * end)
             times = np.minimum(times, end)
             _, *values = self._at(self.watched, times, path(times))
-        for constraint, value in zip(self.phase.constraints, values, strict=True):
-            if not _holds(constraint, value):
-                self.violated.append(f"{constraint.name} out of bounds on the way")
+        slack = WINDOW_SLACK * end  # a step that only touches a window holds other controls
+        for j, constraint in enumerate(self.phase.constraints):
+            if not constraint.windowed:
+                self._judge(constraint, values[j])
+            elif end - slack > constraint.after and self.t + slack < constraint.before:
+                inside = np.clip(times, constraint.after, constraint.before)
+                self._judge(constraint, self._at(self.watched, inside, path(inside))[1 + j])
         self.t, self.y = end, path(end)
         return bool(len(crossed))

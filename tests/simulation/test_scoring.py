@@ -1,4 +1,9 @@
-from psp_control.simulation.flying.flight import fly
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from psp_control.simulation.flying.flight import fly, scorer_for
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 
@@ -39,3 +44,12 @@ def test_chattering_costs_score():
     steady, shaking = flown(vertical, "0.5"), flown(vertical, "0.5 + 0.5*sin(10*pi*t + pi/2)")
     assert abs(shaking.state["v"] - steady.state["v"]) < 0.2
     assert shaking.score - shaking.cost > steady.score - steady.cost + 0.2
+
+
+def test_a_miss_distance_at_the_start_is_no_cost_to_charge_or_to_save():
+    missile = load_problem(Path(__file__).parents[1] / "cases" / "missile.toml")
+    flight = flown(missile, "6*Vc*ld")
+    sweeps = abs(np.diff(flight.trajectory["ac"])).sum() / 600
+    assert flight.cost == pytest.approx(4.62, abs=0.005)
+    assert flight.score == pytest.approx(flight.cost * (1 + 1e-4 * sweeps), rel=1e-7)
+    assert scorer_for(missile).ranking.origin == 0

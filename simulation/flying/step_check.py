@@ -1,0 +1,158 @@
+"""Find a step that suits one law.
+
+A problem's step is calibrated with constant controls, and a law may take the plant where that step
+is too long. So the law is flown at half the step too, which is halved until the two agree.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psp_control.simulation.flying.comparison import Ends, cost_sizes, disagreement
+from psp_control.simulation.flying.scoring import Scorer
+from psp_control.simulation.flying.simulator import Flights, PhaseResult
+from psp_control.simulation.problem.timing import longest_delay, why_not_stiff
+
+Pilot = Callable[[Scorer, Flights], Sequence[PhaseResult]]  # flies one law
+
+_WORK = 1_000_000  # steps of all disturbed flights in one comparison, at the longer step
+_FEWEST_FLIGHTS, _MOST_FLIGHTS = 64, 2048
+_MOST_STEPS = 2**17  # of a flight, unless the calibration itself asks for more
+_MOST_KEPT = 2**13  # steps of all delays together, which take 12 MB
+_MOST_HALVINGS = 6  # beyond these the stiff method is cheaper, if it can fly the problem
+_STIFF_HALVINGS = 2  # it controls its own error, so these only serve events and constraints
+_PATIENCE, _PROGRESS = 3, 0.6  # halvings that may pass before the error has to shrink so much
+_RETRIED = 3  # broken flights that are flown at the shortest step, to see if it mends them
+_RUNAWAY = 100.0  # sizes; a flight that breaks with a state so large did blow up
+_MATERIAL_SAVING = 2e-3  # of the cost, that a law in a search may owe to the step
+
+
+class StepCheck(NamedTuple):
+    scorer: Scorer  # with the step and the method to use
+    warning: str = ""  # how the figures still depend on the step, if they do
+
+
+class _Comparison(NamedTuple):
+    scorer: Scorer  # with the longer step
+    error: float
+    flown: list[tuple[Flights, Ends, Ends]]  # undisturbed, and then disturbed if that differs
+
+
+def checked_step(scorer: Scorer, pilot: Pilot) -> StepCheck:
+    """It depends on the problem and the law alone, so every command flies the law alike.
+
+    A step that the problem file gives is kept, and gets the warning if it is too long.
+    """
+    simulator, problem = scorer.simulator, scorer.simulator.problem
+    if problem.step is not None:
+        found = _compared(scorer, pilot)
+        return StepCheck(scorer, _warning(found, "Shorten simulation.step, or remove it."))
+    may_turn_stiff = not (simulator.stiff or problem.method or why_not_stiff(problem))
+    found = _halved(scorer, pilot)
+    dear = found.scorer.simulator.step * 2**_MOST_HALVINGS < simulator.step
+    if may_turn_stiff and (dear or found.error > 1 or _stopped_at_a_wall(found)):
+        other = _halved(scorer.refined(0, stiff=True), pilot)
+        mended, tie = _broken_share(found) - _broken_share(other), dear or found.error > 1
+        if other.error <= 1 and (mended > 0 or (mended == 0 and tie)):
+            found = other
+    mend = "No shorter step settles this. Look for chaos, or for a jump that the flight slides on."
+    return StepCheck(found.scorer, _warning(found, mend))
+
+
+def gains_by_step(scorer: Scorer, pilot: Pilot, flights: Flights) -> bool:
+    """Whether these flights do materially worse at half the step. It flies them at both."""
+    if scorer.simulator.problem.step is not None:
+        return False
+    flights = flights._replace(stride=1)
+    rough, fine = (Ends.of(s, pilot(s, flights)) for s in (scorer, scorer.refined(1)))
+    lost, won = ~rough.failed & fine.failed, rough.failed & ~fine.failed
+    if lost.sum() > won.sum() and disagreement(scorer, rough, fine, flights.many > 1) > 1:
+        return True
+    kept = ~rough.failed & ~fine.failed
+    saving = np.sum(fine.cost[kept] - rough.cost[kept])
+    return bool(saving > _MATERIAL_SAVING * cost_sizes(scorer, fine.cost[kept]).sum())
+
+
+def _halved(scorer: Scorer, pilot: Pilot) -> _Comparison:
+    """The first step that agrees with its half, or else the last at which that came nearer."""
+    best, waited, most = None, 0, _affordable_halvings(scorer)
+    for halvings in range(most + 1):
+        found = _compared(scorer.refined(halvings), pilot)
+        mendable = halvings < most and _mendable(found, scorer.refined(most), pilot)
+        if found.error <= 1 and not mendable:
+            return found
+        if mendable:
+            best, waited = None, 0
+        elif best is None or found.error < _PROGRESS * best.error:
+            best, waited = found, 0
+        elif (waited := waited + 1) == _PATIENCE:
+            break
+    assert best is not None
+    return best
+
+
+def _compared(scorer: Scorer, pilot: Pilot) -> _Comparison:
+    problem, finer = scorer.simulator.problem, scorer.refined(1)
+    batches = [Flights(many=max(1, len(problem.cases)))]
+    if problem.disturbances.random:
+        many = np.clip(_WORK // scorer.simulator.most_steps, _FEWEST_FLIGHTS, _MOST_FLIGHTS)
+        batches.append(Flights(many=int(many), disturbed=True))
+    flown = [
+        (f, Ends.of(scorer, pilot(scorer, f)), Ends.of(finer, pilot(finer, f))) for f in batches
+    ]
+    error = max(disagreement(scorer, rough, fine, f.disturbed) for f, rough, fine in flown)
+    return _Comparison(scorer, error, flown)
+
+
+def _mendable(found: _Comparison, shortest: Scorer, pilot: Pilot) -> bool:
+    """Whether a flight that broke gets through at the shortest step."""
+    return any(
+        not Ends.of(shortest, pilot(shortest, flights._replace(first=int(n), many=1))).broken[0]
+        for flights, rough, _ in found.flown
+        for n in np.flatnonzero(rough.broken)[:_RETRIED]
+    )
+
+
+def _stopped_at_a_wall(found: _Comparison) -> bool:
+    """Whether a flight diverged without running away, as in a layer too thin for any RK4 step."""
+    bounds = _RUNAWAY * found.scorer.simulator.sizes[-1]
+    return any(kernel.has_divisors for kernel in found.scorer.kernels) and any(
+        np.any(rough.diverged & np.all(abs(rough.states) < bounds, axis=1))
+        for _, rough, _ in found.flown
+    )
+
+
+def _broken_share(found: _Comparison) -> float:
+    return sum(float(rough.broken.mean()) for _, rough, _ in found.flown)
+
+
+def _affordable_halvings(scorer: Scorer) -> int:
+    simulator, problem = scorer.simulator, scorer.simulator.problem
+    room = _MOST_STEPS / simulator.most_steps
+    if kept := len(problem.delays) * longest_delay(problem, {}, 1.0) / simulator.step:
+        room = min(room, _MOST_KEPT / kept)
+    halvings = max(0, math.floor(math.log2(room)))
+    return min(halvings, _STIFF_HALVINGS) if simulator.stiff else halvings
+
+
+def _warning(found: _Comparison, mend: str) -> str:
+    if found.error <= 1:
+        return ""
+    scorer = found.scorer
+    flights, rough, fine = max(
+        found.flown, key=lambda f: disagreement(scorer, *f[1:], f[0].disturbed)
+    )
+    kind = "disturbed" if flights.disturbed else "undisturbed"
+    with np.errstate(all="ignore"):
+        worst = np.argmax(np.nan_to_num(abs(rough.cost - fine.cost)))
+    costs = f"{fine.cost[worst]:.5g}", f"{rough.cost[worst]:.5g}"
+    if changed := int(np.sum(rough.failed != fine.failed)):
+        change = f"the outcome changes in {changed} of {flights.many} {kind} flights"
+    elif costs[0] != costs[1]:
+        change = f"one {kind} flight costs {costs[0]} and not {costs[1]}"
+    else:
+        change = f"{kind} flights end elsewhere"
+    step = scorer.simulator.step
+    return f"These figures depend on the step of {step:g}: at half of it, {change}. {mend}"
