@@ -37,15 +37,18 @@ class ClosedLoop(Linearisation):
     def rest_point(self, parameters: Parameters | None = None) -> np.ndarray | None:
         """First without the controls' bounds, since a clipped command shows Newton no slope."""
         values = {**self.free, **(parameters or {})}
+        start = np.append(
+            self.trim.with_stores(self.plant, parameters or {}), self.start[self.own :]
+        )
         with np.errstate(all="ignore"):
-            point = self._settle(self.start, values, clipped=False)
-            if point is None and (wound := self._wound_up(values)) is not None:
+            point = self._settle(start, values, clipped=False)
+            if point is None and (wound := self._wound_up(start, values)) is not None:
                 point = self._settle(wound, values, clipped=False)
             low = self._padded(self.plant.low, -math.inf)
             high = self._padded(self.plant.high, math.inf)
             if point is not None and ((low <= point) & (point <= high)).all():
                 return point
-            inside = np.clip(self.start if point is None else point, low, high)
+            inside = np.clip(start if point is None else point, low, high)
             return self._settle(inside, values, clipped=True)
 
     def is_near(self, point: np.ndarray) -> bool:
@@ -62,14 +65,14 @@ class ClosedLoop(Linearisation):
     def _padded(self, of_plant: np.ndarray, of_law: float) -> np.ndarray:
         return np.append(of_plant, np.full(len(self.states), of_law, of_plant.dtype))
 
-    def _wound_up(self, values: Parameters) -> np.ndarray | None:
+    def _wound_up(self, start: np.ndarray, values: Parameters) -> np.ndarray | None:
         """The plant's rest point, with an integrator moved to where the command is about right.
 
         A law that saturates by itself may be flat where its integrator starts.
         """
         order, wound = self.plant.order, self._padded(self.moving & ~self.trim.judged, True)
         shifts = np.diag(self.sizes)[:, wound, None] * _WINDINGS
-        points = self.start[:, None] + shifts.reshape(len(self.start), -1)
+        points = start[:, None] + shifts.reshape(len(start), -1)
         gaps = (self._commands(points, values) - points[order:]) / self.sizes[order:, None]
         misses = np.linalg.norm(np.vstack([gaps, self._scaled_rates(points, values)]), axis=0)
         return points[:, np.nanargmin(misses)] if np.isfinite(misses).any() else None

@@ -1,5 +1,6 @@
 """A law's last phase as plain formulas of the plant's states and its own: commands and updates."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -24,6 +25,12 @@ class Scaled(Protocol):
     def sizes(self) -> np.ndarray: ...
 
 
+class Lowered(NamedTuple):
+    formulas: list[Formula]  # the commands, then the next value of each state
+    states: dict[str, Formula]  # their names in the formulas, and their operators or controls
+    firsts: list[Formula]  # each state after the first sample
+
+
 class Unrolled(NamedTuple):
     """A point is the plant's states, its controls, and then the law's states."""
 
@@ -33,24 +40,24 @@ class Unrolled(NamedTuple):
     sizes: np.ndarray
 
 
-def as_read(problem: Problem) -> dict[str, Formula]:
-    """The definitions. One that is no input is computed on board, from nominal parameters."""
-    dispersed = {spread.name for spread in problem.disturbances.dispersion}
-    nominal = {n: Const(value) for n, value in problem.parameters.items() if n in dispersed}
-    return {
-        name: substitute(formula, nominal) if nominal and name not in problem.inputs else formula
-        for name, formula in problem.definitions.items()
-    }
-
-
 def unrolled(problem: Problem, law: Law, trim: Scaled) -> Unrolled:
-    """No integral is held here, since a command at rest is within its bounds."""
-    each, definitions = len(problem.control_names), as_read(problem)
+    found = lowered(problem, law, law.formulas, _as_read(problem))
+    states = {name: to_text(kept) for name, kept in found.states.items()}
+    return Unrolled(found.formulas, states, *settled(problem, law, found, trim))
+
+
+def lowered(
+    problem: Problem, law: Law, formulas: Sequence[Formula], definitions: Mapping[str, Formula]
+) -> Lowered:
+    """The law's `formulas`, with these definitions written out.
+
+    No integral is held here, since a command at rest is within its bounds.
+    """
+    each = len(problem.control_names)
     if not law.memory:
-        formulas = [substitute(f, definitions) for f in law.formulas[-each:]]
-        return Unrolled(formulas, {}, trim.point, trim.sizes)
+        return Lowered([substitute(f, definitions) for f in formulas[-each:]], {}, [])
     relaxed = [replace(control, levels=()) for control in law.controls]  # a level has no slope
-    recurrence = lower(law.formulas, relaxed, Const(law.period), law.inputs, holding=False)
+    recurrence = lower(formulas, relaxed, Const(law.period), law.inputs, holding=False)
 
     def written_out(started: float) -> dict[str, Formula]:
         known = {**definitions, STARTED: Const(started)}
@@ -63,11 +70,29 @@ def unrolled(problem: Problem, law: Law, trim: Scaled) -> Unrolled:
     for name in felt:  # which grows, by the states that those so far read
         felt += [n for n in names(running[name]) if n in recurrence.meanings and n not in felt]
     states = {name: kept for name, kept in recurrence.meanings.items() if name in felt}
-    begun = PointFunction(problem, [first[name] for name in states], list(states))
-    start, sizes = (np.pad(values, (0, len(states))) for values in (trim.point, trim.sizes))
+    results = [running[name] for name in (*recurrence.commands[-each:], *states)]
+    return Lowered(results, states, [first[name] for name in states])
+
+
+def settled(
+    problem: Problem,
+    law: Law,
+    found: Lowered,
+    trim: Scaled,
+    constants: Mapping[str, float] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point and the sizes, with those of the law's states. `constants` are named numbers."""
+    if not found.states:
+        return trim.point, trim.sizes
+    firsts, each = found.firsts, len(problem.control_names)
+    if constants is not None:
+        known = {**problem.definitions, **{name: Const(x) for name, x in constants.items()}}
+        firsts = [substitute(formula, known) for formula in firsts]
+    begun = PointFunction(problem, firsts, list(found.states))
+    start, sizes = (np.append(x, np.zeros(len(firsts))) for x in (trim.point, trim.sizes))
     own, controls = len(trim.point), [control.name for control in law.controls]
     # The last controls come first, then each operator after those inside it.
-    for j, kept in sorted(enumerate(states.values()), key=lambda pair: isinstance(pair[1], Call)):
+    for j, kept in sorted(enumerate(found.states.values()), key=lambda p: isinstance(p[1], Call)):
         if isinstance(kept, Name):
             place = own - each + controls.index(kept.name) % each
             start[own + j], sizes[own + j] = start[place], sizes[place]
@@ -79,5 +104,14 @@ def unrolled(problem: Problem, law: Law, trim: Scaled) -> Unrolled:
         else:
             start[own + j] = begun(start, free=law.parameters)[j]
         sizes[own + j] = size if 0 < size < np.inf else 1.0
-    formulas = [running[name] for name in (*recurrence.commands[-each:], *states)]
-    return Unrolled(formulas, {name: to_text(kept) for name, kept in states.items()}, start, sizes)
+    return start, sizes
+
+
+def _as_read(problem: Problem) -> dict[str, Formula]:
+    """The definitions. One that is no input is computed on board, from nominal parameters."""
+    dispersed = {spread.name for spread in problem.disturbances.dispersion}
+    nominal = {n: Const(value) for n, value in problem.parameters.items() if n in dispersed}
+    return {
+        name: substitute(formula, nominal) if nominal and name not in problem.inputs else formula
+        for name, formula in problem.definitions.items()
+    }

@@ -155,7 +155,7 @@ class LinearLoop:
 
     def frequencies(self) -> np.ndarray:
         """A first grid for the loop's response."""
-        poles = self._prompt_poles
+        poles = self.prompt_poles
         if self._whole_order <= 3 * _QUICK_ORDER:
             poles = np.append(poles, self._continuous(self.poles))
         speeds = abs(poles)[abs(poles) * self.length > _SLOWEST_DECAY]
@@ -171,7 +171,7 @@ class LinearLoop:
         return 10**_DECADES_BEYOND * max(abs(np.linalg.eigvals(whole)).max(), 1 / self.length)
 
     @cached_property
-    def _prompt_poles(self) -> np.ndarray:
+    def prompt_poles(self) -> np.ndarray:
         """Of the open loop, without its delayed terms, in continuous time."""
         own = self.terms[0.0][: self.order, : self.order]
         return self._continuous(np.linalg.eigvals(own).astype(complex))
@@ -227,7 +227,7 @@ class LinearLoop:
 
         reach = self._top if follows(self.lag, self._top) else self._reach
         lowest = min(0.01 / self.length, 0.01 * self._top)
-        first = np.append(0.0, grid(lowest, self._top, self._prompt_poles, self.lag, reach))
+        first = np.append(0.0, grid(lowest, self._top, self.prompt_poles, self.lag, reach))
         frequencies, values = refined(logarithm, first, coarse, rounds=10)
         turns = changes(values).imag.sum() / math.pi
         nearest = frequencies[np.argmax(abs(changes(values)) / np.diff(frequencies))]

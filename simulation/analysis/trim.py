@@ -1,6 +1,7 @@
 """Trim a plant: find its rest point that meets the targets, at the least running cost."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -48,6 +49,13 @@ class Trim:
     switching: bool  # whether there is such friction
     usual_rates: np.ndarray  # over the states
     runaway: np.ndarray  # states that are not judged, and diverge if left to themselves
+
+    def with_stores(self, plant: Plant, parameters: Mapping[str, float]) -> np.ndarray:
+        """The point, with the stores as these parameters start them, or as they are named there."""
+        if not (parameters and self.frozen.any()):
+            return self.point
+        start = {**plant.problem.start(parameters), **parameters}
+        return np.where(self.frozen, [start.get(name, 0.0) for name in plant.names], self.point)
 
     def distances(self, states: np.ndarray) -> np.ndarray:
         """From the rest point, for states along the last axis. Angles go the short way round."""

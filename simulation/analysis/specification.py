@@ -1,0 +1,76 @@
+"""Hold a law's margins, in every case and at the worst corner, against the requirements."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from psp_control.psp.law import Law
+from psp_control.simulation.analysis.closed_loop import ClosedLoop
+from psp_control.simulation.analysis.corners import Corner, Ranges, Worst, ranges_of, worst_of
+from psp_control.simulation.analysis.linearisation import Sides
+from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.analysis.regulation import regulation_of
+from psp_control.simulation.problem.model import Problem
+
+# What a loop is cautioned under, where the file asks for nothing.
+CUSTOMARY = {"gain_margin": 2.0, "phase_margin": 30.0}
+
+
+class Finding(NamedTuple):
+    """A requirement, and where the law is worst at it."""
+
+    requirement: str
+    asked: float
+    achieved: float
+    met: bool
+    case: str  # empty without [cases]
+    control: str
+    corner: dict[str, float]  # values of the dispersed parameters
+    trouble: str = ""  # why the loop has no margins there, as words that can follow "the loop"
+
+    @property
+    def title(self) -> str:
+        return self.requirement.replace("_", " ")
+
+    @property
+    def fault(self) -> str:
+        """As a clause."""
+        unit = "°" if self.requirement == "phase_margin" else ""
+        where = f" in the case {self.case}" if self.case else ""
+        if self.trouble:
+            return f"it has no {self.title}{where}, where the loop {self.trouble}"
+        side = "over" if self.requirement == "sensitivity_peak" else "under"
+        return f"the {self.title} of {self.control} is {side} {self.asked:g}{unit}{where}"
+
+
+def ranges_at_rest(problem: Problem) -> Ranges:
+    regulation = regulation_of(problem)
+    assert regulation is not None
+    frozen = zip(plant_of(problem).names, regulation.trim.frozen, strict=True)
+    return ranges_of(problem, [name for name, is_store in frozen if is_store])
+
+
+def worst_at_rest(problem: Problem, law: Law) -> Worst:
+    """Of one case of a task that regulates."""
+    loop = ClosedLoop(problem, law)
+
+    def probe(parameters: Mapping[str, float]) -> list[Sides]:
+        sides = loop.at_rest(parameters)
+        return [] if sides is None else [sides]
+
+    return worst_of(problem, probe, ranges_at_rest(problem))
+
+
+def findings_of(asked: Mapping[str, float], worsts: Mapping[str, Worst]) -> list[Finding]:
+    """One for each margin that is asked for. `worsts` is by case."""
+    found = []
+    for figure, wanted in asked.items():
+        places: dict[str, tuple[Corner, str]] = {c: w.least(figure) for c, w in worsts.items()}
+        case = min(places, key=lambda name: places[name][0].merit(figure, places[name][1]))
+        corner, control = places[case]
+        value = corner.figure(figure, control)
+        met = value <= wanted if figure == "sensitivity_peak" else value >= wanted
+        met = met and not corner.trouble
+        found.append(
+            Finding(figure, wanted, value, met, case, control, corner.parameters, corner.trouble)
+        )
+    return found
