@@ -11,13 +11,16 @@ from psp_control.psp.formula.nodes import Const, Formula, names, substitute
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tables import Table, lookups_in
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.regulation import regulation_of, why_not
+from psp_control.simulation.analysis.regulation import regulation_of, rest_not_found, why_not
 from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.flying.flight import Flight, fly, scorer_for
+from psp_control.simulation.problem.csv_table import CsvTable
 from psp_control.simulation.problem.laws import LawText, make_law, needs_plant
-from psp_control.simulation.problem.loading import Overrides, Tables, load_problem
+from psp_control.simulation.problem.loading import Overrides, Tables, load_problem, problem_in_case
 from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
+from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
+from psp_control.simulation.tracking.task import tracking_of
 
 
 @dataclass(frozen=True)
@@ -35,22 +38,22 @@ class Check:
         return {
             "name": problem.name,
             "parameters": dict(problem.parameters),
+            "cases": {name: dict(values) for name, values in problem.cases.items()},
+            "requirements": problem.requirements.asked,
+            "time_unit": problem.time_unit or None,
             "free": {p.name: {"min": p.low, "max": p.high} for p in problem.free},
             "start": {name: start[name] for name in problem.state_names},
             "phases": [_phase(phase, problem) for phase in problem.phases],
             "final_cost": to_text(problem.final_cost),
             "running_cost": _text(problem.running_cost),
             "inputs": list(problem.inputs),
+            "assumed_inputs": {name: list(read) for name, read in problem.assumed_inputs.items()},
             "period": problem.period,
             "envelope": {n: {"min": r[0], "max": r[1]} for n, r in problem.envelope.items()},
             "task": _task(problem),
             "step": self.step,
-            "method": "stiff" if scorer_for(problem).simulator.stiff else "rk4",
-            "tables": {
-                str(table): {"method": table.method, "axes": [a.tolist() for a in table.axes]}
-                for lookup in lookups_in(problem.formulas)
-                if isinstance(table := lookup.op, Table)
-            },
+            "method": self.flight.method,
+            "tables": _tables(problem),
             "disturbances": {
                 kind: [vars(s) for s in getattr(problem.disturbances, kind) if s.active]
                 for kind in SPREAD_KINDS
@@ -58,6 +61,7 @@ class Check:
             "warnings": self.warnings,
             "unchecked": self.unchecked,
             "law": self.law.text,
+            "program": self.law.lines,
             "flight": self.flight.summary(),
         }
 
@@ -67,12 +71,13 @@ def check(
     *,
     law: Law | LawText | None = None,
     overrides: Overrides | None = None,
+    case: str | None = None,
 ) -> Check:
     """Validate a problem and fly it once. A fault in it raises `InputError`.
 
     Without `law`, each control follows the file's [guess], or else rests in mid-range.
     """
-    problem = load_problem(problem, overrides)
+    problem = problem_in_case(load_problem(problem, overrides), case)
     flown = load_subject(problem, law).law if law else _trial_law(problem)
     flight, warnings = fly(problem, flown), _warnings(problem) + beyond_tables(problem, flown)
     unchecked = None
@@ -80,7 +85,7 @@ def check(
         warnings += unit_warnings(problem)
     except MissingExtra as error:
         unchecked = str(error)
-    return Check(problem, scorer_for(problem).simulator.step, warnings, flown, flight, unchecked)
+    return Check(problem, flight.step, warnings, flown, flight, unchecked)
 
 
 def _trial_law(problem: Problem) -> Law:
@@ -95,7 +100,7 @@ def _trial_law(problem: Problem) -> Law:
 
 
 def _warnings(problem: Problem) -> list[str]:
-    rates = [rate for phase in problem.phases for rate in phase.rates]
+    rates = [rate for phase in problem.phases for rate in (*phase.rates, *phase.nexts.values())]
     driving = {name for rate in rates for name in names(rate)}
     found = [
         f"controls.{name}: no rate reads it, so it cannot move the system."
@@ -111,33 +116,81 @@ def _warnings(problem: Problem) -> list[str]:
     ]
     if problem.period > problem.max_time / 10:
         found.append("law.period: the law is sampled fewer than 10 times in a flight.")
-    if problem.phases[-1].hold and regulation_of(problem) is None:
+    found += [
+        f"law.inputs: {name} reads the dispersed {' and '.join(read)}, so a law that uses {name} "
+        f"needs the true {' and '.join(read)} on board. Unless a sensor gives {name}, define it "
+        "with nominal numbers instead."
+        for name, read in problem.assumed_inputs.items()
+    ]
+    if tracking_of(problem):
+        return found
+    if rest_not_found(problem):
+        found.append(
+            f"end.hold: stability cannot be checked, since {why_not(problem)}. "
+            "If the task is not to come to rest, set hold = false."
+        )
+    elif problem.phases[-1].hold and regulation_of(problem) is None:
         found.append(f"end.hold: this has no effect, since {why_not(problem)}.")
     return found
 
 
 def _task(problem: Problem) -> dict[str, Any]:
-    regulation = regulation_of(problem)
+    regulation, tracking = regulation_of(problem), tracking_of(problem)
+    follows: dict[str, Any] = {"tracks": tracking is not None, "reference": None}
+    if tracking:
+        follows["reference"] = {
+            "description": tracking.moves_with,
+            "moves_with": list(tracking.drivers),
+            "errors": list(map(to_text, tracking.errors)),
+        }
     if regulation is None:
-        return {"regulates": False, "why_not": why_not(problem), "rest": None}
+        return {"regulates": False, "why_not": why_not(problem), "rest": None, **follows}
     rest = {
         "state": dict(zip(problem.state_names, regulation.state.tolist(), strict=True)),
         "controls": dict(zip(problem.control_names, regulation.controls.tolist(), strict=True)),
     }
-    return {"regulates": True, "why_not": None, "rest": rest}
+    return {"regulates": True, "why_not": None, "rest": rest, **follows}
+
+
+def _tables(problem: Problem) -> dict[str, Any]:
+    files = files_as_read(problem.text, Path(problem.source))
+    return {
+        str(table): {
+            "method": table.method,
+            "axes": [axis.tolist() for axis in table.axes],
+            "file": _file(*files[str(table)]) if str(table) in files else None,
+        }
+        for lookup in lookups_in(problem.formulas)
+        if isinstance(table := lookup.op, Table)
+    }
+
+
+def _file(name: str, table: CsvTable) -> dict[str, Any]:
+    return {
+        "name": name,
+        "layout": "grid" if table.is_grid else "list",
+        "lines": list(table.lines),
+        "columns": [{"column": k, "heading": heading} for k, heading in table.columns.items()],
+        "skipped": [{"line": k, "text": text} for k, text in table.skipped.items()],
+        "dashes_read_as_zero": table.zeros,
+    }
 
 
 def _phase(phase: Phase, problem: Problem) -> dict[str, Any]:
     return {
         "name": phase.name,
         "rates": dict(zip(problem.state_names, map(to_text, phase.rates), strict=True)),
+        "next": {name: to_text(formula) for name, formula in phase.nexts.items()},
         "initial": {name: to_text(formula) for name, formula in phase.jumps.items()},
-        "controls": {c.name: {"min": c.low, "max": c.high, "wrap": c.wrap} for c in phase.controls},
+        "controls": {
+            c.name: {"min": c.low, "max": c.high, "wrap": c.wrap, "levels": list(c.levels)}
+            for c in phase.controls
+        },
         "event": _text(phase.event),
         "end_time": _text(phase.end_time),
         "max_time": phase.max_time,
         "targets": {c.name: _condition(c) for c in phase.targets},
-        "constraints": {c.name: _condition(c) for c in phase.constraints},
+        "constraints": {c.name: _condition(c) | _window(c) for c in phase.constraints},
     }
 
 
@@ -148,6 +201,11 @@ def _condition(condition: Condition) -> dict[str, Any]:
         "max": condition.high,
         "tolerance": condition.tolerance,
     }
+
+
+def _window(constraint: Condition) -> dict[str, float]:
+    edges = {"after": constraint.after, "before": constraint.before}
+    return {key: time for key, time in edges.items() if math.isfinite(time)}
 
 
 def _text(formula: Formula | None) -> str | None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from psp_control.experiments.cli.common import (
+    CaseOption,
     JsonOption,
     LawOption,
     ProblemArgument,
@@ -22,18 +23,20 @@ if TYPE_CHECKING:
     from psp_control.simulation.problem.model import Phase, Problem
 
 _LONGEST_FORMULA = 200  # characters; --json gives the whole of each
+_MOST_SKIPPED, _LONGEST_SKIPPED = 8, 60  # lines of a CSV file, and characters of each
 
 
 def check(
     problem: ProblemArgument,
     law: LawOption = None,
     settings: SetOption = None,
+    case: CaseOption = None,
     json: JsonOption = False,
 ) -> None:
     """Validate a problem, show the model as understood, and fly it once."""
     from psp_control.experiments.authoring.check import check as check_problem
 
-    checked = check_problem(problem, law=law, overrides=parse_settings(settings))
+    checked = check_problem(problem, law=law, overrides=parse_settings(settings), case=case)
     if json:
         print_json(checked.summary())
         return
@@ -54,6 +57,11 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
     free = {p.name: f", free from {p.low:g} to {p.high:g}" for p in problem.free}
     for name, value in problem.parameters.items():
         yield "parameter", f"{name} = {value:.10g}{_unit(problem, name)}{free.get(name, '')}"
+    for case, values in problem.cases.items():
+        listed = ", ".join(f"{name} = {x:.10g}{_unit(problem, name)}" for name, x in values.items())
+        yield "case", f"{case}: {listed or 'the parameters as above'}"
+    if problem.time_unit:
+        yield "time", f"in {problem.time_unit}"
     for name in problem.state_names:
         yield "start", f"{name} = {start[name]:.10g}{_unit(problem, name)}"
     for phase in problem.phases:
@@ -69,9 +77,15 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
         yield "envelope", f"{name} {' '.join(ends)}{_unit(problem, name)}"
     summary = checked.summary()
     yield "task", _task(summary["task"])
+    for name, value in problem.requirements.asked.items():
+        yield (
+            "requirement",
+            f"{name} at {'most' if name == 'sensitivity_peak' else 'least'} {value:g}",
+        )
     for name, table in summary["tables"].items():
         axes = [f"{len(axis)} points from {axis[0]:g} to {axis[-1]:g}" for axis in table["axes"]]
         yield "table", f"{name}, {table['method']}: {', by '.join(axes)}"
+        yield from (("", text) for text in (_file_rows(table["file"]) if table["file"] else ()))
     method = "RK4" if summary["method"] == "rk4" else "linearly implicit, for a stiff plant,"
     yield "integration", f"{method} in steps of {checked.step:g}"
     for kind, spreads in summary["disturbances"].items():
@@ -84,9 +98,32 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
             yield kind, f"{spread['name']}: {shape} {' + '.join(sizes)}{colour}"
 
 
+def _file_rows(file: dict[str, Any]) -> Iterator[str]:
+    columns = [f"{c['column']} ({c['heading']})".removesuffix(" ()") for c in file["columns"]]
+    taken = f"{columns[0]} to {columns[-1]}" if len(columns) > 12 else ", ".join(columns)
+    first, last = file["lines"]
+    yield f"a {file['layout']} in {file['name']}: lines {first} to {last}, columns {taken}"
+    for line in file["skipped"][:_MOST_SKIPPED]:
+        yield f"skipped line {line['line']}: {line['text'][:_LONGEST_SKIPPED]!r}"
+    if more := file["skipped"][_MOST_SKIPPED:]:
+        yield f"and {len(more)} more, up to line {more[-1]['line']}, which --json lists"
+    if zeros := file["dashes_read_as_zero"]:
+        yield f"a dash is read as 0 in line {', '.join(map(str, zeros))}"
+
+
 def _task(task: dict[str, Any]) -> str:
-    if not task["regulates"]:
-        return f"does not regulate, since {task['why_not']}"
+    found = []
+    if reference := task["reference"]:
+        found.append(
+            f"follows a reference that {reference['description']}, so a law must be stable along "
+            f"its flight and keep {', '.join(reference['errors'])} near 0"
+        )
+    if task["regulates"]:
+        found.append(_regulation(task))
+    return "; it also ".join(found) or f"does not regulate, since {task['why_not']}"
+
+
+def _regulation(task: dict[str, Any]) -> str:
     rest = task["rest"]["state"] | task["rest"]["controls"]
     point = ", ".join(f"{name} = {value:.6g}" for name, value in rest.items())
     return f"regulates, so a law must be stable and hold at {point}"
@@ -96,7 +133,13 @@ def _phase_rows(problem: "Problem", phase: "Phase") -> Iterator[tuple[str, str]]
     for name, formula in phase.jumps.items():
         yield "start", f"{name} becomes {_shown(formula)}"
     for name, rate in zip(problem.state_names, phase.rates, strict=True):
-        yield "rate", f"d{name}/dt = {_shown(rate)}"
+        if name in phase.nexts:
+            yield (
+                "next",
+                f"{name} becomes {_shown(phase.nexts[name])} after each {problem.period:g}",
+            )
+        else:
+            yield "rate", f"d{name}/dt = {_shown(rate)}"
     for control in phase.controls:
         bounds = f"[{control.low:g}, {control.high:g}]{_unit(problem, control.name)}"
         yield "control", f"{control.name}, {control.limiting} {bounds}"
@@ -108,7 +151,10 @@ def _phase_rows(problem: "Problem", phase: "Phase") -> Iterator[tuple[str, str]]
         yield "end", f"nearest to the targets, by t = {phase.max_time:g}"
     for part, conditions in (("target", phase.targets), ("constraint", phase.constraints)):
         for condition in conditions:
-            yield part, f"{_shown(condition.formula)}: {condition.allowed}"
+            yield (
+                part,
+                f"{_shown(condition.formula)}: {condition.allowed} {condition.window}".rstrip(),
+            )
 
 
 def _unit(problem: "Problem", name: str) -> str:

@@ -26,7 +26,8 @@ _STIFF_HALVINGS = 2  # it controls its own error, so these only serve events and
 _PATIENCE, _PROGRESS = 3, 0.6  # halvings that may pass before the error has to shrink so much
 _RETRIED = 3  # broken flights that are flown at the shortest step, to see if it mends them
 _RUNAWAY = 100.0  # sizes; a flight that breaks with a state so large did blow up
-_MATERIAL_SAVING = 2e-3  # of the cost, that a law in a search may owe to the step
+_MATERIAL_SAVING = 2e-3  # of the mean cost, that a law may owe to the step
+_MATERIAL_ERROR = 5.0  # times what the halving aims at, before an undisturbed flight gets a warning
 
 
 class StepCheck(NamedTuple):
@@ -70,9 +71,17 @@ def gains_by_step(scorer: Scorer, pilot: Pilot, flights: Flights) -> bool:
     lost, won = ~rough.failed & fine.failed, rough.failed & ~fine.failed
     if lost.sum() > won.sum() and disagreement(scorer, rough, fine, flights.many > 1) > 1:
         return True
+    return _saving(scorer, rough, fine) > _MATERIAL_SAVING
+
+
+def _saving(scorer: Scorer, rough: Ends, fine: Ends) -> float:
+    """The share of their cost that the longer step saves the flights which succeed at both."""
     kept = ~rough.failed & ~fine.failed
-    saving = np.sum(fine.cost[kept] - rough.cost[kept])
-    return bool(saving > _MATERIAL_SAVING * cost_sizes(scorer, fine.cost[kept]).sum())
+    if not kept.any():
+        return 0.0
+    return float(
+        np.sum(fine.cost[kept] - rough.cost[kept]) / cost_sizes(scorer, fine.cost[kept]).sum()
+    )
 
 
 def _halved(scorer: Scorer, pilot: Pilot) -> _Comparison:
@@ -138,21 +147,32 @@ def _affordable_halvings(scorer: Scorer) -> int:
 
 
 def _warning(found: _Comparison, mend: str) -> str:
-    if found.error <= 1:
+    changes = [_change(found.scorer, *flown) for flown in found.flown]
+    if not (change := next(filter(None, changes), "")):
         return ""
-    scorer = found.scorer
-    flights, rough, fine = max(
-        found.flown, key=lambda f: disagreement(scorer, *f[1:], f[0].disturbed)
-    )
-    kind = "disturbed" if flights.disturbed else "undisturbed"
+    step = found.scorer.simulator.step
+    return f"These figures depend on the step of {step:g}: at half of it, {change}. {mend}"
+
+
+def _change(scorer: Scorer, flights: Flights, rough: Ends, fine: Ends) -> str:
+    """What the shorter step changes of the figures that are reported, if anything."""
+    error = disagreement(scorer, rough, fine, flights.disturbed)
+    if error <= 1:
+        return ""
+    if flights.disturbed:
+        more, saving = int(fine.failed.sum() - rough.failed.sum()), _saving(scorer, rough, fine)
+        if more:
+            return f"{abs(more)} {'more' if more > 0 else 'fewer'} of {flights.many} flights fail"
+        return (
+            f"the mean cost changes by {100 * saving:+.2g} %"
+            if abs(saving) > _MATERIAL_SAVING
+            else ""
+        )
+    if np.any(rough.failed != fine.failed):
+        return "an undisturbed flight has another outcome"
+    if error <= _MATERIAL_ERROR:
+        return ""
     with np.errstate(all="ignore"):
         worst = np.argmax(np.nan_to_num(abs(rough.cost - fine.cost)))
-    costs = f"{fine.cost[worst]:.5g}", f"{rough.cost[worst]:.5g}"
-    if changed := int(np.sum(rough.failed != fine.failed)):
-        change = f"the outcome changes in {changed} of {flights.many} {kind} flights"
-    elif costs[0] != costs[1]:
-        change = f"one {kind} flight costs {costs[0]} and not {costs[1]}"
-    else:
-        change = f"{kind} flights end elsewhere"
-    step = scorer.simulator.step
-    return f"These figures depend on the step of {step:g}: at half of it, {change}. {mend}"
+    new, old = f"{fine.cost[worst]:.5g}", f"{rough.cost[worst]:.5g}"
+    return f"an undisturbed flight {'ends elsewhere' if new == old else f'costs {new}, not {old}'}"

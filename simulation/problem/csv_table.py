@@ -8,154 +8,175 @@ import csv
 import io
 import math
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.tokens import plain
+from psp_control.simulation.problem.csv_numbers import (
+    Row,
+    bare,
+    dash_is_zero,
+    is_dash,
+    is_numeral,
+    numbers_in,
+    refuse_cell,
+)
 from psp_control.simulation.problem.toml_file import read_any_text
 
 _DELIMITERS = "\t;|, "  # in a tie the first wins, since a comma may be a decimal one
-_NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")  # but not a spreadsheet's mark of an error
-_NUMBERS = {
-    mark: re.compile(
-        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?"
-    )
-    for mark, group in (".,", ",.")
-}
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def read_csv_table(path: Path, most_values: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The axes, rising, and the values over them."""
-    if not path.is_file():
-        raise InputError(f"no file {path}. Its path counts from the problem file's folder.")
-    text = read_any_text(path)
-    try:
-        if "\0" in text or text.startswith("PK\x03"):
-            raise InputError("this is no text. Save the sheet as CSV.")
-        splits = {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}
-        delimiter = max(splits, key=lambda d: _rows_of_numbers(splits[d]))
-        above, body = _body(_columns_of_numbers(splits[delimiter]))
-        if len(body) > most_values + 1:
-            raise InputError(f"more than the {most_values:,} values that the limit leaves.")
-        points, values = _entries(above, body, delimiter)
-        if len(values) > most_values:
-            raise InputError(f"more than the {most_values:,} values that the limit leaves.")
-        return _on_grid(points, values)
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _rows(text: str, delimiter: str) -> list[_Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [_Row(reader.line_num, [_bare(cell) for cell in cells]) for cells in reader]
-    return [row for row in rows if any(row.cells) and not _COMMENT.match(row.cells[0])]
-
-
-def _bare(cell: str) -> str:
-    """Without the marks by which a spreadsheet keeps a number as text."""
-    return plain(cell).replace("’", "'").strip().removeprefix("=").strip("\"'").strip()
-
-
-def _is_numeral(cell: str) -> bool:
-    return _NUMERAL.fullmatch(cell) is not None
-
-
-def _is_data(row: _Row) -> bool:
-    return sum(map(_is_numeral, row.cells)) > 1
-
-
-def _rows_of_numbers(rows: list[_Row]) -> int:
-    return sum(map(_is_data, rows))
-
-
-def _columns_of_numbers(rows: list[_Row]) -> list[_Row]:
-    """Without margins and remarks."""
-    data = filter(_is_data, rows)
-    used = sorted({k for row in data for k, cell in enumerate(row.cells) if _is_numeral(cell)})
-    if len(used) * len(rows) > 1_000_000:
-        raise InputError("the rows differ in length. Give each as many numbers.")
-    return [_Row(line, [cells[k] if k < len(cells) else "" for k in used]) for line, cells in rows]
-
-
-def _body(rows: list[_Row]) -> tuple[_Row | None, list[_Row]]:
-    """The row above the numbers, and the rows from the first that starts with one to the last."""
-    starts = [
-        k
-        for k, (_, cells) in enumerate(rows)
-        if cells and (_is_numeral(cells[0]) and any(cells[1:]))
-    ]
-    if len(starts) < 2:
-        raise InputError("expected at least two rows of numbers, in two columns or more.")
-    last = max(k for k, row in enumerate(rows) if any(map(_is_numeral, row.cells)))
-    return rows[starts[0] - 1] if starts[0] else None, rows[starts[0] : last + 1]
-
-
-def _entries(above: _Row | None, body: list[_Row], delimiter: str) -> tuple[np.ndarray, np.ndarray]:
-    """The coordinates of each value, one a row, and the values."""
-    width = len(body[0].cells)
-    heading = above.cells[1:] if above else []
-    is_grid = width > 2 and any(map(_is_numeral, heading))
-    rows = [_Row(above.line, heading), *body] if above and is_grid else body
-    numbers = _numbers(rows, delimiter)
-    if is_grid:
-        across, table = numbers[0], np.array(numbers[1:])
-        if len(set(table[:, 0])) < len(table):
-            raise InputError(
-                f"line {rows[0].line} starts with no number, so it is taken for a grid's second "
-                "axis. But then there are several values for one entry of the first. Fill that "
-                "cell, or keep one row for each entry."
-            )
-        points = np.stack(np.meshgrid(table[:, 0], across, indexing="ij"), axis=-1)
-        return points.reshape(-1, 2), table[:, 1:].ravel()
-    if above and any(map(_is_numeral, above.cells)):
-        _numbers([above], delimiter)  # a damaged first row is no heading
-    if width > 4:
-        raise InputError(f"{width} columns of numbers, but no axis above them. {_LAYOUTS}")
-    return np.array(numbers)[:, :-1], np.array(numbers)[:, -1]
-
-
+# What stands where a number was meant: one with a unit or a sign beside it, and a missing one.
+_NEAR_NUMERAL = re.compile(r"(?!1/\D)\W{0,3}\d[\d.,' eE+/-]*\S{0,6}")
+_MISSING = re.compile(r"[-+]?(nan|inf\w*|∞)|#?n/?a|null|none|#.*|\?*", re.IGNORECASE)
+_PROSE = re.compile(r"[^\W\d].*[ :=]")  # the start of a title or a note, and of no mistyped number
 _LAYOUTS = (
     "Give a grid with the second axis above it and an empty corner, or a column for each axis and "
     "one of values."
 )
 
 
-def _numbers(rows: list[_Row], delimiter: str) -> list[list[float]]:
-    """One decimal mark has to fit the whole file, and the other must not give other numbers."""
-    cells = [(row.line, cell) for row in rows for cell in row.cells]
-    for line, cell in cells:
-        if not _is_numeral(cell):
-            raise InputError(f"line {line}: expected a number, not {cell[:40]!r}. Fill every cell.")
-    misfits = {m: [c for c in cells if not _NUMBERS[m].fullmatch(c[1])] for m in _NUMBERS}
-    marks = [mark for mark in _NUMBERS if not misfits[mark]]
-    if not marks:
-        line, cell = min(misfits.values(), key=len)[0]
-        raise InputError(f"line {line}: {cell[:40]!r} is not written like the other numbers.")
-    doubtful = [c for c in cells if len({_number(c[1], mark) for mark in marks}) > 1]
-    if doubtful and (delimiter == ";" or any("," in cell for _, cell in doubtful)):
-        line, cell = doubtful[0]
+class CsvTable(NamedTuple):
+    """The table, and how the file was understood. Lines and columns count from 1."""
+
+    axes: list[np.ndarray]  # rising
+    values: np.ndarray
+    is_grid: bool
+    lines: tuple[int, int]  # the first and the last with numbers
+    columns: dict[int, str]  # those that were taken, each with its heading if it has one
+    skipped: dict[int, str]  # the other lines that are not empty, with their text
+    zeros: list[int]  # the lines on which a dash was read as 0
+
+
+def read_csv_table(path: Path, most_values: int) -> CsvTable:
+    if not path.is_file():
+        raise InputError(f"no file {path}. Its path counts from the problem file's folder.")
+    text = read_any_text(path)
+    try:
+        return _table(text, most_values)
+    except (InputError, csv.Error) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _table(text: str, most_values: int) -> CsvTable:
+    if "\0" in text or text.startswith("PK\x03"):
+        raise InputError("this is no text. Save the sheet as CSV.")
+    splits = {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}
+    delimiter = max(splits, key=lambda d: _data_likeness(splits[d][0]))
+    rows, zeros = splits[delimiter]
+    first, stop, columns, is_grid = _layout(rows)
+    if (stop - first - is_grid) * (len(columns) - 1 if is_grid else 1) > most_values:
+        raise InputError(f"more than the {most_values:,} values that the limit leaves.")
+    if len(columns) > 4 and not is_grid:
+        raise InputError(f"{len(columns)} columns of numbers, but no axis above them. {_LAYOUTS}")
+    _refuse_lost_data(rows[:first][::-1], rows[first], columns, above=True)
+    _refuse_lost_data(rows[stop:], rows[stop - 1], columns, above=False)
+    taken = [Row(row.line, _cells(row, columns)) for row in rows[first:stop]]
+    axes, values = _on_grid(*(_grid if is_grid else _list)(taken, delimiter))
+    headings = _cells(rows[first - 1] if first and not is_grid else Row(0, []), columns)
+    lines = taken[0].line, taken[-1].line
+    used = {row.line for row in taken}
+    skipped = {
+        number: line.strip()
+        for number, line in enumerate(text.split("\n"), 1)
+        if number not in used and line.strip(f'{delimiter} "')
+    }
+    named = {k + 1: heading for k, heading in zip(columns, headings, strict=True)}
+    return CsvTable(axes, values, is_grid, lines, named, skipped, sorted(zeros & used))
+
+
+def _rows(text: str, delimiter: str) -> tuple[list[Row], set[int]]:
+    """Those that hold anything but a comment, and the lines on which a dash stood for 0."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    raw = [Row(reader.line_num, cells) for cells in reader]
+    rows = [Row(line, list(map(bare, cells))) for line, cells in raw]
+    dashes = [(row, k) for row in rows for k, cell in enumerate(row.cells) if is_dash(cell)]
+    styled, zeros = {k for _, k in dashes}, set()
+    columns: dict[int, list[str]] = {k: [] for k in styled}
+    for row in raw:
+        for k in styled.intersection(range(len(row.cells))):
+            columns[k].append(row.cells[k])
+    styled = {k for k in styled if dash_is_zero(columns[k])}
+    for row, k in dashes:
+        if k in styled:
+            row.cells[k] = "0"
+            zeros.add(row.line)
+    return [row for row in rows if any(row.cells) and not _COMMENT.match(row.cells[0])], zeros
+
+
+def _data_likeness(rows: list[Row]) -> tuple[float, int]:
+    """A row of two numbers or more counts by their share of its cells. Near misses break a tie."""
+    counts = [(sum(map(is_numeral, cells)), sum(map(bool, cells))) for _, cells in rows]
+    shares = sum(numerals / filled for numerals, filled in counts if numerals > 1)
+    return shares, 0 if shares else sum(sum(map(_is_datum, cells)) > 1 for _, cells in rows)
+
+
+def _cells(row: Row, columns: list[int]) -> list[str]:
+    return [row.cells[k] if k < len(row.cells) else "" for k in columns]
+
+
+def _layout(rows: list[Row]) -> tuple[int, int, list[int], bool]:
+    """Where the numbers start and stop among the rows, their columns, and whether in a grid."""
+    numerals = [{k for k, cell in enumerate(row.cells) if is_numeral(cell)} for row in rows]
+    data = [found for found in numerals if len(found) > 1]
+    counts = Counter(k for found in data for k in found)
+    left = min((k for k, count in counts.items() if 2 * count > len(data)), default=-1)
+    body = [j for j, found in enumerate(numerals) if len(found) > 1 and left in found]
+    if len(body) < 2:
+        for row, found in zip(rows, numerals, strict=True):
+            odd = [cell for cell in row.cells if _is_datum(cell) and not is_numeral(cell)]
+            if odd and len(found) + len(odd) > 1:
+                raise refuse_cell(row.line, odd[0])
+        raise InputError("expected at least two rows of numbers, in two columns or more.")
+    first, stop = body[0], body[-1] + 1
+    columns = set().union(*numerals[first:stop])
+    is_grid = first > 0 and len(columns) > 2 and len(numerals[first - 1] & columns) > 1
+    if is_grid:
+        first -= 1
+        columns |= {k for k in numerals[first] if k > left}
+    return first, stop, sorted(columns), is_grid
+
+
+def _is_datum(cell: str) -> bool:
+    return is_numeral(cell) or is_dash(cell) or _NEAR_NUMERAL.fullmatch(cell) is not None
+
+
+def _refuse_lost_data(others: list[Row], edge: Row, columns: list[int], above: bool) -> None:
+    """Titles and notes may hold numbers, but no row that looks like data is left out.
+
+    `others` go outwards from `edge`, the first or the last row of numbers.
+    """
+    for row in others:
+        cells = _cells(row, columns)
+        near = row is others[0] and abs(row.line - edge.line) == 1
+        given = [cell for cell in cells if not _MISSING.fullmatch(cell)]
+        title = above and not near and sum(map(bool, row.cells)) == 1  # such as a year
+        like_data = given and all(map(_is_datum, given)) and not title
+        start = next(filter(None, row.cells))
+        if _PROSE.match(start) or not (like_data or (near and any(map(is_numeral, cells)))):
+            continue
+        raise refuse_cell(row.line, next((c for c in cells if not is_numeral(c)), start))
+
+
+def _grid(rows: list[Row], delimiter: str) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates of each value, one a row, and the values."""
+    across, *numbers = numbers_in([Row(rows[0].line, rows[0].cells[1:]), *rows[1:]], delimiter)
+    table = np.array(numbers)
+    if len(set(table[:, 0])) < len(table):
         raise InputError(
-            f"line {line}: the mark in {cell!r} may be a decimal one or group thousands. "
-            "Save the numbers without grouping, and one of them with more or fewer decimals."
+            f"line {rows[0].line} starts with no number, so it is taken for a grid's second "
+            "axis. But then there are several values for one entry of the first. Fill that "
+            "cell, or keep one row for each entry."
         )
-    found = [[_number(cell, marks[0]) for cell in row.cells] for row in rows]
-    for row, numbers in zip(rows, found, strict=True):
-        if not all(map(math.isfinite, numbers)):
-            raise InputError(f"line {row.line}: a number is too large.")
-    return found
+    points = np.stack(np.meshgrid(table[:, 0], across, indexing="ij"), axis=-1)
+    return points.reshape(-1, 2), table[:, 1:].ravel()
 
 
-def _number(cell: str, mark: str) -> float:
-    return float(re.sub(rf"[^\d{mark}eE+-]", "", cell).replace(",", "."))
+def _list(rows: list[Row], delimiter: str) -> tuple[np.ndarray, np.ndarray]:
+    numbers = np.array(numbers_in(rows, delimiter))
+    return numbers[:, :-1], numbers[:, -1]
 
 
 def _on_grid(points: np.ndarray, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

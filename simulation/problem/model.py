@@ -285,9 +285,11 @@ class Problem:
 
     @cached_property
     def assumed_inputs(self) -> dict[str, tuple[str, ...]]:
-        """The inputs that need the true value of a dispersed or noisy parameter, with its name."""
-        spreads = (*self.disturbances.dispersion, *self.disturbances.noise)
-        return self._inputs_reading({s.name for s in spreads if s.active})
+        """The inputs that need the true value of a dispersed parameter, with its name.
+
+        A parameter's noise does not count, since inputs read the parameter without it.
+        """
+        return self._inputs_reading({s.name for s in self.disturbances.dispersion if s.active})
 
     @cached_property
     def scheduling_inputs(self) -> dict[str, tuple[str, ...]]:

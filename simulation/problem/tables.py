@@ -1,6 +1,7 @@
 """The [tables] of a problem file: check them, and write those from CSV files into its text."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.tables import Table
 from psp_control.simulation.problem import schema
-from psp_control.simulation.problem.csv_table import read_csv_table
+from psp_control.simulation.problem.csv_table import CsvTable, read_csv_table
 from psp_control.simulation.problem.toml_file import MAX_BYTES, read_tables, replace_strings
 
 MAX_VALUES = 20_000  # of all the tables in a file
@@ -24,7 +25,7 @@ def with_files_written_in(text: str, path: Path) -> str:
     for name, entry in entries.items():
         if isinstance(entry.file, str) and entry.file not in written:
             try:
-                axes, values = read_csv_table(path.parent / entry.file, room)
+                axes, values, *_ = read_csv_table(path.parent / entry.file, room)
             except InputError as error:
                 raise InputError(f"{path}: tables.{name}.file: {error}") from None
             room -= values.size
@@ -37,6 +38,20 @@ def with_files_written_in(text: str, path: Path) -> str:
     if len(text.encode()) > MAX_BYTES:
         raise InputError(f"{path}: with its tables, larger than the limit of {MAX_BYTES:,} bytes.")
     return text
+
+
+def files_as_read(text: str, path: Path) -> dict[str, tuple[str, CsvTable]]:
+    """For each table that came from a file which is still beside `path`: its name, and reading."""
+    found = {}
+    for name, entry in read_tables(
+        text, str(path), schema.ProblemFile, schema.FORMAT
+    ).tables.items():
+        if isinstance(data := entry.file, schema.LookupData):
+            with suppress(InputError):
+                table = read_csv_table(path.parent / data.name, MAX_VALUES)
+                if table.values.tolist() == data.values:
+                    found[name] = data.name, table
+    return found
 
 
 def build_tables(entries: dict[str, schema.Lookup], source: str) -> dict[str, Table]:

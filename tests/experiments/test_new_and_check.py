@@ -56,3 +56,19 @@ def test_a_folder_does_not_hide_the_built_in_problem_of_its_name(psp):
     Path("lunar-vertical").mkdir()
     assert psp("check", "lunar-vertical").status == 0
     assert psp("simulate", "lunar-vertical", "--law", "0").status == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "facts"),
+    [
+        ("true-load", ["Warning: law.inputs: ff reads the dispersed load", "true load on board"]),
+        ("roll", ["slow: q = 0.5", "phase_margin at least 45", "to 0.1 after t = 2.5"]),
+        ("identified", ["before becomes y after each 0.5"]),
+        ("thermostat", ["on, taken to the nearest of 0, 1"]),
+        ("ramp", ["follows a reference that moves with t"]),
+    ],
+)
+def test_check_says_what_a_task_asks_and_assumes(psp, name, facts):
+    shown = psp("check", Path(__file__).parents[1] / "cases" / f"{name}.toml").out
+    assert [fact for fact in facts if fact not in shown] == []
+    assert "no rate reads it" not in shown

@@ -9,6 +9,7 @@ from psp_control.experiments.authoring.check import check
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.tables import Table, lookups_in
 from psp_control.simulation.flying.flight import fly, fly_many
+from psp_control.simulation.problem.csv_table import read_csv_table
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from tests.plants import both_flights, plant
@@ -85,6 +86,37 @@ def test_a_csv_file_gives_the_same_table(tmp_path, content):
     assert load_problem(with_file(tmp_path, content)).phases == plant(LOOK_UP + GRID).phases
 
 
+FIVE = "-2,-4.5\n-1,-2\n0,0\n0.5,1.25\n1500,3000.5\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "skipped"),
+    [
+        (
+            'x,y\n(2.00),(4.50)\n(1.00),(2.00)\n0.00 ,0.00 \n0.50 ,1.25 \n"1,500.00 ","3,000.50 "',
+            [1],
+        ),
+        (" (2.0); (4.5)\n (1.0); (2.0)\n -   ; -   \n 0.5 ; 1.25 \n 1500.0 ; 3000.5 \n", []),
+        ("2-;4,5-\n1-;2-\n0;0\n0,5;1,25\n1.500;3.000,5", []),
+        ("Engine 2 at 3000 rpm\nx, y\n" + FIVE.replace(",", ", "), [1, 2]),
+        (f"x,y\n{FIVE}\nSource: NASA TM 1234, 1999\n", [1, 8]),
+        (f"2024\nRun,2,3000\n# by hand\nx,y\n1/min,-\n{FIVE}Page 1,2\n", [1, 2, 3, 4, 5, 11]),
+    ],
+    ids=["brackets", "accounting", "trailing minus", "title", "note", "all around"],
+)
+def test_every_row_of_numbers_is_read_and_the_others_are_listed(tmp_path, content, skipped):
+    table = read_csv_table(with_file(tmp_path, content).with_name("f.csv"), 100)
+    assert table.axes[0].tolist() == [-2, -1, 0, 0.5, 1500]
+    assert (table.values.tolist(), list(table.skipped)) == ([-4.5, -2, 0, 1.25, 3000.5], skipped)
+
+
+def test_check_says_how_it_read_a_file(psp, tmp_path):
+    content = "Bench 2\nname,a,b,f\nA, -   ,5,1\nB, -   ,6,2\nC, 1.0 ,5,3\nD, 1.0 ,6,4\n"
+    shown = psp("check", with_file(tmp_path, content)).out
+    assert "a list in f.csv: lines 3 to 6, columns 2 (a), 3 (b), 4 (f)" in shown
+    assert "skipped line 1: 'Bench 2'" in shown and "a dash is read as 0 in line 3, 4" in shown
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -94,9 +126,31 @@ def test_a_csv_file_gives_the_same_table(tmp_path, content):
         ("a,b,f\nNaN,0,1\n0,1,2\n1,0,3\n1,1,4\n", "line 2 starts with no number"),
         (";0;1\n0;1,250;2\n1;3;4\n", "line 2: the mark in '1,250'"),
         ("0,0,1\n0,1,2\n1,0,3\n", "do not fill"),
+        ("rpm\tM\n500\t80\n1.000\t120\n2.000\t150\n", "line 3: the mark in '1.000'"),
+        ("x,y\n-,-\n1,2\n2,3\n", "line 2: expected a number, not '-'. Write 0"),
+        ("x,y\n0 m,0 N\n1,2\n2,3\n", "line 2: expected a number, not '0 m'"),
+        ("x,y\n0,n/a\n\n1,2\n2,3\n", "line 2: expected a number, not 'n/a'"),
+        ("x,y\n1,2\n2,3\n\n5%,7%\n", "line 5: expected a number"),
+        ("x,y\n1,2\n2,3\nO,4\n", "line 4: expected a number, not 'O'"),
+        ("x,y\n$1,$2\n$2,$3\n", r"line 2: expected a number, not '\$1'"),
         ("".join(f"{k},1\n" for k in range(20_002)), "20,000 values"),
     ],
-    ids=["gap", "error", "twice", "no axis", "ambiguous", "ragged", "large"],
+    ids=[
+        "gap",
+        "error",
+        "twice",
+        "no axis",
+        "ambiguous",
+        "ragged",
+        "grouped",
+        "dash",
+        "units",
+        "missing",
+        "percent",
+        "letter",
+        "currency",
+        "large",
+    ],
 )
 def test_a_faulty_csv_file_is_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
