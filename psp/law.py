@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.export.latex import formula_to_latex, name_to_latex
 from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.latex import formula_to_latex, name_to_latex
 from psp_control.psp.formula.memory import controls_read, operators_in, state_count
 from psp_control.psp.formula.nodes import Const, Formula
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.recurrence import Recurrence, lower
+from psp_control.psp.python_control import as_system
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Law:
     period: float = 0.0  # the law is sampled this often and held; 0 means continuous
     parameters: Mapping[str, float] = field(default_factory=dict)  # free ones, found with the law
     written: Program | None = None  # the lines that `formulas` were written out from
+    labels: Mapping[str, str] = field(default_factory=dict, compare=False)  # in python-control
 
     @cached_property
     def program(self) -> Program:
@@ -126,11 +128,12 @@ class Law:
     def to_control(self, **labels: Any) -> Any:
         """The law as a `NonlinearIOSystem` of python-control, with its period and its memory.
 
-        `labels` may give it a `name`, or other names for its `inputs` and `outputs`.
+        `labels` may give it a `name`, or other names for its `inputs` and `outputs`. A law
+        without memory also takes another `dt`, such as None to join a continuous plant.
         """
-        from psp_control.psp.export.python_control import law_as_system
-
-        return law_as_system(self, **labels)
+        return as_system(
+            self.recurrence, list(self.inputs), self.controls, self.period, self.labels, labels
+        )
 
     def __call__(self, *ordered: Any, **named: Any) -> Any:
         if self.memory:

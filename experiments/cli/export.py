@@ -36,6 +36,10 @@ def export(
     test_vectors: Annotated[
         bool, typer.Option("--test-vectors", help="C: add vectors and a program that checks them.")
     ] = False,
+    prefix: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="C: start each global name with NAME_."),
+    ] = None,
     json: JsonOption = False,
 ) -> None:
     """Write a law as code that behaves exactly as it was scored."""
@@ -50,6 +54,7 @@ def export(
         out=out,
         single=single,
         test_vectors=test_vectors,
+        prefix=prefix,
     )
     files = [str(path) for path in done.files]
     notes = {"single_precision": done.single_precision, "no_binary": done.no_binary}

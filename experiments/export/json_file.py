@@ -58,6 +58,11 @@ class _LawFile(_Stored):
 
 
 def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
+    assumed = problem.assumed_inputs
+    inputs = [
+        {"name": name, "unit": unit} | ({"needs": assumed[name]} if name in assumed else {})
+        for name, unit in law.inputs.items()
+    ]
     controls = [
         {"name": c.name, "min": c.low, "max": c.high, "wrap": c.wrap, "unit": c.unit}
         | ({"levels": c.levels} if c.levels else {})
@@ -72,21 +77,27 @@ def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
         "law": law.text,
         "program": law.lines,
         "parameters": dict(law.parameters),
-        # The next five are for other programs. We take them from the problem again.
-        "inputs": [{"name": name, "unit": unit} for name, unit in law.inputs.items()],
+        # The next six are for other programs. We take them from the problem again.
+        "inputs": inputs,
         "controls": controls,
         "period": law.period,
+        "time_unit": problem.time_unit or None,
         "envelope": envelope,
         "finite": prove_finite(opened(law.formulas), envelope).status,
         "origin": origin.model_dump(),
         "digest": _digest(problem, law),
         "problem": {
             "name": problem.name,
+            "sha256": problem_hash(problem),
             "overrides": dict(problem.overrides),
             "text": problem.text,
         },
     }
     return to_json(stored)
+
+
+def problem_hash(problem: Problem) -> str:
+    return hashlib.sha256(problem.text.encode()).hexdigest()
 
 
 def is_law_file(path: str | Path) -> bool:

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from psp_control.experiments.analysis.singularities import finiteness_check, proof_of
+from psp_control.experiments.export.json_file import problem_hash
 from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.export.single import in_single_precision
 from psp_control.psp.formula.nodes import Const, size, substitute
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Control, Law
 from psp_control.psp.version import VERSION
-from psp_control.simulation.analysis.envelope import envelope_of
+from psp_control.simulation.analysis.envelope import Envelope
 from psp_control.simulation.flying.flight import (
     Flight,
     compile_law,
@@ -24,14 +25,19 @@ from psp_control.simulation.flying.simulator import Flights
 _LONGEST_DEFINITION = 60  # nodes
 
 
-def describe(subject: Subject, flight: Flight) -> list[str]:
+def describe(subject: Subject, flight: Flight, envelope: Envelope) -> list[str]:
     problem, law = subject.problem, subject.law
     notes = [f"A control law for {problem.name}.", *filter(None, [problem.description])]
     if problem.overrides:
         notes.append(f"With {', '.join(f'{n} = {v}' for n, v in problem.overrides.items())}.")
-    notes += ["", "Inputs, in order, with their ranges in the undisturbed flight:"]
+    notes += ["", "SHA-256 of the problem's text:", f"  {problem_hash(problem)}"]
+    if len(problem.cases) > 1:
+        cases = ", ".join(problem.cases)
+        notes.append(f"Cases: {cases}. The undisturbed flight is that of {problem.case}.")
+    notes += ["Inputs, in order, with their ranges in the undisturbed flight:"]
     notes += [f"  {_input(subject, name, flight.trajectory[name])}" for name in law.inputs]
-    notes += _envelope(subject)
+    notes += _needed_on_board(subject)
+    notes += _envelope(subject, envelope)
     notes += ["Controls (NaN if the formula is not finite; the simulator fails such a flight):"]
     notes += [f"  {describe_control(control)}" for control in law.controls]
     if law.parameters:
@@ -41,7 +47,7 @@ def describe(subject: Subject, flight: Flight) -> list[str]:
         order = ", then ".join(phase.name for phase in problem.phases)
         notes.append(f"Phases: {order}. The caller switches between their controls.")
 
-    notes += describe_sampling(law)
+    notes += describe_sampling(law, problem.time_unit)
     for name, limit in problem.disturbances.rate_limit.items():
         if math.isfinite(limit):
             notes.append(f"The rate limit of {limit:g} on {name} is left to the actuator.")
@@ -53,21 +59,30 @@ def describe(subject: Subject, flight: Flight) -> list[str]:
     ]
 
 
-def describe_sampling(law: Law) -> list[str]:
+def describe_sampling(law: Law, time_unit: str = "") -> list[str]:
+    unit = f" {time_unit}" if time_unit else ", in the problem's time unit"
     notes = [
-        f"Sample period: {law.period!r}, in the problem's time unit. Hold the controls in between."
+        f"Sample period: {law.period!r}{unit}. Hold the controls in between."
         if law.period
         else "Sample period: 0. The law was evaluated continuously."
     ]
     if law.memory:
         notes += ["This law has memory, and is right only at that period:"]
-        notes += [f"  {name} = {text}" for name, text in law.text.items()]
+        notes += [f"  {name} = {text}" for name, text in law.lines.items()]
     return notes
 
 
-def _envelope(subject: Subject) -> list[str]:
+def _needed_on_board(subject: Subject) -> list[str]:
+    return [
+        f"{name} needs the true value of {', '.join(parameters)} on board. That varies from flight "
+        "to flight, and the law was scored knowing it exactly."
+        for name, parameters in subject.problem.assumed_inputs.items()
+        if name in subject.law.program.reads
+    ]
+
+
+def _envelope(subject: Subject, envelope: Envelope) -> list[str]:
     problem, law = subject.problem, subject.law
-    envelope = envelope_of(problem, law)
     return [
         "Envelope, outside which the law is not checked:",
         *[f"  {name}: {low:.6g} to {high:.6g}" for name, (low, high) in envelope.box.items()],
@@ -83,11 +98,16 @@ def _input(subject: Subject, name: str, seen: np.ndarray) -> str:
         return text
     if size(problem.definitions[name]) > _LONGEST_DEFINITION:
         return f"{text}; as the problem file defines it"
-    values = {n: Const(v) for n, v in {**problem.parameters, **subject.law.parameters}.items()}
+    varying = (*problem.assumed_inputs.get(name, ()), *problem.scheduling_inputs.get(name, ()))
+    given = {**problem.parameters, **subject.law.parameters}
+    values = {n: Const(v) for n, v in given.items() if n not in varying}
     return f"{text}; it is {to_text(substitute(problem.definitions[name], values))}"
 
 
 def describe_control(control: Control) -> str:
+    if control.levels:
+        levels = ", ".join(f"{level:.9g}" for level in control.levels)
+        return f"{_with_unit(control.name, control.unit)}: taken to the nearest of {levels}"
     bounds = f"[{control.low:.9g}, {control.high:.9g}]"
     return f"{_with_unit(control.name, control.unit)}: {control.limiting} {bounds}"
 

@@ -13,10 +13,11 @@ from psp_control.experiments.export.notes import describe, describe_single_preci
 from psp_control.experiments.own_simulator.result import SearchResult, result_to_json, stored_result
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
 from psp_control.psp.errors import InputError, suggest
-from psp_control.psp.export.c import DEFAULT_STEM, c_check, c_header, c_sequence_check, c_source
+from psp_control.psp.export.c import DEFAULT_STEM, CFiles, read_prefix
 from psp_control.psp.export.document import latex_document
-from psp_control.psp.export.fmu import build_fmu
+from psp_control.psp.export.fmu import Clock, build_fmu
 from psp_control.psp.export.identifiers import is_free_in_matlab
+from psp_control.psp.export.listing import Envelope
 from psp_control.psp.export.scripts import matlab_function, numpy_module, sympy_module
 from psp_control.psp.export.vectors import (
     sample_sequences,
@@ -26,11 +27,14 @@ from psp_control.psp.export.vectors import (
 )
 from psp_control.psp.law import Law
 from psp_control.psp.storage import require_new, write_new
+from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
+from psp_control.simulation.problem.model import SECONDS_IN
 
 LANGUAGES = ("c", "python", "matlab", "latex", "sympy", "json", "fmu")
+_NO_TIME_UNIT = "No unit of time was stated, so importers take it to be the second."
 
 
 @dataclass(frozen=True)
@@ -54,17 +58,21 @@ def export(
     out: str | Path | None = None,
     single: bool = False,
     test_vectors: bool = False,
+    prefix: str | None = None,
 ) -> Export:
     """Write the law of a run, a search or a JSON file, or `law` for a problem, in another language.
 
     `to` is c, python, matlab, latex, sympy, json or fmu. With `out`, which an FMU needs, the text
     goes to that new file, and C's header beside it. For C, `single` uses float, and `test_vectors`
-    adds a table of vectors and a program that checks them.
+    adds a table of vectors and a program that checks them. `prefix` starts each global name.
     """
     if to not in LANGUAGES:
         raise InputError(f"--to {to}: unknown language. {suggest(to, LANGUAGES)}")
     if (single or test_vectors) and to != "c":
         raise InputError("--single and --test-vectors are for C. Add --to c, or leave them out.")
+    if prefix is not None and to != "c":
+        raise InputError("--prefix is for C, whose names are global. Add --to c, or leave it out.")
+    prefix = None if prefix is None else read_prefix(prefix)
     if test_vectors and out is None:
         raise InputError("--test-vectors writes several files. Add --out law.c.")
     if to == "fmu" and Path(out or "").suffix.lower() != ".fmu":
@@ -76,10 +84,12 @@ def export(
     known = _described(source, single)
     if to == "fmu":
         starts = {name: known.signals[name][0] for name in known.law.inputs}
-        fmu = build_fmu(known.law, known.notes, stem, starts, known.duration)
+        clock = Clock(known.time_unit, SECONDS_IN[known.time_unit]) if known.time_unit else None
+        notes = [known.notes[0], *[_NO_TIME_UNIT] * (clock is None), *known.notes[1:]]
+        fmu = build_fmu(known.law, notes, stem, starts, known.duration, clock)
         write_new(paths[0], fmu.archive)
         return Export(fmu.description, paths, no_binary=fmu.no_binary)
-    texts = _c(known, stem, single, test_vectors) if to == "c" else [_text(known, to, stem)]
+    texts = _c(known, stem, prefix, single, test_vectors) if to == "c" else [_text(known, to, stem)]
     return _written(paths, texts, " ".join(known.single_precision) or None)
 
 
@@ -98,6 +108,8 @@ class _Described(NamedTuple):
     signals: Mapping[str, np.ndarray]  # values that the inputs take, from the start
     duration: float | None
     single_precision: list[str]  # sentences
+    envelope: Envelope
+    time_unit: str = ""
 
 
 def _open(
@@ -120,11 +132,22 @@ def _open(
 def _described(source: Subject | SearchResult, single: bool) -> _Described:
     if isinstance(source, SearchResult):
         effect = ["The law was not scored in single precision. Try it in your simulator."] * single
-        return _Described(source.law, describe_found(source), sweep_of(source), None, effect)
+        return _Described(
+            source.law, describe_found(source), sweep_of(source), None, effect, source.task.inputs
+        )
     flight = fly(source.problem, source.law)
     effect = describe_single_precision(source, flight) if single else []
-    notes = describe(source, flight)
-    return _Described(source.law, notes, flight.trajectory, flight.time or None, effect)
+    envelope = envelope_of(source.problem, source.law)
+    notes = describe(source, flight, envelope)
+    return _Described(
+        source.law,
+        notes,
+        flight.trajectory,
+        flight.time or None,
+        effect,
+        envelope.box,
+        source.problem.time_unit,
+    )
 
 
 def _written(paths: list[Path], texts: list[str], single_precision: str | None = None) -> Export:
@@ -157,18 +180,23 @@ def _json(source: Subject | SearchResult) -> str:
 
 def _text(known: _Described, to: str, stem: str) -> str:
     if to == "matlab":
-        return matlab_function(known.law, known.notes, stem)
-    writers = {"python": numpy_module, "sympy": sympy_module, "latex": latex_document}
-    return writers[to](known.law, known.notes)
+        return matlab_function(known.law, known.notes, stem, known.envelope)
+    if to == "latex":
+        return latex_document(known.law, known.notes)
+    writers = {"python": numpy_module, "sympy": sympy_module}
+    return writers[to](known.law, known.notes, known.envelope)
 
 
-def _c(known: _Described, stem: str, single: bool, test_vectors: bool) -> list[str]:
+def _c(
+    known: _Described, stem: str, prefix: str | None, single: bool, test_vectors: bool
+) -> list[str]:
     law, notes = known.law, known.notes + known.single_precision
-    texts = [c_source(law, notes, single, stem), c_header(law, notes, single, stem)]
+    files = CFiles(law, notes, single, stem, prefix, known.envelope)
+    texts = [files.source(), files.header()]
     if test_vectors and law.memory:
         samples = sample_sequences(law, known.signals, single)
-        texts += [c_sequence_check(law, notes, single, samples, stem), sequences_csv(law, samples)]
+        texts += [files.sequence_check(samples), sequences_csv(law, samples)]
     elif test_vectors:
         vectors = sample_vectors(law, known.signals, single)
-        texts += [c_check(law, notes, single, vectors), vectors_csv(law, vectors)]
+        texts += [files.check(vectors), vectors_csv(law, vectors)]
     return texts

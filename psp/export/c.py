@@ -8,63 +8,109 @@ from typing import Any
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.export.expression import Dialect
-from psp_control.psp.export.identifiers import in_ascii, is_free_in_c
-from psp_control.psp.export.templates import code_values, render
+from psp_control.psp.export.expression import SWITCHES, Dialect
+from psp_control.psp.export.identifiers import identifiers, in_ascii, is_free_in_c
+from psp_control.psp.export.listing import Envelope, code_values
+from psp_control.psp.export.templates import render
 from psp_control.psp.formula.nodes import FUNCTIONS
 from psp_control.psp.law import Law
 
 DEFAULT_STEM = "control_law"
 _OWN = ("sign", "min", "max")  # C has no sign, and its fmin and fmax hide a NaN
+_MACROS = ("where", "and", "or")  # so that only what counts is evaluated
+_LONGEST_PREFIX = 30  # characters
+
+
+class CFiles:
+    """The files of one law, which agree on its names.
+
+    A law with memory gets STEM_state, STEM_reset and STEM_step, and any other a function for each
+    control. A `prefix` takes the place of the stem, and goes before those functions too.
+    """
+
+    def __init__(
+        self,
+        law: Law,
+        notes: Sequence[str] = (),
+        single: bool = False,
+        stem: str = DEFAULT_STEM,
+        prefix: str | None = None,
+        envelope: Envelope | None = None,
+    ) -> None:
+        self.law, self.stem = law, stem if prefix is None else prefix
+        start = in_ascii(stem) if prefix is None else prefix
+        own = [f"{start}_{word}" for word in ("state", "reset", "step") if law.memory]
+        values = code_values(
+            law, notes, _dialect(single), lambda n: is_free_in_c(n) and n not in own, envelope
+        )
+        controls, terms = values["controls"], [term.target for term in values["terms"]]
+        taken = {*own, *values["inputs"], *terms, *(control["name"] for control in controls)}
+
+        def symbol(wanted: str) -> str:
+            (name,) = identifiers([wanted], lambda n: n not in taken and is_free_in_c(n)).values()
+            taken.add(name)
+            return name
+
+        for control in controls:
+            prefixed = f"{prefix}_{in_ascii(control['original'])}"
+            control["symbol"] = control["name"] if prefix is None else symbol(prefixed)
+        # Two nameless files of plain functions may be linked together, as their controls differ.
+        nameless = start == DEFAULT_STEM and prefix is None and controls and not law.memory
+        real = "float" if single else "double"
+        self.values: dict[str, Any] = values | {
+            "real": real,
+            "f": "f" if single else "",
+            "arguments": ", ".join(f"{real} {name}" for name in values["inputs"]),
+            "prefix": start,
+            "in_envelope": symbol(f"{controls[0]['name'] if nameless else start}_in_envelope"),
+        }
+
+    def source(self) -> str:
+        """One text that compiles alone, without the header."""
+        return render("source.c.j2", **self.values)
+
+    def header(self) -> str:
+        guard = f"PSP_{re.sub('[^A-Z0-9]', '_', self.stem.upper())}_H"
+        return render("header.h.j2", guard=guard, **self.values)
+
+    def check(self, vectors: Mapping[str, np.ndarray]) -> str:
+        """A `main` that compares the compiled law with `sample_vectors`."""
+        rows = {name: [list(map(_double, row)) for row in table] for name, table in vectors.items()}
+        return render("check.c.j2", rows=rows, spans=self._spans(), **self.values)
+
+    def sequence_check(self, samples: np.ndarray) -> str:
+        """A `main` that compares the compiled law with `sample_sequences`."""
+        rows = [list(map(_double, row)) for row in samples]
+        return render("sequence_check.c.j2", rows=rows, spans=self._spans(), **self.values)
+
+    def _spans(self) -> dict[str, str]:
+        return {c.name: _double(c.high - c.low if c.wrap else 0.0) for c in self.law.controls}
 
 
 def c_source(
     law: Law, notes: Sequence[str] = (), single: bool = False, stem: str = DEFAULT_STEM
 ) -> str:
-    """One text that compiles alone, without the header.
-
-    A law with memory gets STEM_state, STEM_reset and STEM_step; any other, one function a control.
-    """
-    return render("source.c.j2", **c_values(law, notes, single, stem))
+    return CFiles(law, notes, single, stem).source()
 
 
-def c_header(law: Law, notes: Sequence[str], single: bool, stem: str) -> str:
-    guard = f"PSP_{re.sub('[^A-Z0-9]', '_', stem.upper())}_H"
-    return render("header.h.j2", guard=guard, **c_values(law, notes, single, stem))
+def read_prefix(text: str) -> str:
+    """Without the _ that joins it to a name."""
+    prefix = text.removesuffix("_")
+    if not is_free_in_c(f"{prefix}_step") or len(prefix) > _LONGEST_PREFIX:
+        raise InputError(
+            f"--prefix {text[:60]!r}: give an ASCII letter and then letters, digits or _, at most "
+            f"{_LONGEST_PREFIX} in all, such as roll. The start psp_ is taken."
+        )
+    return prefix
 
 
-def c_check(law: Law, notes: Sequence[str], single: bool, vectors: Mapping[str, np.ndarray]) -> str:
-    """A `main` that compares the compiled law with `sample_vectors`."""
-    rows = {name: [list(map(_double, row)) for row in table] for name, table in vectors.items()}
-    return render("check.c.j2", rows=rows, spans=_spans(law), **c_values(law, notes, single))
-
-
-def c_sequence_check(
-    law: Law, notes: Sequence[str], single: bool, samples: np.ndarray, stem: str
-) -> str:
-    """A `main` that compares the compiled law with `sample_sequences`."""
-    rows = [list(map(_double, row)) for row in samples]
-    values = c_values(law, notes, single, stem)
-    return render("sequence_check.c.j2", rows=rows, spans=_spans(law), **values)
-
-
-def _spans(law: Law) -> dict[str, str]:
-    return {c.name: _double(c.high - c.low if c.wrap else 0.0) for c in law.controls}
-
-
-def c_values(
-    law: Law, notes: Sequence[str], single: bool, stem: str = DEFAULT_STEM
-) -> dict[str, Any]:
-    suffix = "f" if single else ""
+def _dialect(single: bool) -> Dialect:
     library = {**{name: name for name in FUNCTIONS}, "abs": "fabs", "^": "pow"}
-    functions = {op: f"psp_{op}" if op in _OWN else name + suffix for op, name in library.items()}
-    dialect = Dialect(_float if single else _double, functions, state_prefix="psp_state->")
-    real = "float" if single else "double"
-    prefix = in_ascii(stem)
-    taken = [f"{prefix}_{word}" for word in ("state", "reset", "step") if law.memory]
-    values = code_values(law, notes, dialect, lambda name: is_free_in_c(name) and name not in taken)
-    arguments = ", ".join(f"{real} {name}" for name in values["inputs"])
-    return values | {"real": real, "f": suffix, "arguments": arguments, "prefix": prefix}
+    functions = {op: name + "f" * single for op, name in library.items()}
+    functions |= {op: f"psp_{op}" for op in _OWN}
+    functions |= {op: name.upper() if op in _MACROS else name for op, name in SWITCHES.items()}
+    largest = float(np.finfo(np.float32 if single else np.float64).max)
+    return Dialect(_float if single else _double, functions, {}, "psp_state->", largest)
 
 
 def _double(value: float) -> str:

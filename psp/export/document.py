@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Sequence
 
-from psp_control.psp.export.latex import formula_to_latex, name_to_latex
 from psp_control.psp.export.templates import render
+from psp_control.psp.formula.latex import formula_to_latex, name_to_latex
 from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call
 from psp_control.psp.law import Control, Law
@@ -26,11 +26,18 @@ _DEFINITIONS = {
 
 
 def latex_document(law: Law, notes: Sequence[str] = ()) -> str:
-    sides = [(c.name, f) for c, f in zip(law.controls, law.formulas, strict=True)]
+    sides = list(zip(law.lines, law.program.lines, strict=True))
     sides += [(name, Const(value)) for name, value in law.parameters.items()]
-    rows = [f"{name_to_latex(name)} &= {_in_lines(formula)}" for name, formula in sides]
+    rows = [f"{name_to_latex(name)} &= {_in_cases(formula)}" for name, formula in sides]
     limits = [_limit(c) for c in law.controls if math.isfinite(c.low) or math.isfinite(c.high)]
-    return render("document.tex.j2", notes=notes, rows=rows, limits=limits + _memory(law))
+    return render(
+        "document.tex.j2", notes=notes, rows=rows, limits=limits + _switches(rows) + _memory(law)
+    )
+
+
+def _switches(rows: Sequence[str]) -> list[str]:
+    sentence = r"$\mathrm{where}(c, a, b)$ is $a$ if $c$ holds, and otherwise $b$."
+    return [sentence] * any(r"\mathrm{where}\left(" in row for row in rows)
 
 
 def _memory(law: Law) -> list[str]:
@@ -45,6 +52,19 @@ def _memory(law: Law) -> list[str]:
         *dict.fromkeys(defined),
         *[f"On the right, ${name_to_latex(name)}$ is its last value." for name in law.lasts],
     ]
+
+
+def _in_cases(formula: Formula) -> str:
+    """A line that is a switch has a row for each branch."""
+    rows = []
+    while isinstance(formula, Call) and formula.op == "where":
+        condition, value = map(formula_to_latex, formula.args[:2])
+        rows.append(rf"{value} & \text{{if }} {condition}")
+        formula = formula.args[2]
+    if not rows:
+        return _in_lines(formula)
+    rows.append(rf"{formula_to_latex(formula)} & \text{{otherwise}}")
+    return "\\begin{cases}\n    " + " \\\\\n    ".join(rows) + "\n  \\end{cases}"
 
 
 def _in_lines(formula: Formula) -> str:
@@ -63,6 +83,9 @@ def _in_lines(formula: Formula) -> str:
 
 
 def _limit(control: Control) -> str:
+    if control.levels:
+        levels = ", ".join(map(_bound, control.levels))
+        return rf"${name_to_latex(control.name)}$ is taken to the nearest of $\{{{levels}\}}$."
     low, high = map(_bound, (control.low, control.high))
     return f"${name_to_latex(control.name)}$ is {control.limiting} $[{low}, {high}]$."
 

@@ -1,5 +1,6 @@
 """Write a formula in a language's infix notation, with its operations in the very same order."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
@@ -7,6 +8,11 @@ from psp_control.psp.formula.nodes import Call, Const, Formula, Name, names
 
 _SUM, _PRODUCT, _SIGN, _ATOM = range(4)
 _BINDING = {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "neg": _SIGN}
+# No language's own comparisons pass a NaN on, so each template defines these.
+SWITCHES = {
+    **{word: f"psp_{word}" for word in ("where", "and", "or", "not")},
+    **{"<": "psp_lt", "<=": "psp_le", ">": "psp_gt", ">=": "psp_ge"},
+}
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,7 @@ class Dialect:
     functions: Mapping[str, str]
     operators: Mapping[str, str] = field(default_factory=dict)  # those that differ from + - * /
     state_prefix: str = ""  # what reaches a member of the state; empty to keep the operators
+    largest: float = sys.float_info.max  # number
 
     def write(self, formula: Formula, identifiers: Mapping[str, str]) -> str:
         if isinstance(formula, Const):

@@ -2,29 +2,28 @@
 
 import io
 import math
-import os
-import shlex
-import shutil
-import subprocess
-import sys
-import tempfile
 import uuid
 import zipfile
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.export.c import c_source, c_values
+from psp_control.psp.export.c import CFiles
+from psp_control.psp.export.fmu_binary import NoBinary, binary_of
 from psp_control.psp.export.identifiers import in_ascii
 from psp_control.psp.export.templates import render
 from psp_control.psp.law import Law
 from psp_control.psp.version import VERSION
 
 _WRAPPER, _LAW = "fmu.c", "law.c"  # the first includes the second
-_PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
-_FLAGS = ("-std=c99", "-O2", "-ffp-contract=off", "-fPIC", "-shared", "-fvisibility=hidden")
+
+
+class Clock(NamedTuple):
+    """The unit of a law's time. FMI takes it to be the second, unless a unit declares another."""
+
+    unit: str
+    seconds: float
 
 
 class Fmu(NamedTuple):
@@ -39,28 +38,31 @@ def build_fmu(
     stem: str,
     starts: Mapping[str, float],
     stop_time: float | None = None,
+    clock: Clock | None = None,
 ) -> Fmu:
     """`starts` are the inputs' values until the importer sets them. An input t is its clock."""
     if not law.controls:
         raise InputError("This problem has no control, so an FMU would have no output.")
     identifier = in_ascii(stem)
-    source = c_source(law, notes, stem=identifier)
+    code = CFiles(law, notes, prefix=identifier)
+    source = code.source()
     inputs = {n: float(starts[n]) if math.isfinite(starts[n]) else 0.0 for n in law.inputs}
     inputs.pop("t", None)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
-    sources = {_WRAPPER: _wrapper(law, identifier, guid, inputs), _LAW: source}
-    description = _description(law, notes, identifier, guid, inputs, stop_time)
+    sources = {_WRAPPER: _wrapper(code, guid, inputs, clock), _LAW: source}
+    description = _description(law, notes, identifier, guid, inputs, stop_time, clock)
     files = {"modelDescription.xml": description.encode()}
     files |= {f"sources/{name}": text.encode() for name, text in sources.items()}
     try:
-        files |= _binary(sources, identifier)
-    except _NoBinary as cause:
+        files |= binary_of(sources, _WRAPPER, identifier)
+    except NoBinary as cause:
         advice = "Build it with the importing tool, or with: fmpy compile"
         return Fmu(_zipped(files), description, f"The FMU holds only source: {cause}. {advice}")
     return Fmu(_zipped(files), description, None)
 
 
-def _wrapper(law: Law, identifier: str, guid: str, inputs: Mapping[str, float]) -> str:
+def _wrapper(code: CFiles, guid: str, inputs: Mapping[str, float], clock: Clock | None) -> str:
+    law = code.law
     places = {name: f"psp_in[{i}]" for i, name in enumerate(inputs)} | {"t": "psp_time"}
     return render(
         "fmu.c.j2",
@@ -69,7 +71,8 @@ def _wrapper(law: Law, identifier: str, guid: str, inputs: Mapping[str, float]) 
         starts=[repr(value) for value in inputs.values()],
         passed=", ".join(places[name] for name in law.inputs),
         law_file=_LAW,
-        **c_values(law, (), False, identifier),
+        declares_time=clock is not None,
+        **code.values,
     )
 
 
@@ -80,6 +83,7 @@ def _description(
     guid: str,
     inputs: Mapping[str, float],
     stop_time: float | None,
+    clock: Clock | None,
 ) -> str:
     root = ElementTree.Element("fmiModelDescription")
     summary = " ".join(notes[: notes.index("")] if "" in notes else notes)
@@ -90,10 +94,13 @@ def _description(
     _set(kind, canGetAndSetFMUstate="true", canSerializeFMUstate="true")
     _child(_child(kind, "SourceFiles"), "File", name=_WRAPPER)
     labels = [*(law.inputs[name] for name in inputs), *(c.unit for c in law.controls)]
+    labels += [clock.unit] if clock else []
     if units := [unit for unit in dict.fromkeys(map(_printable, labels)) if unit]:
         definitions = _child(root, "UnitDefinitions")
         for unit in units:
-            _child(definitions, "Unit", name=unit)
+            element = _child(definitions, "Unit", name=unit)
+            if clock and unit == clock.unit:
+                _child(element, "BaseUnit", s=1, factor=clock.seconds)
     _child(_child(root, "LogCategories"), "Category", name="logStatusError")
     _child(root, "DefaultExperiment", startTime=0, stopTime=stop_time, stepSize=law.period or None)
 
@@ -109,10 +116,15 @@ def _description(
     for control in law.controls:
         real = variable(control.name, "output", "discrete" if law.period else "continuous")
         _set(real, unit=control.unit, min=control.low, max=control.high)
+    if clock:
+        name = "time"
+        while name in law.inputs or name in law.text:
+            name += "_"
+        _set(variable(name, "independent", "continuous"), unit=clock.unit)
     structure = _child(root, "ModelStructure")
     for tag in ("Outputs", "InitialUnknowns"):
         unknowns = _child(structure, tag)
-        for index in range(len(inputs), len(variables)):
+        for index in range(len(inputs), len(inputs) + len(law.controls)):
             _child(unknowns, "Unknown", index=index + 1)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True).decode() + "\n"
@@ -136,38 +148,6 @@ def _set(element: ElementTree.Element, **attributes: str | float | None) -> None
 def _printable(text: str) -> str:
     """XML cannot hold control characters, even escaped."""
     return "".join(c if c.isprintable() else " " for c in text).strip()
-
-
-class _NoBinary(Exception):
-    pass
-
-
-def _binary(sources: Mapping[str, str], identifier: str) -> dict[str, bytes]:
-    if sys.platform not in _PLATFORMS:
-        raise _NoBinary(f"FMI 2.0 has no name for the platform {sys.platform}")
-    system, ending = _PLATFORMS[sys.platform]
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in sources.items():
-            Path(folder, name).write_text(text, "utf-8")
-        library = Path(folder, identifier + ending)
-        command = [*_compiler(), *_FLAGS, _WRAPPER, "-o", library.name, "-lm"]
-        try:
-            done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace")
-        except OSError as error:
-            raise _NoBinary(f"{command[0]} did not start ({error.strerror})") from error
-        if done.returncode or not library.exists():
-            raise _NoBinary(f"{command[0]} failed ({done.stderr.strip()[:300]})")
-        bits = 64 if sys.maxsize > 2**32 else 32
-        return {f"binaries/{system}{bits}/{library.name}": library.read_bytes()}
-
-
-def _compiler() -> list[str]:
-    if chosen := shlex.split(os.environ.get("CC", ""), posix=os.name == "posix"):
-        return chosen
-    for name in ("cc", "gcc", "clang"):
-        if path := shutil.which(name):
-            return [path]
-    raise _NoBinary("no C compiler was found (cc, gcc, clang, or the one that CC names)")
 
 
 def _zipped(files: Mapping[str, bytes]) -> bytes:

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable
 
-from psp_control.psp.export.latex import GREEK
+from psp_control.psp.formula.latex import GREEK
 from psp_control.psp.formula.nodes import FUNCTIONS
 
 _C_KEYWORDS = """

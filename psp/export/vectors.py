@@ -8,11 +8,11 @@ import numpy as np
 
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS, evaluate, interpret
-from psp_control.psp.formula.nodes import Formula
+from psp_control.psp.formula.nodes import SWITCHING, Formula
 from psp_control.psp.law import Control, Law
 from psp_control.psp.storage import to_csv
 
-_EXACT = ("neg", "abs", "sign", "floor", "min", "max", "clip")
+_EXACT = ("neg", "abs", "sign", "floor", "min", "max", "clip", *SWITCHING)
 _ULPS = 4  # of error in each other operation; maths libraries keep well within it
 _TRIALS = 32
 _EACH = 32  # points along the flight, and as many scattered over its ranges
@@ -29,8 +29,7 @@ def sample_vectors(
         values = dict(zip(law.inputs, points.T, strict=True))
         for control, formula in zip(law.controls, law.formulas, strict=True):
             command = evaluate(formula, values) + np.zeros(len(points))
-            tolerance = rounding_error(formula, values, real)
-            tolerance += _limiting_error(control, command, real)
+            tolerance = _tolerance(control, command, rounding_error(formula, values, real), real)
             table = np.column_stack([points, control.limit(command), tolerance])
             vectors[control.name] = table[np.isfinite(table).all(axis=1)]
             if not len(vectors[control.name]):
@@ -47,9 +46,9 @@ def sample_sequences(law: Law, flown: Mapping[str, np.ndarray], single: bool) ->
     rows = []
     for points in _points(law, flown, real):
         commands, errors = rounding_in_sequence(law, points, real)
-        by_control = list(zip(law.controls, commands.T, strict=True))
-        expected = np.transpose([control.limit(command) for control, command in by_control])
-        errors += np.transpose([_limiting_error(*pair, real) for pair in by_control])
+        by_control = list(zip(law.controls, commands.T, errors.T, strict=True))
+        expected = np.transpose([control.limit(command) for control, command, _ in by_control])
+        errors = np.transpose([_tolerance(*each, real) for each in by_control])
         table = np.column_stack([np.arange(len(points)), points, expected, errors])
         rows.append(table[np.logical_and.accumulate(np.isfinite(table).all(axis=1))])
     if not any(map(len, rows)):
@@ -69,9 +68,15 @@ def _points(law: Law, flown: Mapping[str, np.ndarray], real: type) -> list[np.nd
         ]
 
 
-def _limiting_error(control: Control, command: np.ndarray, real: type) -> np.ndarray:
+def _tolerance(control: Control, command: np.ndarray, error: np.ndarray, real: type) -> np.ndarray:
+    """Of the control, for a command with this error."""
+    rounding = _ULPS * float(np.finfo(real).eps)
     reach = abs(command) + (abs(control.low) + abs(control.high) if control.wrap else 0)
-    return _ULPS * np.finfo(real).eps * reach
+    error = error + rounding * reach
+    if not control.levels:
+        return error
+    leap = control.limit(command + error) - control.limit(command - error)
+    return leap + rounding * max(map(abs, control.levels))
 
 
 def rounding_error(formula: Formula, values: Mapping[str, np.ndarray], real: type) -> np.ndarray:

@@ -41,6 +41,7 @@ class Bounded(Protocol):
     def levels(self) -> tuple[float, ...]: ...
     @property
     def thresholds(self) -> list[float]: ...
+    def limit(self, command: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Recurrence:
     updates: dict[str, Formula]  # by state; none reads another state, so any order will do
     meanings: dict[str, Formula]  # by state, but for STARTED: its operator, or its control's name
     outputs: dict[Formula, str]  # the step that holds each operator's or last control's value
+    terms: dict[str, str]  # the step that holds each term, unless that is a bare number or input
 
     def advance(
         self, values: Mapping[str, Any], fold: Callable[[Formula, Any], Any] = evaluate
@@ -111,6 +113,7 @@ class _Lowering:
             self.step(f"command_{j}", self.value(formula))
             for j, formula in enumerate(self.formulas, 1)
         ]
+        values = [(node, self.value(node)) for node in self.terms]
         updates: dict[Formula, Formula] = self.integrated(commands if holding else [])
         for control, command in zip(self.controls, commands, strict=True):
             if control.name in self.lasts:
@@ -124,6 +127,11 @@ class _Lowering:
             updates=by_state | ({STARTED: Const(1.0)} if lags else {}),
             meanings={STATE + label: kept for kept, label in self.labels.items()},
             outputs=outputs,
+            terms={
+                self.terms[node]: step.name
+                for node, step in values
+                if isinstance(step, Name) and step.name in self.steps
+            },
         )
 
     def step(self, label: str, formula: Formula) -> Name:
@@ -153,7 +161,7 @@ class _Lowering:
         if node.op not in MEMORY_OPERATORS:
             value = call(node.op, *[self.value(arg, tried) for arg in node.args])
             term = self.terms.get(node) if self.terms else None
-            return self.step(term, value) if term else value
+            return self.step(f"term_{term}", value) if term else value
         if node.op != "integral":
             return self.filtered(node, tried)
         label = self.labels[node]

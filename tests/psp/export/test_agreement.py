@@ -15,10 +15,10 @@ from scipy.integrate import solve_ivp
 
 from psp_control.psp.export.c import c_source
 from psp_control.psp.export.document import latex_document
-from psp_control.psp.export.latex import formula_to_latex
 from psp_control.psp.export.scripts import matlab_function, numpy_module, sympy_module
 from psp_control.psp.export.single import in_single_precision
 from psp_control.psp.export.vectors import rounding_error
+from psp_control.psp.formula.latex import formula_to_latex
 from psp_control.psp.formula.nodes import call, substitute
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.law import Control, Law

@@ -6,10 +6,10 @@ import casadi
 import numpy as np
 import pytest
 
-from psp_control.psp.export.latex import formula_to_latex
 from psp_control.psp.export.scripts import sympy_module
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS, evaluate
 from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS
+from psp_control.psp.formula.latex import formula_to_latex
 from psp_control.psp.formula.mean_value import SLOPES
 from psp_control.psp.formula.nodes import SWITCHING, Name, call, constants_of, map_constants
 from psp_control.psp.formula.parser import parse

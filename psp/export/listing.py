@@ -1,0 +1,135 @@
+"""A law spelt in one language, piece by piece, for that language's template to arrange."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from psp_control.psp.export.expression import Dialect
+from psp_control.psp.export.identifiers import identifiers
+from psp_control.psp.formula.nodes import Formula, Name, names, parts, without_clip
+from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.program import Program
+from psp_control.psp.formula.recurrence import STARTED, STATE, STEP
+from psp_control.psp.law import Control, Law
+
+Envelope = Mapping[str, tuple[float, float]]  # the range in which each input was checked
+
+
+class Assignment(NamedTuple):
+    target: str
+    formula: str
+    is_constant: bool  # it reads no name
+
+
+def code_values(
+    law: Law,
+    notes: Sequence[str],
+    dialect: Dialect,
+    is_free: Callable[[str], bool],
+    envelope: Envelope | None = None,
+) -> dict[str, Any]:
+    """What every template of code needs. Memory is lowered if the dialect keeps state."""
+    listing = _Listing(law, dialect, is_free)
+    spelt, program = listing.spelt, listing.program
+    renamed = [f"{name} is {new}" for name, new in listing.own.items() if new != name]
+    formulas = [*program.lines, *listing.updates.values()]
+    read = {name for formula in formulas for name in names(formula)}
+    used = {part.op for part in parts(formulas)}
+    return {
+        "notes": [*notes, f"In this code, {', '.join(renamed)}."] if renamed else notes,
+        "inputs": [spelt[name] for name in law.inputs],
+        "unread": [spelt[name] for name in law.inputs if name not in read],
+        "used": used,
+        "terms": listing.terms(program),
+        "controls": [listing.control(number) for number in range(len(law.controls))],
+        "clips": any(not control.thresholds for control in law.controls),
+        "wraps": any(control.wrap for control in law.controls),
+        "memory": listing.memory(),
+        "envelope": listing.limits(envelope) if envelope and law.inputs else [],
+        "in_envelope": listing.in_envelope,
+    }
+
+
+class _Listing:
+    def __init__(self, law: Law, dialect: Dialect, is_free: Callable[[str], bool]) -> None:
+        self.law, self.dialect = law, dialect
+        controls = [control.name for control in law.controls]
+        self.own = identifiers([*law.inputs, *controls, *law.program.terms], is_free)
+        (self.in_envelope,) = identifiers(
+            ["in_envelope"], lambda name: name not in self.own.values()
+        ).values()
+        self.spelt, program = dict(self.own), law.program
+        self.updates: dict[str, Formula] = {}
+        if law.memory and dialect.state_prefix:
+            recurrence = law.recurrence
+            self.updates = {name: without_clip(f) for name, f in recurrence.updates.items()}
+            commands = map(Name, recurrence.commands)
+            program = Program(tuple(recurrence.steps), (*recurrence.steps.values(), *commands))
+            self._spell_memory()
+        self.program = program.mapped(without_clip)
+
+    def _spell_memory(self) -> None:
+        """A step that holds a term has the term's name."""
+        recurrence = self.law.recurrence
+        plain = identifiers([name.removeprefix(STEP) for name in recurrence.steps], str.isascii)
+        self.spelt |= {STEP + name: f"psp_{new}" for name, new in plain.items()}
+        self.spelt |= {step: self.own[term] for term, step in recurrence.terms.items()}
+        for name in recurrence.updates:
+            self.spelt[name] = self.dialect.state_prefix + name.removeprefix(STATE)
+
+    def assignment(self, name: str, formula: Formula) -> Assignment:
+        text = self.dialect.write(formula, self.spelt)
+        return Assignment(self.spelt[name], text, not names(formula))
+
+    def terms(self, program: Program) -> list[Assignment]:
+        return [self.assignment(*pair) for pair in zip(program.terms, program.lines, strict=False)]
+
+    def control(self, number: int) -> dict[str, Any]:
+        control, command = self.law.controls[number], self.program.commands[number]
+        terms = self.program.terms
+        alone = Program(terms, (*self.program.lines[: len(terms)], command)).without_unused()
+        return {
+            "name": self.spelt[control.name],
+            "original": control.name,
+            "terms": self.terms(alone),
+            "command": self.dialect.write(command, self.spelt),
+            "unread": [self.spelt[name] for name in self.law.inputs if name not in alone.reads],
+            **self._limit(control, number),
+        }
+
+    def _limit(self, control: Control, number: int) -> dict[str, Any]:
+        """The function that limits a command, and what follows the command in a call of it."""
+        spell = self.dialect.number
+        if not control.thresholds:
+            return {
+                "limit": "psp_wrap" if control.wrap else "psp_clip",
+                "bounds": f", {spell(control.low)}, {spell(control.high)}",
+                "steps": [],
+            }
+        steps = zip(control.thresholds, control.levels[1:], strict=True)
+        return {
+            "limit": f"psp_nearest_level_{number + 1}",
+            "bounds": "",
+            "lowest": spell(control.levels[0]),
+            "steps": [(spell(threshold), spell(level)) for threshold, level in steps],
+        }
+
+    def memory(self) -> dict[str, Any] | None:
+        if not self.updates:
+            return None
+        meanings = {
+            name: f"the last {kept.name}" if isinstance(kept, Name) else to_text(kept)
+            for name, kept in self.law.recurrence.meanings.items()
+        } | {STARTED: "1 after the first sample"}
+        return {
+            "states": [(name.removeprefix(STATE), meanings[name]) for name in self.updates],
+            "updates": [self.assignment(*pair) for pair in self.updates.items()],
+        }
+
+    def limits(self, envelope: Envelope) -> list[tuple[str, str, str]]:
+        """The low end, the identifier and the high end of each input."""
+        most, spell = self.dialect.largest, self.dialect.number
+        found = []
+        for name in self.law.inputs:
+            low, high = (min(max(end, -most), most) for end in envelope[name])
+            found.append((spell(low), self.spelt[name], spell(high)))
+        return found
