@@ -10,6 +10,8 @@ from psp_control.experiments.experiment.run import run_experiment
 from psp_control.experiments.export.run import export, load_law
 from psp_control.experiments.optimum.run import optimum
 from psp_control.experiments.own_simulator.search import search
+from psp_control.experiments.proof.certificate import check_certificate
+from psp_control.experiments.proof.run import prove
 from psp_control.experiments.report.validation import validate
 from psp_control.experiments.reproduce.run import reproduce
 from psp_control.experiments.storage.run_folder import Run, load_run
@@ -30,6 +32,7 @@ __all__ = [
     "__version__",
     "analyze",
     "check",
+    "check_certificate",
     "evolve",
     "export",
     "from_control",
@@ -40,6 +43,7 @@ __all__ = [
     "new_problem",
     "optimum",
     "problems",
+    "prove",
     "reproduce",
     "resume",
     "run_experiment",

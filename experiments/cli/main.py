@@ -18,6 +18,7 @@ from psp_control.experiments.cli.montecarlo import montecarlo
 from psp_control.experiments.cli.new import new
 from psp_control.experiments.cli.optimum import optimum
 from psp_control.experiments.cli.problems import problems
+from psp_control.experiments.cli.prove import prove
 from psp_control.experiments.cli.reproduce import reproduce
 from psp_control.experiments.cli.resume import resume
 from psp_control.experiments.cli.simulate import simulate
@@ -46,6 +47,7 @@ for command in (
     optimum,
     montecarlo,
     analyze,
+    prove,
     validate,
     export,
     experiment,

@@ -1,0 +1,1 @@
+"""`psp prove`: the region that it returns, its certificate and its figure."""

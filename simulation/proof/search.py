@@ -1,0 +1,94 @@
+"""Grow a proof for as long as time allows and it still gains, and measure how much it holds."""
+
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from psp_control.simulation.proof.growth import Growth
+from psp_control.simulation.proof.proof import BOX, STARTS, Proof
+from psp_control.simulation.proof.rest import NotProvedError
+
+_SHRINK, _CORE_TRIALS = 4.0, 20
+_FIRST_FACTOR, _LAST_FACTOR = 4.0, 1.02  # by which an ellipsoid tries to outgrow the last
+_LEAST_WORK = 1.0  # seconds of work before a patch may count as finished
+_RECENT, _SLIGHT = 1 / 3, 0.01  # it is finished if two thirds of its work gained under 1 %
+_SAMPLES, _FIRST_SAMPLES = 2**15, 2**8  # of the box, for the simulated region
+
+
+def find_core(proof: Proof) -> None:
+    radius = _covering_radius(proof)
+    for _ in range(_CORE_TRIALS):
+        if proof.add_ellipsoid(radius):
+            return
+        radius /= _SHRINK
+    raise NotProvedError(
+        "No ellipsoid about the rest point could be shown to shrink. The loop may be barely "
+        "stable or very stiff, or have a sharp kink at rest, such as a control at its bound."
+    )
+
+
+def grow(proof: Proof, deadline: float, watch: Callable[[], None]) -> bool:
+    """`deadline` is on the monotonic clock. Returns whether it ended by itself before that."""
+    if proof.has_memory:
+        trials = proof.radii[0] / _SHRINK ** np.arange(_CORE_TRIALS // 4)
+        any(proof.add_opening(radius) for radius in trials.tolist())
+    _enlarge(proof.add_ellipsoid, proof.radii[-1], _covering_radius(proof), deadline)
+    if proof.opening:
+        _enlarge(proof.add_opening, proof.opening, _covering_radius(proof), deadline)
+    starts = proof.tilings[STARTS].patch
+    growing = [Growth(proof, BOX)]
+    if np.isfinite(starts.half_widths).all():
+        growing.insert(0, Growth(proof, STARTS))
+    while growing and time.monotonic() < deadline:
+        watch()
+        growth = min(growing, key=lambda growth: growth.work)
+        if not growth.advance() or _finished(growth):
+            growing.remove(growth)
+    return not growing
+
+
+def _finished(growth: Growth) -> bool:
+    """The starts are worth any work while all may yet be covered. Otherwise the box holds them."""
+    if growth.name == STARTS and growth.proof.starts_in_box and growth.all_converge:
+        return False
+    if growth.name == STARTS and growth.work > _LEAST_WORK:
+        return True
+    return growth.work > _LEAST_WORK and growth.gain(_RECENT) < _SLIGHT
+
+
+def _covering_radius(proof: Proof) -> float:
+    """Of an ellipsoid that holds the whole box."""
+    order = proof.machine.order
+    farthest = abs(proof.box - proof.design.rest[:order]).max(axis=0)
+    return 1.01 * float(np.linalg.norm(abs(proof.design.shape[:, :order]) @ farthest))
+
+
+def _enlarge(add: Callable[[float], bool], radius: float, most: float, deadline: float) -> None:
+    factor = _FIRST_FACTOR
+    while factor > _LAST_FACTOR and radius < most and time.monotonic() < deadline:
+        if add(larger := min(radius * factor, most)):
+            radius = larger
+        else:
+            factor = math.sqrt(factor)
+
+
+def simulated_volume(proof: Proof, work: float) -> float | None:
+    """Of the starts in the box that come to rest: the proved ones, and a sample of the others.
+
+    The sample doubles until it has cost `work`. None if the region is too small for it to hit.
+    """
+    from scipy.stats import qmc
+
+    machine, box = proof.machine, proof.tilings[BOX].patch
+    sampler, begun = qmc.Sobol(machine.order, seed=1), machine.work
+    count = proved = further = 0
+    while count < _SAMPLES and machine.work - begun < work:
+        points = box.at(2 * sampler.random(count or _FIRST_SAMPLES) - 1)
+        inside = proof.contains(points)
+        further += int(machine.simulate(proof.model, proof.goal(), points[~inside]).sum())
+        count, proved = count + len(points), proved + int(inside.sum())
+    if not proved + further:
+        return None
+    return min(proof.volume() + box.volume * further / count, box.volume)
