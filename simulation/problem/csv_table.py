@@ -31,6 +31,7 @@ _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")  # but not a spreadsheet's
 # What stands where a number was meant: one with a unit or a sign beside it, and a missing one.
 _NEAR_NUMERAL = re.compile(r"(?!1/\D)\W{0,3}\d[\d.,' eE+/-]*\S{0,6}")
 _MISSING = re.compile(r"[-+]?(nan|inf\w*|∞)|#?n/?a|null|none|#.*|\?*", re.IGNORECASE)
+_ZERO = re.compile(r"[-+]?0[.,]?0*")
 _PROSE = re.compile(r"[^\W\d].*[ :=]")  # the start of a title or a note, and of no mistyped number
 _LAYOUTS = (
     "Give a grid with the second axis above it and an empty corner, or a column for each axis and "
@@ -71,7 +72,11 @@ def _table(text: str, most_values: int) -> CsvTable:
         raise InputError(f"more than the {most_values:,} values that the limit leaves.")
     if len(columns) > 4 and not is_grid:
         raise InputError(f"{len(columns)} columns of numbers, but no axis above them. {_LAYOUTS}")
-    _refuse_lost_data(rows[:first][::-1], rows[first], columns, above=True)
+    above = rows[:first][::-1]
+    if any(_ZERO.fullmatch(_cells(row, columns)[0]) for row in rows[first:stop]):
+        # The axis has its zero, so a row of dashes gives the units of pure numbers.
+        above = [row for row in above if not all(map(is_dash, _cells(row, columns)))]
+    _refuse_lost_data(above, rows[first], columns, above=True)
     _refuse_lost_data(rows[stop:], rows[stop - 1], columns, above=False)
     taken = [Row(row.line, _cells(row, columns)) for row in rows[first:stop]]
     axes, values = _on_grid(*(_grid if is_grid else _list)(taken, delimiter))

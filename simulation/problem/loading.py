@@ -161,6 +161,7 @@ def _problem(
         envelope=_envelope(file.law, scope, inputs),
         method=file.simulation.method,
         time_unit=time_unit,
+        labels=file.law.labels,
         requirements=read_requirements(file.requirements, scope, phases),
     )
     check_timing(problem)

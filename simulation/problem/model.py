@@ -253,6 +253,7 @@ class Problem:
     cases: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     case: str = ""  # the first of `cases`, whose values `parameters` holds
     requirements: Requirements = Requirements()
+    labels: Mapping[str, str] = field(default_factory=dict)  # in python-control, by name
 
     @property
     def formulas(self) -> list[Formula]:

@@ -122,6 +122,7 @@ class Law(Table):
     memory: int = Field(default=0, ge=0, le=50)
     form: str | dict[str, str] | None = None
     envelope: dict[str, Range] = Field(default_factory=dict)
+    labels: dict[str, str] = Field(default_factory=dict)
 
 
 class Spread(Table):

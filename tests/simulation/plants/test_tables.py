@@ -99,7 +99,7 @@ FIVE = "-2,-4.5\n-1,-2\n0,0\n0.5,1.25\n1500,3000.5\n"
         (" (2.0); (4.5)\n (1.0); (2.0)\n -   ; -   \n 0.5 ; 1.25 \n 1500.0 ; 3000.5 \n", []),
         ("2-;4,5-\n1-;2-\n0;0\n0,5;1,25\n1.500;3.000,5", []),
         ("Engine 2 at 3000 rpm\nx, y\n" + FIVE.replace(",", ", "), [1, 2]),
-        (f"x,y\n{FIVE}\nSource: NASA TM 1234, 1999\n", [1, 8]),
+        (f"x,y\n-,-\n{FIVE}\nSource: NASA TM 1234, 1999\n", [1, 2, 9]),
         (f"2024\nRun,2,3000\n# by hand\nx,y\n1/min,-\n{FIVE}Page 1,2\n", [1, 2, 3, 4, 5, 11]),
     ],
     ids=["brackets", "accounting", "trailing minus", "title", "note", "all around"],
