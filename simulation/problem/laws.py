@@ -124,6 +124,7 @@ def _checked(problem: Problem, program: Program, parameters: Mapping[str, float]
     """With numbers for the parameters, if the problem lets a law read and remember all that."""
     given = {**problem.parameters, **parameters}
     values = {name: Const(value) for name, value in given.items() if name not in program.terms}
+    _check_same_in_all_cases(problem, program)
     program = program.mapped(lambda line: substitute(line, values))
     terms, lines = program.term_formulas(), {}
     for name, line in zip([*program.terms, *_control_names(problem)], program.lines, strict=True):
@@ -138,6 +139,18 @@ def _checked(problem: Problem, program: Program, parameters: Mapping[str, float]
                     "Set law.period above 0."
                 )
     return Program(program.terms, tuple(lines.values())).without_unused()
+
+
+def _check_same_in_all_cases(problem: Problem, program: Program) -> None:
+    """Only an input follows the case. Any other name stands for numbers, fixed once."""
+    for read in program.reads:
+        sensed = read in problem.inputs and read not in problem.parameters
+        for name in [] if sensed else names(problem.definitions.get(read, Name(read))):
+            if len({values.get(name) for values in problem.cases.values()}) > 1:
+                raise InputError(
+                    f"'{name}' differs between the cases, and a law knows the case only through "
+                    f"its inputs. Put a definition that reads '{name}' in law.inputs, and use it."
+                )
 
 
 def _check_readable(problem: Problem, name: str) -> None:

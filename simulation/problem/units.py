@@ -11,9 +11,90 @@ from psp_control.psp.extras import import_extra
 from psp_control.psp.formula.tokens import plain
 
 _LONGEST_LABEL = 60  # characters
-# Engineers seldom mean by these what Pint does: a yarn count, coulombs, farads, a year, and so on.
-_SPELLINGS = {r"\bNm\b": "N*m", r"(?:\bdeg\s*|°\s*)([CF])\b": r"deg\1", r"^\s*-\s*$": "1"}
-_AMBIGUOUS = re.compile(r"\b(?:C|F|R|a|u|pu|nm|mil|mils|ton|tons|PS|pc|ct|count|counts)\b")
+_RUN_TOGETHER = re.compile(r"\b([mckM]?N)(?=[ms])(mm|m)?(s)?\b(\^-?\d+|\^\(-?\d+\))?")  # kNm, Nms
+_SPELLINGS = {
+    r"\b(Pa|[mk]?[JVW])s\b": r"(\1*s)",
+    r"\bamps?\b": "A",
+    r"\bAU\b": "au",
+    r"(?:\bdeg\s*|°\s*)([CF])\b": r"deg\1",
+    r"^\s*-\s*$": "1",
+}
+# Engineers seldom mean by these what Pint does: coulombs, farads, a year, a dose, and so on.
+_AMBIGUOUS = re.compile(
+    r"\b(?:C|F|R|a|u|pu|nm|pH|mil|mils|ton|tons|PS|pc|ct|count|counts|rads|gs|kgs)\b"
+)
+_UNCLEAR_DIVISOR = re.compile(r"/\s*[^\s*·/()]+(?:\s*[*·]\s*|\s+)[^\W\d]")  # J/kg K
+# Pint finds some prefix and some unit in almost any letters: TU is a tera-enzyme-unit. So a short
+# form counts only for these units, and only with the prefixes that each is used with.
+_PREFIXED = {
+    **dict.fromkeys(("second", "radian", "henry", "farad", "tesla"), "nano micro milli"),
+    **dict.fromkeys(("meter", "gram", "liter", "mole"), "micro milli centi deci kilo"),
+    **dict.fromkeys(
+        [
+            "newton",
+            "pascal",
+            "joule",
+            "watt",
+            "hertz",
+            "volt",
+            "ampere",
+            "ohm",
+            "watt_hour",
+            "ampere_hour",
+            "bar",
+            "calorie",
+        ],
+        "micro milli hecto kilo mega giga",
+    ),
+}
+_UNPREFIXED = [
+    "minute",
+    "hour",
+    "day",
+    "week",
+    "year",
+    "degree",
+    "arcminute",
+    "arcsecond",
+    "turn",
+    "revolutions_per_minute",
+    "revolutions_per_second",
+    "kelvin",
+    "degree_Celsius",
+    "degree_Fahrenheit",
+    "degree_Rankine",
+    "inch",
+    "foot",
+    "yard",
+    "mile",
+    "nautical_mile",
+    "astronomical_unit",
+    "knot",
+    "mile_per_hour",
+    "kilometer_per_hour",
+    "foot_per_second",
+    "meter_per_second",
+    "pound",
+    "ounce",
+    "slug",
+    "metric_ton",
+    "force_pound",
+    "force_kilogram",
+    "horsepower",
+    "gallon",
+    "pound_force_per_square_inch",
+    "standard_atmosphere",
+    "british_thermal_unit",
+    "cubic_centimeter",
+    "weber",
+    "standard_gravity",
+    "percent",
+    "ppm",
+    "millimeter_Hg",
+]
+_FAMILIAR = {*_UNPREFIXED} | {
+    prefix + unit for unit, prefixes in _PREFIXED.items() for prefix in ("", *prefixes.split())
+}
 _MASS_OR_NOT = ("g", "lb")  # also a load factor, and a force
 
 _PLAIN_FACTOR = 4.0  # up to this, a number such as 2 or 1/2 is not there to convert a unit,
@@ -73,21 +154,31 @@ class Unit:
 def read_unit(label: str) -> Unit | None:
     """None if it is unknown, or could mean two things."""
     registry, text = _registry(), plain(label)
+    text = _RUN_TOGETHER.sub(_as_product, text)
     for pattern, meaning in _SPELLINGS.items():
         text = re.sub(pattern, meaning, text)
     if not text.strip() or len(text) > _LONGEST_LABEL or _AMBIGUOUS.search(text):
+        return None
+    if _UNCLEAR_DIVISOR.search(text.replace("**", "^")):
         return None
     unit = Unit()
     try:
         # As floats, a tower of powers overflows at once. As integers it would take for ever.
         text = re.sub(r"(?<![\w.])\d[\w.]*", lambda number: repr(float(number[0])), text)
         for name, power in registry.parse_units_as_container(text).items():
+            if name.removeprefix("delta_") not in _FAMILIAR and name not in text:
+                return None
             unit *= _named(name) ** float(power)
     except Exception:  # Pint's parser raises errors of many kinds
         return None
     if not 0 < unit.scale < math.inf:
         return None
     return replace(unit, numbers=1.0) if text.strip() in _MASS_OR_NOT else unit
+
+
+def _as_product(found: re.Match[str]) -> str:
+    """A power belongs to the last factor, as in Nm^2, and a slash before it divides by all."""
+    return "(" + "*".join(filter(None, found.groups()[:3])) + (found[4] or "") + ")"
 
 
 def _named(name: str) -> Unit:

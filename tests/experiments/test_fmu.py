@@ -1,7 +1,9 @@
 """FMUs, as FMPy sees them."""
 
 import itertools
+import platform
 import shutil
+import subprocess
 import sys
 import zipfile
 from dataclasses import replace
@@ -174,3 +176,49 @@ def test_without_a_compiler_it_says_so_and_fmpy_builds_it(psp, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["fmpy", "compile", "pid.fmu"])
     fmpy_command.load()()
     assert step(started(Path("pid.fmu").resolve()), 0.0, 0.1, 0.1) == pytest.approx(-0.2)
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_a_float_clock_gets_one_sample_in_each_step(pid, summed):
+    unit, controller, now = pid(), PID.controller(), np.float32(0)
+    for k in range(3000):
+        then = now + np.float32(0.1) if summed else np.float32((k + 1) * 0.1)
+        length, x = np.float32(0.1) if summed else then - now, 0.3 * np.cos(k)
+        found = step(unit, float(now), float(length), x)
+        assert found == pytest.approx(controller.step(x), abs=1e-12), k
+        now = then
+
+
+def test_a_unit_of_time_is_declared(tmp_path):
+    problem = problem_from_text(
+        SERVO.replace("format = 1", 'format = 1\ntime_unit = "min"'), "servo"
+    )
+    (path,) = export(problem, "fmu", law="-x", out=tmp_path / "slow.fmu").files
+    model = fmpy.read_model_description(path)
+    clock = model.modelVariables[-1]
+    assert validate_fmu(str(path)) == [] and (clock.causality, clock.unit) == ("independent", "min")
+    (minute,) = [unit.baseUnit for unit in model.unitDefinitions if unit.name == "min"]
+    assert (minute.s, minute.factor) == (1, 60)
+    unit = started(path)
+    assert step(unit, 0.0, 0.1, 0.5) == -0.5 and unit.getReal([clock.valueReference]) == [0.1]
+
+
+def test_two_units_link_into_one_program(tmp_path):
+    for name in ("one", "two"):
+        (path := tmp_path / f"{name}.fmu").write_bytes(build_fmu(PID, [], name, {"x": 0}).archive)
+        zipfile.ZipFile(path).extractall(tmp_path / name)
+    (tmp_path / "main.c").write_text(
+        "const char *one_fmi2GetVersion(void), *two_fmi2GetVersion(void);"
+        "int main(void) { return *one_fmi2GetVersion() != *two_fmi2GetVersion(); }"
+    )
+    strict = ["gcc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+    sources = ["main.c", "one/sources/fmu.c", "two/sources/fmu.c"]
+    subprocess.run([*strict, *sources, "-lm"], cwd=tmp_path, check=True)
+    subprocess.run(["./a.out"], cwd=tmp_path, check=True)
+    headers = Path(fmpy.__file__).with_name("c-code")  # the signatures are the standard's
+    subprocess.run([*strict, f"-I{headers}", "-c", sources[1]], cwd=tmp_path, check=True)
+
+
+def test_an_arm_computer_writes_only_source(monkeypatch):
+    monkeypatch.setattr(platform, "machine", lambda: "arm64")
+    assert "no folder for the processor arm64" in build_fmu(PID, [], "pid", {"x": 0}).no_binary
