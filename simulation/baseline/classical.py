@@ -1,16 +1,20 @@
-"""The classical design that fits a problem: LQR for a regulator, guidance for a lander."""
+"""The classical design that fits a problem: LQR, with any feed-forward, or guidance."""
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.regulation import regulation_of, why_not
 from psp_control.simulation.baseline.linear_tangent import LinearTangent, linear_tangent
 from psp_control.simulation.baseline.lqr import lqr_law
+from psp_control.simulation.baseline.tracker import tracking_baseline
 from psp_control.simulation.baseline.zem_zev import zem_zev_law
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.course import course_of
 
 
 def classical_baseline(problem: Problem) -> Law | LinearTangent:
     """Raises `InputError`, with the reason, if none fits."""
+    if course := course_of(problem):
+        return tracking_baseline(course).law
     if regulation_of(problem) is not None:
         return lqr_law(problem)
     refusals = []

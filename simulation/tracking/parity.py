@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.memory import MEMORY_OPERATORS
 from psp_control.psp.formula.nodes import (
     DELAY,
     Call,
@@ -67,6 +68,10 @@ class Parities:
                 found.append({name for name, bit in self._bits.items() if bit & flips})
         return found
 
+    def allows(self, flipped: Iterable[str]) -> bool:
+        flips = sum(self._bits[name] for name in flipped)
+        return not any((bits & flips).bit_count() % 2 for bits in self._equations.values())
+
     def sign(self, formula: Formula, flipped: Iterable[str]) -> int:
         flips = sum(self._bits[name] for name in flipped)
         return -1 if ((self.of(formula) or EVEN) & flips).bit_count() % 2 else 1
@@ -89,14 +94,14 @@ class Parities:
         if op in ("*", "/"):
             first, second = map(self.of, args)
             return None if first is None or second is None else first ^ second
-        if op in _ODD_FUNCTIONS:
+        if op in _ODD_FUNCTIONS or MEMORY_OPERATORS.get(op) == 1:
             return self.of(args[0])
         if op in _EVEN_FUNCTIONS or ((power := whole_exponent(node)) and power % 2 == 0):
             list(map(self.of, args))  # each must still have a sign
             return EVEN
         if whole_exponent(node):
             return self.of(args[0])
-        if op in ("atan2", DELAY):
+        if op in ("atan2", DELAY) or MEMORY_OPERATORS.get(op) == 2:
             self.even(args[1])
             return self.alike(args[0], *args[2:])
         if op == "where":

@@ -10,7 +10,7 @@ from psp_control.psp.law import Control
 from psp_control.simulation.analysis.regulation import Regulation, regulation_of
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.parity import Parities
-from psp_control.simulation.tracking.task import Tracking, tracking_of
+from psp_control.simulation.tracking.task import Tracking, reference_parameters, tracking_of
 
 _ZERO = 1e-7  # of a typical change; what a solver, or sin(pi), leaves of an exact zero
 
@@ -27,6 +27,16 @@ class Mirror:
     # symmetric law then leaves it only by a disturbance or by rounding.
     balanced_start: bool
 
+    def allows(self, formula: Formula, sign: int) -> bool:
+        """Whether a formula of the inputs and last controls takes this sign in the mirror."""
+        signs = {**self.controls, **self.inputs}
+        flipped = [name for name in signs if signs[name] < 0]
+        parities = Parities(flipped, {})
+        found = parities.of(formula)
+        return parities.allows(flipped) and (
+            found is None or parities.sign(formula, flipped) == sign
+        )
+
 
 def mirrors_of(problem: Problem) -> list[Mirror]:
     """Independent symmetries, which a law can share without losing anything that it needs.
@@ -42,15 +52,6 @@ def mirrors_of(problem: Problem) -> list[Mirror]:
         if all(_can_rest(problem, regulation, mirror) for mirror in found):
             return found
     return _solved(problem, [])
-
-
-def reference_parameters(problem: Problem, tracking: Tracking) -> list[str]:
-    """Those that shape the reference, and are no part of the plant."""
-    formulas = [*tracking.signals]
-    formulas += [f for s in problem.states if s.name in tracking.drivers for f in [s.initial]]
-    read = {name for formula in formulas for name in names(formula)}
-    free = {parameter.name for parameter in problem.free}
-    return [name for name in problem.parameters if name in read - free]
 
 
 def _solved(problem: Problem, turning: Iterable[str]) -> list[Mirror]:
@@ -92,10 +93,9 @@ def _require_the_same_task(problem: Problem, parities: Parities) -> None:
 
 
 def _is_centred(control: Control) -> bool:
-    levels = getattr(control, "levels", ())
     if control.wrap and math.isclose(control.high - control.low, math.tau):
         return True
-    return control.low == -control.high and {-level for level in levels} == set(levels)
+    return control.low == -control.high and {-x for x in control.levels} == set(control.levels)
 
 
 def _set_points(problem: Problem) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import OPERATORS, Call, Formula, Name, call, names, parts
+from psp_control.psp.formula.nodes import OPERATORS, Call, Const, Formula, Name, names, parts
 from psp_control.simulation.analysis.aims import Aim, aims_of, parts_of_norm
 from psp_control.simulation.analysis.plant import Plant, plant_of
 from psp_control.simulation.analysis.regulation import regulation_of
@@ -40,7 +40,7 @@ def tracking_of(problem: Problem) -> Tracking | None:
     phase = problem.phases[-1]
     if len(problem.phases) > 1 or phase.hold is False or list(problem.inputs) == ["t"]:
         return None
-    if not phase.controls or any(getattr(c, "levels", ()) for c in phase.controls):
+    if not phase.controls or any(control.levels for control in phase.controls):
         return None  # a relay's loop cycles, and has no poles to judge
     plant, motion, unmoved = plant_of(problem), motion_of(problem), _beyond_control(problem)
     steered = set(problem.state_names) - unmoved
@@ -66,13 +66,33 @@ def tracking_of(problem: Problem) -> Tracking | None:
     return Tracking(tuple(errors), tuple(drivers), tuple(signals), tuple(references))
 
 
+def reference_parameters(problem: Problem, tracking: Tracking) -> list[str]:
+    """Those that shape the reference, and are no part of the plant or of the flight's length."""
+    motion, phase = motion_of(problem), problem.phases[-1]
+    generators = _beyond_control(problem).intersection(tracking.drivers)
+    shaping = [*tracking.signals, *(motion[name] for name in generators)]
+    shaping += [state.initial for state in problem.states if state.name in generators]
+    taken = {parameter.name for parameter in problem.free}
+    pending = [*(motion[n] for n in motion if n not in generators), phase.end_time or Const(0.0)]
+    for node in pending:  # which grows
+        if isinstance(node, Name):
+            taken.add(node.name)
+        elif isinstance(node, Call) and node not in tracking.signals:
+            pending += node.args
+    read = {name for formula in shaping for name in names(formula)}
+    return [name for name in problem.parameters if name in read - taken]
+
+
+def sizes_of(problem: Problem) -> np.ndarray:
+    """A typical error of each state, and then a typical change of each control."""
+    plant = plant_of(problem)
+    with np.errstate(all="ignore"):
+        return plant.sizes_about(plant.start, 0 * plant.start)
+
+
 def motion_of(problem: Problem) -> dict[str, Formula]:
     """Each state's rate. That of a difference equation is its change over the period."""
-    phase = problem.phases[-1]
-    rates = dict(zip(problem.state_names, phase.rates, strict=True))
-    for name, formula in phase.nexts.items():
-        rates[name] = call("/", call("-", formula, Name(name)), problem.period)
-    return rates
+    return dict(zip(problem.state_names, plant_of(problem).rate_formulas, strict=True))
 
 
 def _held_errors(problem: Problem, steered: set[str]) -> list[Formula]:
@@ -124,11 +144,11 @@ def _progress_states(problem: Problem, among: set[str]) -> set[str]:
         return set()
     plant, motion = plant_of(problem), motion_of(problem)
     with np.errstate(all="ignore"):
-        sizes = plant.sizes_about(plant.start, 0 * plant.start)
-        points = plant.samples(plant.start, _NEARBY * sizes)
+        points = plant.samples(plant.start, _NEARBY * sizes_of(problem))
         rates = plant.function(motion[name] for name in looked_up)(points, 0.0)
-    one_way = (rates > 0).all(axis=1) | (rates < 0).all(axis=1)
-    return {name for name, chosen in zip(looked_up, one_way, strict=True) if chosen}
+    return {
+        n for n, rate in zip(looked_up, rates, strict=True) if (rate > 0).all() or (rate < 0).all()
+    }
 
 
 def _only_looked_up(problem: Problem, state: str) -> bool:

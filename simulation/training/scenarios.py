@@ -4,7 +4,7 @@ A regulator's start from the far side of its rest point, and last longer. The te
 show which of them can be flown at all, so a law is never asked for more.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from psp_control.simulation.analysis.regulation import far_set_point, far_start
 from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
-from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.problem.model import Condition, Problem
+from psp_control.simulation.tracking.first_errors import arrives
 
 _POOL, _POOL_SEED = 512, -(2**62) - 7  # flights of each scenario; no other flights have that seed
 _SHARE = 4  # training flights for each one of a scenario
@@ -30,16 +31,18 @@ _ARRIVALS, _NEAR_MISS = 64, 10.0  # flights, and tolerances: what tuning may yet
 _AT_REST = 1e-6  # a shift under this share of the start is none
 
 
-class _Kind(NamedTuple):
+class Kind(NamedTuple):
     title: str
     variation: Variation
     cost_weight: float  # beside the problem's own flights, which have 1
     penalty_weight: float
     demanded: bool = True  # whether a sound law has to recover as often as the textbook's
+    # If given, a flight recovers by ending within these, even if it broke a constraint on the way.
+    arrival: tuple[Condition, ...] = ()
 
 
 class Scenario(NamedTuple):
-    kind: _Kind
+    kind: Kind
     pool: Flights
     possible: np.ndarray  # for each flight of the pool, whether some textbook design succeeds
     known_cost: np.ndarray  # and the first design's cost
@@ -50,6 +53,10 @@ class Scenario(NamedTuple):
         many = min(max(cases.many // _SHARE, 1), self.pool.many)
         first = cases.seed % (self.pool.many - many + 1)
         return self.pool._replace(first=first, many=many, stride=cases.stride)
+
+    def recovered(self, problem: Problem, law: Law) -> np.ndarray:
+        """For each flight of the pool."""
+        return recovers(problem, law, self.pool, self.kind.arrival)
 
     def weighed(self, found: Measurement, flights: Flights) -> Measurement:
         """Its cost counts as a share of the textbook's, and an impossible flight not at all."""
@@ -78,7 +85,7 @@ def biased_flights(problem: Problem) -> list[Scenario]:
     ):
         return []
     sizes = tuple(_BIAS * (kind == "noise") for kind, _ in disturbances.spreads)
-    kind = _Kind("a bias", Variation(spreads=sizes, steady_noise=True), 0.0, 0.1, demanded=False)
+    kind = Kind("a bias", Variation(spreads=sizes, steady_noise=True), 0.0, 0.1, demanded=False)
     pool = Flights(_POOL_SEED, 0, _POOL, True, variation=kind.variation)
     return [Scenario(kind, pool, np.ones(_POOL, dtype=bool), np.zeros(_POOL), 0.0, 0.0)]
 
@@ -86,12 +93,23 @@ def biased_flights(problem: Problem) -> list[Scenario]:
 def scenarios_for(
     problem: Problem, designs: Sequence[Law], disturbed: bool, cost_scale: float
 ) -> list[Scenario]:
-    """`designs` are the textbook's, the baseline first."""
+    """A regulator's. `designs` are the textbook's, the baseline first."""
+    return within_reach(problem, _kinds(problem) if designs else (), designs, disturbed, cost_scale)
+
+
+def within_reach(
+    problem: Problem,
+    kinds: Iterable[Kind],
+    designs: Sequence[Law],
+    disturbed: bool,
+    cost_scale: float,
+) -> list[Scenario]:
+    """Those of the kinds of which the designs can fly any."""
     found = []
-    for kind in _kinds(problem) if designs else ():
-        many = _POOL if disturbed and problem.disturbances.random else 1
+    for kind in kinds:
+        many = _POOL if disturbed and problem.disturbances.random else max(1, len(problem.cases))
         pool = Flights(_POOL_SEED, 0, many, disturbed, variation=kind.variation)
-        recovered = [recovers(problem, design, pool) for design in designs]
+        recovered = [recovers(problem, design, pool, kind.arrival) for design in designs]
         scorer = scorer_for(problem)
         flown = run_programs(scorer, designs[0], compile_law(scorer, designs[0]), pool)
         cost = scorer.assess(flown).base
@@ -102,8 +120,12 @@ def scenarios_for(
     return found
 
 
-def recovers(problem: Problem, law: Law, flights: Flights) -> np.ndarray:
+def recovers(
+    problem: Problem, law: Law, flights: Flights, arrival: Sequence[Condition] = ()
+) -> np.ndarray:
     """For each flight, whether it succeeds, or without targets whether it comes to rest."""
+    if arrival:
+        return arrives(problem, law, flights, arrival)
     if not problem.phases[-1].targets:
         return holding(problem, law, flights)
     scorer = scorer_for(problem)
@@ -121,22 +143,22 @@ def mostly_arrives(problem: Problem, law: Law, disturbed: bool) -> bool:
     return bool(np.all(near, axis=0).mean() > 0.5)
 
 
-def _kinds(problem: Problem) -> Iterator[_Kind]:
+def _kinds(problem: Problem) -> Iterator[Kind]:
     spreads, start = problem.disturbances.spreads, problem.start()
     mirrored, far = far_start(problem, -1.0), far_start(problem, _FAR)
     shifts = zip(far.start, problem.state_names, strict=True)
     if len(problem.phases) == 1:
         mirrored = mirrored._replace(length=_LONGER)
-    yield _Kind("the opposite start", mirrored, 0.1, 0.5, demanded=False)
+    yield Kind("the opposite start", mirrored, 0.1, 0.5, demanded=False)
     if any(abs(shift) > _AT_REST * abs(start[name]) for shift, name in shifts):
-        yield _Kind("twice the opposite start", far, 0.02, 0.25)
+        yield Kind("twice the opposite start", far, 0.02, 0.25)
     else:
         of_states = [kind == "dispersion" and s.name in problem.state_names for kind, s in spreads]
         wider = Variation(spreads=tuple(_WIDER if state else 1.0 for state in of_states))
-        yield _Kind("a wider start", wider, 0.02, 0.02, demanded=False)
+        yield Kind("a wider start", wider, 0.02, 0.02, demanded=False)
     for title, factor in _SET_POINTS.items():
         if moved := far_set_point(problem, factor):
-            yield _Kind(f"{title} set-point", moved, 0.02, 0.25)
+            yield Kind(f"{title} set-point", moved, 0.02, 0.25)
     if not problem.phases[-1].targets:  # no miss would show that the loop never settles
         near = far_start(problem, _NEAR)._replace(spreads=(_NEAR,) * len(spreads))
-        yield _Kind("beside the rest point", near, 0.02, 0.0)
+        yield Kind("beside the rest point", near, 0.02, 0.0)

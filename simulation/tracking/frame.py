@@ -1,0 +1,64 @@
+"""The frame in which a law sees its errors, and how fast that frame turns along a flight.
+
+A vehicle that circles has constant equations in its own frame, and changing ones on the ground. A
+model that is frozen at one instant is nearest to the truth where it changes least, so it is taken
+in the frame of the law's inputs. The user need not write the plant in that frame.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from psp_control.psp.formula.nodes import Formula
+from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.motion import TimedFunction
+
+_INSTANT = 1e-4  # of the flight, for a difference in time
+_FASTEST = 300.0  # radians in a flight; an input that turns faster, as a bearing does, is no frame
+_INDEPENDENT = 1e-4  # of a row's length, what the earlier rows must leave unexplained
+
+
+def turning(
+    problem: Problem,
+    errors: Sequence[Formula],
+    times: np.ndarray,
+    points: np.ndarray,
+    sizes: np.ndarray,
+    moving: np.ndarray,
+    parameters: Mapping[str, float],
+) -> np.ndarray:
+    """For each time, the M for which z = C x has the rate C (A + M) x, in units of the sizes."""
+    plant, count = plant_of(problem), int(moving.sum())
+    found = np.zeros((len(times), count, count))
+    reads = {f: (plant.read_by([f]) & moving).sum() for f in [*problem.inputs.values(), *errors]}
+    mixed = [formula for formula, states in reads.items() if states > 1]
+    if not mixed:
+        return found
+    seen, instant = TimedFunction(problem, mixed, parameters), _INSTANT * problem.max_time
+    flow = np.zeros_like(points)
+    flow[: plant.order] = TimedFunction(problem, plant.rate_formulas, parameters)(times, points)
+    before, after = (
+        seen.slopes(times + step, points + step * flow, sizes)[..., moving]
+        for step in (-instant, instant)
+    )
+    plain = [plant.read_by([f])[moving] for f, states in reads.items() if states == 1]
+    for number, (first, last) in enumerate(zip(before, after, strict=True)):
+        rows = np.vstack([(first + last) / 2, *plain])
+        changes = np.vstack([(last - first) / (2 * instant), *np.zeros((len(plain), count))])
+        speeds = np.linalg.norm(changes, axis=1) * problem.max_time
+        rows[~(speeds <= _FASTEST * np.linalg.norm(rows, axis=1))] = 0.0
+        if chosen := independent_rows(rows):
+            found[number] = np.linalg.pinv(rows[chosen]) @ changes[chosen]
+    return found
+
+
+def independent_rows(rows: np.ndarray) -> list[int]:
+    """The numbers of those that the earlier ones do not explain."""
+    chosen, basis = [], np.zeros((0, rows.shape[1]))
+    for number, row in enumerate(rows):
+        rest = row - basis.T @ (basis @ row)
+        if np.linalg.norm(rest) > _INDEPENDENT * np.linalg.norm(row):
+            chosen.append(number)
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+    return chosen

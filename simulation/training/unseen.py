@@ -1,0 +1,62 @@
+"""Scenarios for a task that follows a reference, so that a law cannot learn that one by heart.
+
+They are the reference mirrored, larger and faster, and larger first errors. Each goes only as far
+as the classical baseline can fly.
+"""
+
+from collections.abc import Iterator
+from itertools import groupby
+
+import numpy as np
+
+from psp_control.simulation.baseline.tracker import TrackingBaseline
+from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.tracking.track import Tracker
+from psp_control.simulation.training.scenarios import Kind, Scenario, recovers, within_reach
+
+_TRIAL = Flights(seed=-5, many=64, disturbed=True)  # Monte Carlo's seeds are never negative
+_MOSTLY = 0.5  # of the baseline's flights, which have to succeed on a reference that is to be tried
+_COST_WEIGHTS = (0.05, 0.02)  # of another reference, and of larger first errors
+_PENALTY_WEIGHT = 0.25
+
+
+def tracking_scenarios(
+    baseline: TrackingBaseline, disturbed: bool, cost_scale: float
+) -> list[Scenario]:
+    problem = baseline.course.problem
+    trial = _TRIAL if disturbed and problem.varies else Flights()
+    kinds = [*_references(baseline, trial), *_first_errors(baseline, trial)]
+    return within_reach(problem, kinds, [baseline.law], disturbed, cost_scale)
+
+
+def _references(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
+    problem = baseline.course.problem
+    arrival = () if problem.phases[-1].targets else baseline.first_errors.arrival
+    for _, choices in groupby(baseline.references, lambda reference: reference.title):
+        for name, settings, variation, _ in choices:
+            flights = trial._replace(variation=variation)
+            if recovers(problem, baseline.law, flights, arrival).mean() >= _MOSTLY:
+                title = f"{name} ({', '.join(f'{n} = {x:.3g}' for n, x in settings.items())})"
+                yield Kind(title, variation, _COST_WEIGHTS[0], _PENALTY_WEIGHT, arrival=arrival)
+                break
+
+
+def _first_errors(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
+    """In the states that the errors read. And in the other state that moves the errors most."""
+    course, law, errors = baseline.course, baseline.law, baseline.first_errors
+    problem, tracker = course.problem, Tracker(course, law, {})
+
+    def excursion(shift: np.ndarray) -> float:
+        return float(abs(tracker.from_beside(shift).errors).max(initial=0.0))
+
+    alone, judged = errors.reach(law) * errors.largest, course.judged[: len(problem.states)]
+    others = [-shift for shift in alone[~judged] if shift.any()]
+    # So large an error breaks a path constraint at once, and a penalty would reward sheer gain.
+    penalty = 0.0 if problem.phases[-1].constraints else _PENALTY_WEIGHT
+    for direction in (alone[judged].sum(axis=0), *sorted(others, key=excursion)[-1:]):
+        if (shift := errors.share(law, direction, trial) * direction).any():
+            moved = [f"{n} {x:+.3g}" for n, x in zip(problem.state_names, shift, strict=True) if x]
+            title = f"larger first errors ({', '.join(moved)})"
+            variation = Variation(start=tuple(shift.tolist()))
+            yield Kind(title, variation, _COST_WEIGHTS[1], penalty, arrival=errors.arrival)
