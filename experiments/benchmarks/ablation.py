@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +9,9 @@ import numpy as np
 from psp_control.experiments.evolution.setup import SearchSetup, set_up_search
 from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.settings import read_settings
-from psp_control.psp.search import features
-from psp_control.psp.search.optimisers import evolution_strategy
-from psp_control.psp.search.state import State
+from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.tuning.swarming import swarm_tuner
+from psp_control.psp.search.variation import features
 from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.problem.model import Problem
 
@@ -25,8 +24,8 @@ def _planned(setup: SearchSetup, **changes: Any) -> SearchSetup:
     return setup._replace(plan=setup.plan._replace(**changes))
 
 
-def _with_settings(**changes: Any) -> _Change:
-    return lambda setup: _planned(setup, settings=replace(setup.plan.settings, **changes))
+def _paced(**changes: Any) -> _Change:
+    return lambda setup: setup._replace(plan=setup.plan.paced(**changes))
 
 
 def _without_mutations(*names: str) -> _Change:
@@ -36,26 +35,32 @@ def _without_mutations(*names: str) -> _Change:
     return change
 
 
-def _sampling_only(setup: SearchSetup) -> SearchSetup:
-    mutations = [m._replace(optimiser=evolution_strategy) for m in setup.plan.mutations]
-    return _planned(setup, mutations=mutations, optimiser=evolution_strategy)
+def _swarms_only(setup: SearchSetup) -> SearchSetup:
+    mutations = [m._replace(tuner=swarm_tuner) for m in setup.plan.mutations]
+    return _planned(setup, mutations=mutations, tuner=swarm_tuner)
 
 
 def _without_starts(setup: SearchSetup) -> SearchSetup:
     setup.flights.starts = []
-    return _with_settings(taught_share=0.0)(setup)
+    return setup._replace(plan=setup.plan.without_start("fit", "imitation"))
+
+
+def _without_sketches(setup: SearchSetup) -> SearchSetup:
+    setup.flights.sketches, setup.flights.offered = [], []
+    return setup
 
 
 INGREDIENTS: dict[str, _Change] = {
-    "gauss-newton": _sampling_only,
+    "gauss-newton": _swarms_only,
     "screening": _without_mutations("grow", "replace"),
-    "swarm": _with_settings(particles=30, swarm_moves=1),
+    "swarm": lambda setup: _planned(setup, swarming=False),
     "pruning": _without_mutations("prune", "replace", "drop inputs"),
     "blind-edits": _without_mutations("blind edit", "blind edit, sampled", "resample"),
     "features": lambda setup: _planned(setup, features=[features.raw]),
-    "coarse-steps": _with_settings(stride_halvings=(99,), nominal_halvings=(99,)),
-    "restarts": _with_settings(surviving_share=np.inf),
+    "coarse-steps": _paced(stride_halvings=(99,), nominal_halvings=(99,)),
+    "restarts": _paced(surviving_share=np.inf),
     "starts": _without_starts,
+    "sketches": _without_sketches,
 }
 
 

@@ -14,7 +14,7 @@ from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.montecarlo.run import BATCH, fly_share
 from psp_control.experiments.parallel.workers import Map, workers
 from psp_control.experiments.storage.settings import Settings
-from psp_control.psp.search.state import State
+from psp_control.psp.search.loop.state import State
 from psp_control.simulation.problem.loading import load_problem
 
 

@@ -1,21 +1,26 @@
 """What a search is given to start from and to keep to: a guess, a form, and limits on the law."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from psp_control.experiments.storage.settings import Settings
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.form import Form, is_slot, parse_form
+from psp_control.psp.formula.form import Form, is_slot
 from psp_control.psp.formula.memory import state_count
-from psp_control.psp.formula.nodes import Formula, names, size
+from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.constraints import Constraints
-from psp_control.simulation.problem.laws import flyable, formulas_by_control, read_law
+from psp_control.psp.search.sketch import Sketch
+from psp_control.psp.search.terms import LETTERS
+from psp_control.simulation.problem.laws import read_form, read_law
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.training.objective import candidate_of, taken_names
 
 # Nodes for each control: a full linear law has one for its offset and four for each input.
 _NODES_FOR_AN_INPUT, _NODES_BEYOND_LINEAR, _FEWEST_INPUTS = 4, 15, 3
 _NODES_FOR_A_STATE = 6  # such as + 2*derivative(x, 0.1)
 _LONG_FOR_ONE, _LONG_FOR_EACH = 60, 35  # controls, where length is no concern
+_BEYOND_A_SKETCH = 1.3  # times the nodes that the shortest sketch cannot do without
 _PAPER_NODES = 150  # for each control; its tokens limit a law before this does
 _SLOWEST_FILTER = 0.25  # of the flight, at first
 
@@ -24,7 +29,7 @@ def guess_of(problem: Problem, settings: Settings) -> Candidate | None:
     if not settings.guess:
         return None
     law = read_law(problem, settings.guess, settings.guess_parameters, "--guess", printed=True)
-    return Candidate(tuple(flyable(problem, law.formulas)), tuple(law.parameters.values()))
+    return candidate_of(problem, law)
 
 
 def form_of(problem: Problem, settings: Settings) -> Form | None:
@@ -32,31 +37,16 @@ def form_of(problem: Problem, settings: Settings) -> Form | None:
     texts = settings.form or problem.form
     if not texts or (settings.loop == "open" and not settings.form):
         return None
-    given = formulas_by_control(problem, texts, source)
-    known = ["t", *problem.state_names, *problem.definitions, *problem.parameters, *given]
-    try:
-        form = parse_form(given.values(), known)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    if not (form.slots or problem.free):
-        raise InputError(
-            f"{source}: nothing is left to find. Put ? for a constant, or ... for a part."
-        )
-    # The checks of a typed law, such as those on memory, with a number in each slot.
-    trial = Candidate(form.with_numbers()).texts() or ()
-    read_law(problem, dict(zip(given, trial, strict=True)), source=source, printed=True)
-    return Form(tuple(flyable(problem, form.formulas)))
+    return read_form(problem, texts, source)
 
 
-def inputs_for(
-    problem: Problem, settings: Settings, given: Mapping[str, Sequence[Formula]]
-) -> list[str]:
-    """The problem's own, and whatever else the formulas that were `given` by an option read."""
+def inputs_for(problem: Problem, settings: Settings, given: Mapping[str, Program]) -> list[str]:
+    """The problem's own, and whatever else the programs that were `given` by an option read."""
     inputs = ["t"] if settings.loop == "open" else list(problem.inputs)
     controls = [control.name for control in problem.law_controls]
-    for option, formulas in given.items():
-        read = [name for formula in formulas for name in names(formula) if not is_slot(name)]
-        extra = [name for name in dict.fromkeys(read) if name not in (*inputs, *controls)]
+    for option, program in given.items():
+        read = [name for name in program.reads if not is_slot(name)]
+        extra = [name for name in read if name not in (*inputs, *controls)]
         if extra and settings.loop == "open":
             raise InputError(
                 f"{option}: an open-loop law reads t alone, and this one reads {extra[0]}. "
@@ -67,17 +57,18 @@ def inputs_for(
 
 
 def constraints_for(
-    problem: Problem, settings: Settings, inputs: int, given: Mapping[str, Sequence[Formula]]
+    problem: Problem, settings: Settings, inputs: int, given: Mapping[str, Program]
 ) -> Constraints:
     """A guess or a form widens the default limits to its own size and memory."""
     controls = tuple(control.name for control in problem.law_controls)
-    memory = _memory(problem, settings, [state_count(f, controls) for f in given.values()])
-    sizes = {option: sum(map(size, formulas)) for option, formulas in given.items()}
+    memory = _memory(
+        problem, settings, [state_count(p.written_out(), controls) for p in given.values()]
+    )
+    sizes = {option: program.size for option, program in given.items()}
     functions = settings.functions or problem.search.functions
-    usual = 1 + _NODES_FOR_AN_INPUT * max(inputs, _FEWEST_INPUTS) + _NODES_BEYOND_LINEAR
-    usual = len(controls) * usual + _NODES_FOR_A_STATE * max(
-        0, memory + inputs - _FEWEST_INPUTS
-    ) * bool(memory)
+    usual = len(controls) * _for_one_control(inputs)
+    if memory:
+        usual += _NODES_FOR_A_STATE * max(0, memory + inputs - _FEWEST_INPUTS)
     if settings.least_cost:
         usual = max(usual, _LONG_FOR_ONE, _LONG_FOR_EACH * len(controls))
     if settings.method == "paper":
@@ -95,12 +86,24 @@ def constraints_for(
         memory,
         (problem.period, max(problem.period, _SLOWEST_FILTER * problem.max_time)),
         controls if memory else (),
+        term_names=tuple(name for name in LETTERS if name not in taken_names(problem)),
     )
-    if "--form" not in given and (used := constraints.forbidden_in(given.get("--guess", ()))):
+    guessed = given["--guess"].lines if "--guess" in given else ()
+    if "--form" not in given and (used := constraints.forbidden_in(guessed)):
         raise InputError(
             f"--guess: it uses {used}, which is not among the functions. Add it there."
         )
     return constraints
+
+
+def fitted_to(limits: Constraints, sketches: Sequence[Sketch], inputs: int) -> Constraints:
+    """The default limit on size where there are sketches, whose controls share their terms."""
+    least = _BEYOND_A_SKETCH * min(sketch.size_with() for sketch in sketches)
+    return limits._replace(max_size=max(_for_one_control(inputs), math.ceil(least)))
+
+
+def _for_one_control(inputs: int) -> int:
+    return 1 + _NODES_FOR_AN_INPUT * max(inputs, _FEWEST_INPUTS) + _NODES_BEYOND_LINEAR
 
 
 def _memory(problem: Problem, settings: Settings, given: list[int]) -> int:

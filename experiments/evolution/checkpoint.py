@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.search.state import State
+from psp_control.psp.search.loop.state import State
 from psp_control.psp.storage import (
     NewerFormatError,
     read_json,
@@ -20,7 +20,7 @@ from psp_control.psp.storage import (
     write_atomically,
 )
 
-FORMAT = 2
+FORMAT = 3
 CHECKPOINT_FILE, SPARE_FILE = "checkpoint.json", "checkpoint-previous.json"
 _CHECKPOINT_EVERY = 2.0  # seconds
 
@@ -55,8 +55,8 @@ def read_checkpoint(folder: Path) -> State:
         try:
             stored = read_json(path, FORMAT)
             if stored.get("checksum") == _checksum(stored.get("state")):
-                data = stored["state"]
-                return State.model_validate(data if stored["format"] > 1 else _from_format_1(data))
+                migrate = {1: _from_format_1, 2: _from_format_2}.get(stored["format"], dict)
+                return State.model_validate(migrate(stored["state"]))
         except NewerFormatError:
             raise
         except (InputError, ValidationError, KeyError, TypeError):
@@ -77,6 +77,16 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     leaders = [tribe["members"][-1] for tribe in state["tribes"][:1] if tribe["members"]]
     largest = max((size for _, _, size, *_ in state["front"]), default=0)
     return kept | {"inherited": state["front"] or leaders, "inherited_size": largest}
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Its laws have no terms, and flags told how each population had started."""
+    starts = {"imitating": "imitation", "fitting": "fit", "blind": "blind"}
+    populations = [
+        own | {"start": next((name for flag, name in starts.items() if own[flag]), "random")}
+        for own in state["populations"]
+    ]
+    return state | {"populations": populations}
 
 
 def _checksum(data: object) -> int:

@@ -14,20 +14,22 @@ from psp_control.experiments.storage.run_folder import (
     Run,
     ScoredLaw,
     load_run,
+    stored_law,
     write_result,
 )
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
-from psp_control.psp.search.certify import score_exactly
 from psp_control.psp.search.evaluator import Evaluator
-from psp_control.psp.search.front import cost_of, front_of, knee, offered, with_entries
-from psp_control.psp.search.state import State
+from psp_control.psp.search.finishing.certify import score_exactly
+from psp_control.psp.search.loop.front import front_of, knee, offered, with_entries
+from psp_control.psp.search.loop.state import State
 from psp_control.psp.storage import NewerFormatError, write_atomically
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.flying.flight import fly, fly_many
 from psp_control.simulation.problem.model import Problem
 
 _VALIDATION_FLIGHTS = 10_000
+_COMPARED_FLIGHTS = 1024  # of the chosen law and of the longest
 _FIRST_RESULT_FILE = "result-format-1.json"
 
 
@@ -52,7 +54,7 @@ def with_stored_laws(setup: SearchSetup, state: State, earlier: Run | None) -> S
     if earlier:
         stored += map(setup.candidate, [earlier.law, *(scored.law for scored in earlier.front)])
     known = {entry.candidate() for entry in (*state.front, *state.unsound)}
-    context = setup.plan.context(Evaluator(setup.objective), state.round, 0)
+    context = setup.plan.context(Evaluator(setup.objective.refined(state.halvings)), state.round, 0)
     with np.errstate(all="ignore"):
         missing = [law for law in dict.fromkeys(stored) if law not in known]
         return with_entries(state, [score_exactly(context, law) for law in missing])
@@ -67,6 +69,7 @@ def save_result(folder: Path, setup: SearchSetup, state: State) -> Run:
     summary = {
         **_checked_flight(setup.problem, law),
         "law": law.text,
+        "program": law.lines,
         "parameters": dict(law.parameters),
         "size": law.size,
         "fault": entry.fault,
@@ -85,9 +88,7 @@ def save_result(folder: Path, setup: SearchSetup, state: State) -> Run:
     for step in state.history:
         found = setup.law(step.entry)
         row = {"seconds": step.seconds, "flights": step.cases, "score": step.entry.score}
-        history.append(
-            row | {"size": found.size, "law": found.text, "parameters": found.parameters}
-        )
+        history.append(row | stored_law(found))
     write_result(folder, [ScoredLaw(setup.law(e), e.score) for e in front], history, summary)
     return load_run(folder)
 
@@ -112,20 +113,28 @@ def _choice(setup: SearchSetup, state: State, earlier: Run | None) -> tuple[Entr
     stored = [e for e in (*state.front, *state.unsound) if setup.law(e) == earlier.law]
     if stored and earlier.summary["flights"] == state.cases:  # nothing more was searched
         return stored[0], front if stored[0] in front else front_of([*front, *state.unsound])
-    to_match = min((e.score for e in stored if not e.fault), default=math.inf)
-    return knee([e for e in front if e.score <= to_match], ranking, state.textbook), front
+    to_match = min((e.rank for e in stored if not e.fault), default=math.inf)
+    return knee([e for e in front if e.rank <= to_match], ranking, state.textbook), front
 
 
 def _what_longer_buys(setup: SearchSetup, law: Entry, best: Entry) -> dict[str, float] | None:
     if best.size <= law.size:
         return None
-    ranking = setup.objective.ranking
-    cost = cost_of(law, ranking)
+    problem = setup.problem
+    cost, least = (_mean_cost(setup, entry) for entry in (law, best))
     return {
         "size": setup.law(best).size,
-        "saving": (cost - cost_of(best, ranking)) / abs(cost) if cost else 0.0,
+        "saving": (cost - least) / size if (size := float(problem.cost_size(cost))) else 0.0,
         "success_gain": law.failing - best.failing,
     }
+
+
+def _mean_cost(setup: SearchSetup, entry: Entry) -> float:
+    """The problem's own, without the charges that the search adds."""
+    if not setup.flights.random:
+        return fly(setup.problem, setup.law(entry)).cost
+    flown = fly_many(setup.problem, setup.law(entry), 0, 0, _COMPARED_FLIGHTS)
+    return float(np.mean(flown.cost, where=flown.success | ~flown.success.any()))
 
 
 def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
@@ -138,7 +147,7 @@ def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
     problem, flight = run.problem, fly(run.problem, run.law)
     summary: dict[str, Any] = dict(run.summary)
     summary["analysis"] = soundness(problem, run.law).summary()
-    if problem.disturbances.random:
+    if problem.varies:
         flown = monte_carlo(problem, run.law, _VALIDATION_FLIGHTS, jobs=jobs, scheduler=scheduler)
         summary["validation"] = flown.summary()
     try:

@@ -4,7 +4,7 @@ import numpy as np
 
 from psp_control.experiments.evolution.setup import SearchSetup
 from psp_control.psp.formula.nodes import Const
-from psp_control.psp.search.state import State
+from psp_control.psp.search.loop.state import State
 from psp_control.simulation.flying.calibration import probe
 from psp_control.simulation.flying.flight import fly, scorer_for
 from psp_control.simulation.kernel.layout import DIVERGED, NOT_FINITE

@@ -25,8 +25,8 @@ from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.psp.errors import PspError
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
+from psp_control.psp.search.loop.state import State
 from psp_control.psp.search.plan import Budget
-from psp_control.psp.search.state import State
 from psp_control.psp.storage import locked, new_folder
 from psp_control.simulation.problem.model import Problem
 

@@ -2,28 +2,36 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from psp_control.experiments.evolution.bounds import constraints_for, form_of, guess_of, inputs_for
+from psp_control.experiments.evolution.bounds import (
+    constraints_for,
+    fitted_to,
+    form_of,
+    guess_of,
+    inputs_for,
+)
 from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.experiments.storage.subject import load_subject
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.formula.form import Form
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate, Entry
-from psp_control.psp.search.form import FormObjective
-from psp_control.psp.search.front import chosen
+from psp_control.psp.search.loop.front import chosen
+from psp_control.psp.search.loop.rounds import search_rounds
+from psp_control.psp.search.loop.state import Map, State
 from psp_control.psp.search.objective import Objective, Reference
 from psp_control.psp.search.plan import Budget, Plan
-from psp_control.psp.search.rounds import search_rounds
-from psp_control.psp.search.state import Map, State
-from psp_control.simulation.problem.laws import LawText, flyable, formulas_by_control
+from psp_control.psp.search.starts.designs import DESIGN
+from psp_control.psp.search.starts.fits import FIT
+from psp_control.psp.search.starts.random_laws import IMITATION
+from psp_control.psp.search.tasks.form import FormObjective
+from psp_control.simulation.problem.laws import LawText, law_lines
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import reference_from
-from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.objective import FlightObjective, candidate_of
 
 _DEFAULT_SECONDS = {"open": 15.0, "closed": 100.0}
 # Usual seconds, and the gain that is worth more of them. LQR leaves too little to wait for.
@@ -51,9 +59,7 @@ class SearchSetup(NamedTuple):
         return self.flights.law(self.form.whole(candidate) if self.form else candidate)
 
     def candidate(self, law: Law) -> Candidate:
-        whole = Candidate(
-            tuple(flyable(self.problem, law.formulas)), tuple(law.parameters.values())
-        )
+        whole = candidate_of(self.problem, law)
         return self.form.nearest_to(whole) if self.form else whole
 
     def chosen(self, state: State) -> Entry | None:
@@ -71,7 +77,7 @@ class SearchSetup(NamedTuple):
         """The optimum's flight, for a task that the textbook has no start for."""
         from psp_control.experiments.optimum.run import optimum_of
 
-        if self.flights.regulates or not self.plan.settings.taught_share:
+        if self.flights.regulates or not {FIT, IMITATION} & set(self.plan.starts):
             return Reference()
         try:
             best = optimum_of(self.problem, folder=folder)
@@ -92,9 +98,9 @@ def settings_for(
     """From the options of `evolve`."""
     if guess:
         law = load_subject(problem, guess, source="--guess").law
-        chosen |= {"guess": law.text, "guess_parameters": dict(law.parameters) or None}
+        chosen |= {"guess": law.lines, "guess_parameters": dict(law.parameters) or None}
     if form:
-        chosen["form"] = formulas_by_control(problem, form, "--form")
+        chosen["form"] = law_lines(problem, form, "--form")
     if islands is not None:
         chosen["islands"] = islands
     return read_settings(chosen, "evolve")
@@ -108,7 +114,7 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         if getattr(settings, option) and not tuned:
             raise InputError(f"--{option}: --method paper stays as published. Leave one out.")
     guess, form = guess_of(problem, settings), form_of(problem, settings) if tuned else None
-    given = {name: own.formulas for name, own in (("--guess", guess), ("--form", form)) if own}
+    given = {name: own.program for name, own in (("--guess", guess), ("--form", form)) if own}
     inputs = inputs_for(problem, settings, given)
     constraints = constraints_for(problem, settings, len(inputs), given)
     nominal = settings.loop == "open" if settings.nominal is None else settings.nominal
@@ -116,15 +122,24 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     if tuned:
         flights.learn_from_the_textbook(constraints.memory)
     limit_is_default = not (settings.max_size or problem.search.max_size)
+    flights.sketches = [
+        s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)
+    ]
+    if (
+        flights.sketches
+        and limit_is_default
+        and not (given or settings.least_cost or constraints.memory)
+    ):
+        constraints = fitted_to(constraints, flights.sketches, len(inputs))
     constraints = constraints._replace(
         may_grow=tuned and limit_is_default and not flights.regulates
     )
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
     usual = _USUAL_IN_GUIDANCE
     if flights.textbook_is_local:
-        plan = plan._replace(settings=replace(plan.settings, designed_share=0.0))
+        plan = plan.without_start(DESIGN.name)
     elif flights.starts and flights.demanding:
-        plan = plan._replace(settings=replace(plan.settings, least_patience=_PATIENCE_AFTER_LQR))
+        plan = plan.paced(least_patience=_PATIENCE_AFTER_LQR)
         usual = _USUAL_AFTER_LQR
     budget = Budget(math.inf, _DEFAULT_SECONDS[settings.loop], True, *usual)
     if problem.search.time_limit or settings.least_cost:
@@ -143,11 +158,9 @@ def within_form(task: Objective, form: Form, plan: Plan) -> tuple[FormObjective,
     guess = plan.guess and within.nearest_to(plan.guess)
     plan = plan._replace(constraints=within.constraints, guess=guess)
     if not any(slot.evolves for slot in within.outputs):
-        brief = replace(
-            plan.settings, least_patience=_TUNING_PATIENCE, work_before_reference=math.inf
-        )
-        plan = plan._replace(settings=brief)
-        within.starts = [*within.starts, *filter(None, [plan.guess])]
+        plan = plan.paced(least_patience=_TUNING_PATIENCE, work_before_reference=math.inf)
+        if guess:
+            within.start_from(guess)
     return within, plan
 
 

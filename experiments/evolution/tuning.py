@@ -39,7 +39,7 @@ def tune(
         subject.problem,
         start,
         islands=2,  # there are no rival formulas to try
-        form=dict(zip(start.text, form_texts(start.formulas), strict=True)),
+        form=dict(zip(start.lines, form_texts(start.program), strict=True)),
         loop="open" if list(start.inputs) == ["t"] else "closed",
         nominal=before.nominal if before else None,
         least_cost=bool(before and before.least_cost),

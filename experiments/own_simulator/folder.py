@@ -18,8 +18,8 @@ from psp_control.experiments.own_simulator.result import (
 from psp_control.experiments.own_simulator.task import Setup, Task, read_task
 from psp_control.experiments.storage.run_folder import SEARCH_FILE
 from psp_control.psp.errors import InputError
-from psp_control.psp.search.function_objective import with_failures
-from psp_control.psp.search.state import State
+from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.tasks.function_objective import with_failures
 from psp_control.psp.storage import (
     locked,
     new_folder,

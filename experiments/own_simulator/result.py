@@ -13,7 +13,7 @@ from psp_control.psp.law import Law
 from psp_control.psp.storage import read_json, to_json
 from psp_control.psp.version import VERSION
 
-FORMAT = 1
+FORMAT = 1  # `program` may be missing, and then `law` says all
 LAW_FILE = "law.json"
 
 
@@ -40,8 +40,12 @@ def result_to_json(found: SearchResult) -> str:
         {
             "format": FORMAT,
             "law": found.law.text,
+            "program": found.law.lines,
             "score": found.score,
-            "front": [{"law": law.text, "score": score} for law, score in found.front],
+            "front": [
+                {"law": law.text, "program": law.lines, "score": score}
+                for law, score in found.front
+            ],
             "evaluations": found.evaluations,
             "stopped": found.stopped,
             "search": found.task.model_dump(),
@@ -63,11 +67,15 @@ def stored_result(target: Any) -> SearchResult | None:
     stored = read_json(path, FORMAT)
     task = read_task(stored.get("search"), f"{path}: search")
     try:
-        front = [(task.read_law(entry["law"]), float(entry["score"])) for entry in stored["front"]]
-        law, score = task.read_law(stored["law"]), float(stored["score"])
+        front = [(task.read_law(_lines(entry)), float(entry["score"])) for entry in stored["front"]]
+        law, score = task.read_law(_lines(stored)), float(stored["score"])
         return SearchResult(law, score, front, stored["evaluations"], task, stored["stopped"])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path}: damaged at {error}. Restore a copy.") from None
+
+
+def _lines(stored: dict[str, Any]) -> dict[str, str]:
+    return stored["program"] if "program" in stored else stored["law"]
 
 
 def _holds_a_search(path: Path) -> bool:

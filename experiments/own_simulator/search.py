@@ -20,11 +20,11 @@ from psp_control.experiments.parallel.workers import check_jobs, workers
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
-from psp_control.psp.search.front import knee
-from psp_control.psp.search.function_objective import Failure, Ranges, with_failures
+from psp_control.psp.search.loop.front import knee
+from psp_control.psp.search.loop.rounds import search_rounds
+from psp_control.psp.search.loop.state import Map, State
 from psp_control.psp.search.plan import Budget
-from psp_control.psp.search.rounds import search_rounds
-from psp_control.psp.search.state import Map, State
+from psp_control.psp.search.tasks.function_objective import Failure, Ranges, with_failures
 
 _DEFAULT_SECONDS = 60.0
 _FAIR_TRIAL = 200  # laws; an objective that raises an error for each of so many is broken
@@ -65,7 +65,7 @@ def search(
     setup, budget = set_up(objective, task), _budget(evaluations, time_limit)
     _check_workers(objective, task, jobs, scheduler)
     if setup.plan.guess and not setup.form:
-        proof = setup.judged.proof(setup.plan.guess.formulas)
+        proof = setup.judged.proof(setup.plan.guess.program)
         if proof.status != "proved":
             _note(f"the guess is not proved finite, so it cannot be the result: {proof.cause}.")
     folder = None if out is None else Path(out)

@@ -1,25 +1,28 @@
 """What `search` is asked for: check its arguments, and turn them into what the search takes."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from psp_control.experiments.evolution.setup import within_form
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.form import Form, parse_form
+from psp_control.psp.formula.form import Form, slot_parser
 from psp_control.psp.formula.function_list import read_functions
 from psp_control.psp.formula.memory import state_count
-from psp_control.psp.formula.nodes import Formula, Name, size
+from psp_control.psp.formula.nodes import Name
 from psp_control.psp.formula.parser import parse, parse_printed
+from psp_control.psp.formula.program import Program
+from psp_control.psp.formula.program_text import Parse, parse_program, split_lines
 from psp_control.psp.law import Control, Law
 from psp_control.psp.search.candidate import Candidate, Entry
 from psp_control.psp.search.constraints import Constraints
-from psp_control.psp.search.form import FormObjective
-from psp_control.psp.search.function_objective import FunctionObjective
 from psp_control.psp.search.objective import Objective
 from psp_control.psp.search.plan import Plan
+from psp_control.psp.search.tasks.form import FormObjective
+from psp_control.psp.search.tasks.function_objective import FunctionObjective, law_of
+from psp_control.psp.search.terms import LETTERS
 
 _SLOWEST_FILTER = 50  # periods, at first
 
@@ -72,27 +75,25 @@ class Task(BaseModel):
     @classmethod
     def _by_output(cls, given: Any, known: Any) -> Any:
         outputs = list(known.data.get("outputs", ()))
-        given = given.text if isinstance(given, Law) else given
-        given = dict.fromkeys(outputs[:1], given) if isinstance(given, str) else given
-        if given is None:
+        given = given.lines if isinstance(given, Law) else given
+        if given is None or not outputs:
             return None
-        if not isinstance(given, Mapping) or set(given) != set(outputs):
+        if not isinstance(given, str | Mapping):
             raise InputError(f"give a formula for each of {', '.join(outputs)}.")
-        return {name: str(given[name]) for name in outputs}
+        return split_lines(given, outputs)
 
     @property
     def lasts(self) -> tuple[str, ...]:
         """The outputs whose last values a law may read."""
         return tuple(name for name in self.outputs if name not in self.inputs and self.period)
 
-    def read_law(self, texts: Mapping[str, str]) -> Law:
-        known = [*self.inputs, *self.lasts]
-        return Law(
-            dict.fromkeys(self.inputs, ""),
-            tuple(Control(name, *bounds) for name, bounds in self.outputs.items()),
-            tuple(parse_printed(texts[name], known) for name in self.outputs),
-            self.period,
-        )
+    def read_program(self, lines: Mapping[str, str], read: Parse = parse_printed) -> Program:
+        return parse_program(lines, self.outputs, [*self.inputs, *self.lasts], self.inputs, read)
+
+    def read_law(self, lines: Mapping[str, str]) -> Law:
+        program = self.read_program(split_lines(lines, list(self.outputs)))
+        controls = tuple(Control(name, *bounds) for name, bounds in self.outputs.items())
+        return law_of(program, self.inputs, controls, self.period)
 
 
 def read_task(values: Any, source: str = "") -> Task:
@@ -118,23 +119,25 @@ class Setup(NamedTuple):
 
     def law(self, entry: Entry) -> Law:
         candidate = entry.candidate()
-        return self.judged.law((self.form.whole(candidate) if self.form else candidate).formulas)
+        return self.judged.law((self.form.whole(candidate) if self.form else candidate).program)
 
 
 def set_up(judge: Callable[[Law], Any], task: Task) -> Setup:
     if not callable(judge):
         raise InputError(f"objective: expected a function of a law, not {judge!r:.60}.")
     guess, form = _guess(task), _form(task)
-    given = {key: own.formulas for key, own in (("guess", guess), ("form", form)) if own}
+    given = {key: own.program for key, own in (("guess", guess), ("form", form)) if own}
     memory = _memory(task, given)
-    least = sum(map(size, given["form"])) if form else len(task.outputs)
+    least = given["form"].size if form else len(task.outputs)
     if least > task.max_size:
         raise InputError(f"max_size: a law has at least {least} nodes. Allow that many.")
     constraints = Constraints(task.max_size, (task.functions and frozenset(task.functions)) or None)
+    spare = tuple(name for name in LETTERS if name not in (*task.inputs, *task.outputs))
+    constraints = constraints._replace(term_names=spare)
     if memory:
         times = (task.period, _SLOWEST_FILTER * task.period)
         constraints = constraints._replace(memory=memory, time_constants=times, controls=task.lasts)
-    if guess and not form and (used := constraints.forbidden_in(guess.formulas)):
+    if guess and not form and (used := constraints.forbidden_in(guess.lines)):
         raise InputError(f"guess: it uses {used}, which is not among the functions. Add it there.")
     judged = FunctionObjective(judge, task.inputs, task.outputs, task.period, memory > 0)
     plan = Plan("tuned", task.seed, constraints, task.islands, guess)
@@ -143,7 +146,7 @@ def set_up(judge: Callable[[Law], Any], task: Task) -> Setup:
 
 def _guess(task: Task) -> Candidate | None:
     try:
-        return Candidate(task.read_law(task.guess).formulas) if task.guess else None
+        return Candidate(task.read_program(task.guess)) if task.guess else None
     except InputError as error:
         raise InputError(f"guess: {error}") from None
 
@@ -152,7 +155,7 @@ def _form(task: Task) -> Form | None:
     if not task.form:
         return None
     try:
-        form = parse_form(task.form.values(), [*task.inputs, *task.lasts])
+        form = Form(task.read_program(task.form, slot_parser()))
     except InputError as error:
         raise InputError(f"form: {error}") from None
     if not form.slots:
@@ -160,9 +163,9 @@ def _form(task: Task) -> Form | None:
     return form
 
 
-def _memory(task: Task, given: Mapping[str, Sequence[Formula]]) -> int:
+def _memory(task: Task, given: Mapping[str, Program]) -> int:
     """A guess or a form brings its own, unless there is a limit."""
-    counts = {key: state_count(formulas, task.lasts) for key, formulas in given.items()}
+    counts = {key: state_count(own.written_out(), task.lasts) for key, own in given.items()}
     memory = max(counts.values(), default=0) if task.memory is None else task.memory
     for key, count in counts.items():
         if count > memory:

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.interrupts import STOP_SIGNALS
-from psp_control.psp.search.state import Map
+from psp_control.psp.search.loop.state import Map
 
 _IDLE_SECONDS = 120  # processes stay this long for the next command, with their kernels loaded
 _ONE_THREAD = dict.fromkeys(

@@ -17,7 +17,7 @@ from psp_control.simulation.problem.loading import problem_from_text
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.toml_file import read_text
 
-FORMAT = 2  # format 1 lacks some settings and keys, and reads as it is
+FORMAT = 3  # earlier ones lack some settings and keys, such as `program`, and read as they are
 PROBLEM_FILE, SETUP_FILE, RESULT_FILE = "problem.toml", "run.json", "result.json"
 SEARCH_FILE = "search.json"  # marks a folder that `search` wrote instead
 NO_PLANT = "search() found this law with your own simulator, so psp can only export it."
@@ -47,7 +47,7 @@ class Run:
         if not fitting:
             sizes = ", ".join(str(entry.law.size) for entry in self.front)
             raise InputError(f"{self.folder}: no law has {most} nodes or fewer. Sizes: {sizes}.")
-        return min(fitting, key=lambda entry: entry.score).law
+        return max(fitting, key=lambda entry: entry.law.size).law
 
 
 def write_setup(folder: Path, problem: Problem, settings: Settings) -> None:
@@ -82,13 +82,14 @@ def read_setup(folder: Path) -> tuple[Problem, Settings, dict[str, str]]:
         raise InputError(f"{path}: damaged at {error}. Restore a copy.") from None
 
 
+def stored_law(law: Law) -> dict[str, Any]:
+    return {"size": law.size, "law": law.text, "program": law.lines, "parameters": law.parameters}
+
+
 def write_result(
     folder: Path, front: list[ScoredLaw], history: list[dict[str, Any]], summary: dict[str, Any]
 ) -> None:
-    laws = [
-        {"size": e.law.size, "score": e.score, "law": e.law.text, "parameters": e.law.parameters}
-        for e in front
-    ]
+    laws = [{"score": entry.score, **stored_law(entry.law)} for entry in front]
     result = {"format": FORMAT, "summary": summary, "front": laws, "history": history}
     write_atomically(folder / RESULT_FILE, to_json(result))
 
@@ -103,7 +104,8 @@ def load_run(folder: str | Path) -> Run:
     result = read_json(path, FORMAT)
 
     def law(entry: dict[str, Any]) -> Law:
-        return read_law(problem, entry["law"], entry["parameters"], str(path), printed=True)
+        lines = entry.get("program") or entry["law"]
+        return read_law(problem, lines, entry["parameters"], str(path), printed=True)
 
     try:
         front = [ScoredLaw(law(entry), float(entry["score"])) for entry in result["front"]]

@@ -21,9 +21,9 @@ class Settings(BaseModel):
     islands: int = Field(default=4, ge=1, le=1024)
     functions: tuple[str, ...] | None = None  # that a law may use, beside sums and gains
     least_cost: bool = False  # without the demands that a law be sound and short
-    guess: dict[str, str] | None = None  # control: formula
+    guess: dict[str, str] | None = None  # term or control: formula
     guess_parameters: dict[str, float] | None = None  # the free ones that go with it
-    form: dict[str, str] | None = None  # control: formula, with ? and ...
+    form: dict[str, str] | None = None  # likewise, with ? and ...
     memory: int | None = Field(default=None, ge=0, le=50)  # the most states
 
     @field_validator("functions", mode="before")

@@ -7,6 +7,7 @@ import numpy as np
 
 from psp_control.psp.formula.memory import MEMORY_OPERATORS, state_count
 from psp_control.psp.formula.nodes import (
+    CONDITIONS,
     Call,
     Const,
     Formula,
@@ -16,10 +17,12 @@ from psp_control.psp.formula.nodes import (
 from psp_control.psp.formula.sums import terms_of
 from psp_control.psp.search.objective import Range, Samples
 from psp_control.psp.search.sampling import sampled
-from psp_control.psp.search.settings import SearchSettings
 
 _ALWAYS = frozenset({"+", "-", "neg"})
 _SATURATING = ("tanh", "atan")
+_MOST_OVERDRIVE = 1e3  # of a command or a soft limit's argument; beyond it is a switch
+_MOST_TURNS = 5.0  # that two terms of an angle may sweep in a flight
+LEAST_SHARE = 1e-4  # of a term in its sum, or of a soft limit's range
 
 
 class Constraints(NamedTuple):
@@ -30,10 +33,12 @@ class Constraints(NamedTuple):
     controls: tuple[str, ...] = ()  # the names under which a law reads its last commands
     beside: tuple[Formula, ...] = ()  # a form, whose own states count too
     may_grow: bool = False  # whether `max_size` is a default, which gives way to success
+    term_names: tuple[str, ...] = ()  # that the search may give to terms of its own
 
     def allows(self, op: str) -> bool:
         if op in MEMORY_OPERATORS:
             return self.memory > 0
+        op = "where" if op in CONDITIONS else op
         return self.functions is None or op in self.functions or op in _ALWAYS
 
     def forbidden_in(self, formulas: Sequence[Formula]) -> str | None:
@@ -55,22 +60,25 @@ class Constraints(NamedTuple):
         return [node.op]
 
 
-def well_scaled(formula: Formula, samples: Samples, usual: Range, settings: SearchSettings) -> bool:
-    """False where tuning has run away, to numbers such as 1e17, or to a time below zero."""
+def well_scaled(formula: Formula, samples: Samples, usual: Range | None) -> bool:
+    """False where tuning has run away, to numbers such as 1e17, or to a time below zero.
 
+    A term has no `usual` range.
+    """
     if isinstance(formula, Const):
         return True
 
     def reach(part: Formula) -> float:
         return float(np.max(abs(sampled(part, samples))))
 
-    if np.median(abs(sampled(formula, samples) - usual.middle)) > (
-        settings.most_overdrive * usual.half
+    if usual and np.median(abs(sampled(formula, samples) - usual.middle)) > (
+        _MOST_OVERDRIVE * usual.half
     ):
         return False
-    if usual.wraps:  # terms that cancel over many turns leave an angle to chance off their path
+    # Terms that cancel over many turns leave an angle to chance off their path.
+    if usual and usual.wraps:
         turns = [np.ptp(sampled(term, samples)) / (2 * usual.half) for _, term in terms_of(formula)]
-        if sum(swept > settings.most_turns for swept in turns) > 1:
+        if sum(swept > _MOST_TURNS for swept in turns) > 1:
             return False
     for _, node in walk(formula):
         if not isinstance(node, Call):
@@ -80,14 +88,14 @@ def well_scaled(formula: Formula, samples: Samples, usual: Range, settings: Sear
                 return False
         elif node.op in _SATURATING:
             argument = abs(sampled(node.args[0], samples))
-            if np.median(argument) > settings.most_overdrive:
+            if np.median(argument) > _MOST_OVERDRIVE:
                 return False
-            if np.max(argument) ** 2 < settings.least_share:
+            if np.max(argument) ** 2 < LEAST_SHARE:
                 return False
         elif node.op in ("+", "-", "atan2"):
             # A small number beside a signal may keep a divisor from zero; a small signal is idle.
             for part, other in (node.args, node.args[::-1]):
-                share = settings.least_share ** (1 if isinstance(other, Const) else 2)
+                share = LEAST_SHARE ** (1 if isinstance(other, Const) else 2)
                 idle = reach(part) < share * reach(other)
                 if idle and not isinstance(part, Const):
                     return False

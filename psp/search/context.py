@@ -9,13 +9,19 @@ import numpy as np
 
 from psp_control.psp.formula.finiteness import Box, prove_finite
 from psp_control.psp.formula.nodes import Formula
+from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.evaluator import EDIT_WORK, Evaluator
-from psp_control.psp.search.objective import Objective, Signal
-from psp_control.psp.search.settings import SearchSettings, Weights
+from psp_control.psp.search.objective import Cases, Objective, Signal
+from psp_control.psp.search.particles.swarm import Swarm
+from psp_control.psp.search.tuning.effort import Tuner
 
 T = TypeVar("T")
+Weights = tuple[tuple[str, float], ...]  # relative chances, by name
+
+_OVERSIZE = 1.25  # a law may outgrow the limit this much, on its way to being pruned
+_PROOF_EFFORT = 60  # boxes, for the quick proof that an offspring is finite
 
 
 class Observed(NamedTuple):
@@ -33,11 +39,12 @@ Feature = Callable[[Observed, "Context"], list[Formula]]  # a repeated formula i
 @dataclass
 class Context:
     evaluator: Evaluator
-    settings: SearchSettings
     constraints: Constraints
     features: Sequence[Feature]
+    tuner: Tuner  # of laws that are new to a population
+    swarming: bool
     rng: np.random.Generator
-    donors: Sequence[Formula] = ()  # good laws to borrow parts from
+    donors: Sequence[Program] = ()  # good laws to borrow parts from
 
     @property
     def objective(self) -> Objective:
@@ -51,14 +58,27 @@ class Context:
     @property
     def largest(self) -> int:
         """The most nodes in a population."""
-        return math.ceil(self.constraints.max_size * self.settings.oversize) + 2
+        return math.ceil(self.constraints.max_size * _OVERSIZE) + 2
 
     def finite(self, law: Candidate, envelope: Box | None) -> bool:
         """By a quick proof. Memory has no known range yet, and is left to the inspection."""
         if envelope is None or self.constraints.memory:
             return True
         self.evaluator.work += EDIT_WORK / 2
-        return prove_finite(law.formulas, envelope, self.settings.proof_effort).status == "proved"
+        return self.proved(law.program.written_out(), envelope)
+
+    def proved(self, formulas: Sequence[Formula], box: Box) -> bool:
+        return prove_finite(formulas, box, _PROOF_EFFORT).status == "proved"
+
+    def rows_are_free(self, cases: Cases, rows: int) -> bool:
+        """Whether so many rows of constants cost little more than one."""
+        return cases.many == 1 and self.objective.spare_rows >= rows
+
+    def move(self, swarm: Swarm, inertia: float) -> None:
+        if self.swarming:
+            swarm.move(inertia, self.rng)
+        else:
+            swarm.scatter_again(self.rng)
 
     def draw(self, weights: Weights) -> str:
         return pick(weights, self.rng.random())

@@ -1,12 +1,12 @@
 """Run laws on the objective, and count their cases and work against one task's budget."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Formula
+from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import (
     Cases,
@@ -47,11 +47,11 @@ class Evaluator:
         finally:
             self.most_work = allowance
 
-    def prepare(self, formulas: Sequence[Formula]) -> "Prepared":
-        return Prepared(self, formulas)
+    def prepare(self, program: Program) -> "Prepared":
+        return Prepared(self, program)
 
     def measure(self, candidate: Candidate, cases: Cases, watch: bool = False) -> Measurement:
-        return self.prepare(candidate.formulas).measure(candidate.row()[None], cases, watch)
+        return self.prepare(candidate.program).measure(candidate.row()[None], cases, watch)
 
     def inspect(
         self, candidate: Candidate, depth: Depth = Depth.YOUNG, stride: int = 1
@@ -64,9 +64,9 @@ class Evaluator:
 class Prepared:
     """One structure, run with any rows of constants."""
 
-    def __init__(self, evaluator: Evaluator, formulas: Sequence[Formula]) -> None:
+    def __init__(self, evaluator: Evaluator, program: Program) -> None:
         self.evaluator, self.objective = evaluator, evaluator.objective
-        self._structure = self.objective.prepare(formulas)
+        self._structure = self.objective.prepare(program)
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool = False) -> Measurement:
         found = self._structure.measure(rows, cases, watch)

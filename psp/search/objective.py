@@ -8,10 +8,13 @@ import numpy as np
 
 from psp_control.psp.formula.finiteness import Box
 from psp_control.psp.formula.nodes import Formula
+from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
+from psp_control.psp.search.sketch import Sketch
 
 Samples = Mapping[str, np.ndarray]  # values that the inputs take together
 INTERVAL = "#interval"  # among samples: the time since the last, or 0 where a run starts
+COARSE_STEP = "it owes its score to the error of the integration step"  # a fault
 Run = list[list[float]]  # an ideal one to imitate, as plain data that only the task reads
 
 
@@ -147,7 +150,7 @@ class Ranking(NamedTuple):
 
 
 class Structure(Protocol):
-    """Formulas made ready to run. A row holds their constants, then the free parameters."""
+    """A program made ready to run. A row holds its constants, then the free parameters."""
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement: ...
 
@@ -166,10 +169,16 @@ class Objective(Protocol):
     spare_rows: int  # a measurement of so many rows of one case costs little more than of one
     ranking: Ranking
     starts: Sequence[Candidate]  # laws that theory gives, the textbook's first
+    sketches: Sequence[Sketch]  # programs that theory gives, but for their constants
+    offered: Sequence[Formula]  # of the inputs: quantities that matter to this plant
 
-    def prepare(self, formulas: Sequence[Formula]) -> Structure: ...
+    def prepare(self, program: Program) -> Structure: ...
 
     def inspect(self, candidate: Candidate, depth: Depth, stride: int) -> Inspection: ...
+
+    def refined(self, halvings: int) -> "Objective":
+        """The same task with a shorter step, for when its best laws have the fault COARSE_STEP."""
+        ...
 
     def first_samples(self) -> list[Samples]:
         """Typical inputs for each output, before there is any law."""

@@ -1,39 +1,45 @@
-"""What a search is asked to do, and the parts that the tuned method is put together from."""
+"""What a search is asked to do, and the parts that the tuned method is put together from.
+
+Work is counted in about seconds of a typical core.
+"""
 
 import math
-from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from psp_control.psp.search import features, mutations
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.context import Context, Feature
 from psp_control.psp.search.evaluator import Evaluator
-from psp_control.psp.search.optimisers import Optimiser, evolution_strategy, levenberg_marquardt
-from psp_control.psp.search.screening import Parent
-from psp_control.psp.search.settings import DEFAULTS, SearchSettings
+from psp_control.psp.search.starts import designs, fits, random_laws, sketches
+from psp_control.psp.search.starts.start import Start
+from psp_control.psp.search.tuning.effort import Tuner
+from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
+from psp_control.psp.search.variation import blind, features, gating, growing, pruning, sharing
+from psp_control.psp.search.variation.mutation import Mutation
 
-
-class Mutation(NamedTuple):
-    name: str
-    propose: Callable[[Parent], Candidate | None]
-    optimiser: Optimiser  # that tunes the offspring
-    least_chance: float  # what these leave of 1 is shared out by recent gain for work
-    more_cases: int = 1  # times the training cases; small gains show only on many
-    blind: bool = False  # whether it does without slopes
-
-
+STARTS = (
+    designs.DESIGN,
+    sketches.SKETCH,
+    fits.FIT,
+    random_laws.IMITATION,
+    random_laws.BLIND,
+    random_laws.RANDOM,
+)
 MUTATIONS = (
-    Mutation("grow", mutations.grow, levenberg_marquardt, 0.16),
-    Mutation("prune", mutations.prune, levenberg_marquardt, 0.13),
-    Mutation("replace", mutations.replace, levenberg_marquardt, 0.14),
-    Mutation("drop inputs", mutations.drop_inputs, levenberg_marquardt, 0.02),
-    Mutation("blind edit", mutations.edit_blindly, levenberg_marquardt, 0.02, blind=True),
-    Mutation("blind edit, sampled", mutations.edit_blindly, evolution_strategy, 0.02, blind=True),
-    Mutation("resample", mutations.keep, evolution_strategy, 0.02, more_cases=2, blind=True),
-    Mutation("retune", mutations.keep, levenberg_marquardt, 0.03, more_cases=4),
+    growing.GROW,
+    pruning.PRUNE,
+    pruning.REPLACE,
+    pruning.DROP_INPUTS,
+    sharing.SHARE,
+    sharing.REUSE,
+    sharing.DISSOLVE,
+    gating.GATE,
+    blind.EDIT,
+    blind.EDIT_AND_SWARM,
+    blind.SWARM_AGAIN,
+    blind.TUNE_AGAIN,
 )
 FEATURES = (
     features.error,
@@ -45,23 +51,43 @@ FEATURES = (
 )
 
 
+class Pace(NamedTuple):
+    """The numbers of the loop that differ from task to task, or that the ablation changes."""
+
+    least_patience: float = 16.0  # work without gain, beyond the work so far, that ends a search
+    work_before_reference: float = 1.0  # a short search does not wait for the optimum
+    work_before_growth: float = 25.0  # of the limit on size, if laws then still fail
+    growth: float = 1.1
+    surviving_share: float = 1 / 3  # of the populations that reach the end of a level
+    stride_halvings: tuple[int, ...] = (0, 0, 0, 1, 1, 2, 2, 3, 4, 8)  # by level, under noise
+    nominal_halvings: tuple[int, ...] = (0, 1, 2, 3, 4, 8)  # without noise the step's error shows
+
+
 class Plan(NamedTuple):
     method: Literal["tuned", "paper"]
     seed: int
     constraints: Constraints
     islands: int  # tasks in a round
     guess: Candidate | None = None
+    starts: tuple[Start, ...] = STARTS
     mutations: tuple[Mutation, ...] = MUTATIONS
     features: tuple[Feature, ...] = FEATURES
-    optimiser: Optimiser = levenberg_marquardt  # of laws that are new to a population
-    settings: SearchSettings = DEFAULTS
+    tuner: Tuner = levenberg_marquardt  # of laws that are new to a population
+    pace: Pace = Pace()
+    swarming: bool = True  # or else particles are drawn anew in place of each move
+
+    def without_start(self, *names: str) -> "Plan":
+        return self._replace(starts=tuple(s for s in self.starts if s.name not in names))
+
+    def paced(self, **changes: object) -> "Plan":
+        return self._replace(pace=self.pace._replace(**changes))  # type: ignore[arg-type]
 
     def rng(self, round_number: int, task: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, round_number, task])
 
     def context(self, evaluator: Evaluator, round_number: int, task: int) -> Context:
         rng = self.rng(round_number, task)
-        return Context(evaluator, self.settings, self.constraints, self.features, rng)
+        return Context(evaluator, self.constraints, self.features, self.tuner, self.swarming, rng)
 
 
 class Budget(NamedTuple):

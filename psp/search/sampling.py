@@ -1,12 +1,14 @@
 """A formula's values on samples, which tell the search how large each part of a law is."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS, interpret
-from psp_control.psp.formula.nodes import Formula
+from psp_control.psp.formula.nodes import Formula, names
+from psp_control.psp.formula.program import Program
 from psp_control.psp.search.objective import INTERVAL, Samples
 
 
@@ -31,6 +33,25 @@ def sampled(formula: Formula, samples: Samples) -> Any:
     }
     with np.errstate(all="ignore"):
         return interpret(formula, samples, NUMPY_OPERATIONS | memory)
+
+
+def samples_by_line(program: Program, by_output: Sequence[Samples]) -> list[Samples]:
+    """With the values of the terms. A term has the samples of the first output that it feeds."""
+    if not program.terms:
+        return list(by_output)
+    extended: dict[int, dict[str, Any]] = {}  # outputs of one phase share their samples
+    for samples in by_output:
+        if id(samples) not in extended:
+            known = extended[id(samples)] = dict(samples)
+            for name, line in zip(program.terms, program.lines, strict=False):
+                known[name] = sampled(line, known) + np.zeros_like(next(iter(samples.values())))
+    first = len(program.terms)
+    found: list[Samples] = [extended[id(s)] for s in [by_output[0]] * first + list(by_output)]
+    for place in reversed(range(first)):
+        later = range(place + 1, len(found))
+        readers = (line for line in later if program.terms[place] in names(program.lines[line]))
+        found[place] = found[next(readers, -1)]
+    return found
 
 
 def typical(values: np.ndarray | float) -> float:

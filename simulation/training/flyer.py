@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import FUNCTIONS, Call, Formula, names, size, walk
+from psp_control.psp.formula.nodes import FUNCTIONS, Call, names, walk
+from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.tables import Table
 from psp_control.psp.search.objective import Cases, Measurement, Scores, least_squares
 from psp_control.simulation.flying.flight import scorer_for
@@ -29,11 +30,11 @@ _SPARE_LANES = 16  # a batch costs as much as so many more flights
 
 
 class Flyer:
-    def __init__(self, objective: "FlightObjective", formulas: Sequence[Formula]) -> None:
-        self.objective, self.scorer = objective, scorer_for(objective.problem)
-        self.programs = self.scorer.simulator.compile(formulas)
+    def __init__(self, objective: "FlightObjective", program: Program) -> None:
+        self.objective, self.scorer = objective, objective.scorer
+        self.programs = self.scorer.simulator.compile(program)
         problem = objective.problem
-        nodes = sum(map(size, formulas)) / len(problem.phases)
+        nodes = program.size / len(problem.phases)
         if self.programs[0].memory:  # an instruction does the work of two nodes
             nodes = 2 * len(self.programs[0].code)
         self.step_work = objective.model_work + _NODE_WORK * nodes * (1 if problem.period else 4)

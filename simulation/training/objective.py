@@ -1,5 +1,6 @@
 """A problem as the search's objective: cases are flights."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -9,17 +10,31 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.finiteness import Box
+from psp_control.psp.formula.memory import has_memory
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, walk
+from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate
-from psp_control.psp.search.objective import Cases, Depth, Inspection, Range, Samples, Signal
+from psp_control.psp.search.objective import (
+    COARSE_STEP,
+    Cases,
+    Depth,
+    Inspection,
+    Range,
+    Samples,
+    Signal,
+)
+from psp_control.psp.search.sketch import Sketch
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
 from psp_control.simulation.flying.calibration import coarse_strides
-from psp_control.simulation.flying.flight import scorer_for
-from psp_control.simulation.problem.laws import flyable, make_law
+from psp_control.simulation.flying.flight import lives_on_step_error, scorer_for
+from psp_control.simulation.flying.scoring import Scorer
+from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.problem.laws import flyable_program, make_law
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.theory.suggestions import Suggestions, for_a_far_rest, for_guidance
 from psp_control.simulation.training.flyer import Flyer, model_work
 from psp_control.simulation.training.scenarios import (
     Scenario,
@@ -38,6 +53,7 @@ _CHOOSING_WORK = 0.3
 _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's law
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 _ENVELOPE_WORK = 2e-3
+_STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
 
 class FlightObjective:
@@ -49,7 +65,8 @@ class FlightObjective:
         self, problem: Problem, inputs: Sequence[str], disturbed: bool, demanding: bool = True
     ) -> None:
         self.problem, self.disturbed, self.demanding = problem, disturbed, demanding
-        self.random = disturbed and problem.disturbances.random
+        self.random = (disturbed and problem.disturbances.random) or len(problem.cases) > 1
+        self.halvings = 0  # of the calibrated step
         regulation = regulation_of(problem) if list(inputs) != ["t"] else None
         self.regulates = regulation is not None
         at_rest = regulation.inputs if regulation else {}
@@ -67,11 +84,14 @@ class FlightObjective:
         self.ranking = scorer.ranking._replace(immaterial=immaterial * demanding)
         self.strides: Sequence[int] = coarse_strides(scorer.simulator)
         self.model_work = model_work(problem)
-        flight_work = self.model_work * scorer.simulator.most_steps
+        self._flight_work = flight_work = self.model_work * scorer.simulator.most_steps
         affordable = np.clip(_CHOOSING_WORK / flight_work, *_CHOOSING_FLIGHTS)
-        self.choosing_cases = int(affordable) if self.random else 1
+        disturbances = disturbed and problem.disturbances.random
+        self.choosing_cases = int(affordable) if disturbances else max(1, len(problem.cases))
         self.penalty_factor = 1.0  # on the scorer's own, at a strictness of 1
         self.starts: Sequence[Candidate] = []
+        self.sketches: Sequence[Sketch] = []
+        self.offered: Sequence[Formula] = []
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
         if demanding and self.random and not self.regulates and self.ranking.by_success:
@@ -79,20 +99,39 @@ class FlightObjective:
         self._standard = Standard(problem, self.regulates, {}, [], flight_work)
         self._first_envelope: Box | None = None
 
+    @property
+    def scorer(self) -> Scorer:
+        scorer = scorer_for(self.problem)
+        return scorer.refined(self.halvings) if self.halvings else scorer
+
+    def refined(self, halvings: int) -> "FlightObjective":
+        other = copy.copy(self)
+        other.halvings = halvings
+        return other
+
     def learn_from_the_textbook(self, memory: int) -> None:
-        """For a task that regulates, LQR gives the starts, the scales and the standard."""
+        """Take up what theory gives: designs for a regulator, and sketches where none will do."""
+        self._take_up_designs(memory)
+        simulator, taken, found = self.scorer.simulator, taken_names(self.problem), Suggestions()
+        if self.textbook_is_local and (rest := regulation_of(self.problem)):
+            holding = self.starts[0].program.written_out()
+            if not has_memory(holding, self.problem.last_controls):
+                found = for_a_far_rest(
+                    simulator, self.inputs, taken, rest.state, rest.controls, holding
+                )
+        elif not self.regulates:
+            found = for_guidance(simulator, self.inputs, taken)
+        self.sketches, self.offered = found
+
+    def _take_up_designs(self, memory: int) -> None:
+        """LQR gives the starts, the scales and the standard."""
         problem, designs = self.problem, []
         with suppress(InputError):
             if self.regulates:
                 designs = [lqr_law(problem, memory), *lqr_family(problem, memory)]
         if not designs:
             return
-        starts = [
-            Candidate(
-                tuple(flyable(problem, d.formulas)), tuple(d.parameters.values())
-            ).simplified()
-            for d in designs
-        ]
+        starts = [candidate_of(problem, design).simplified() for design in designs]
         self.starts = list(dict.fromkeys(starts))
         self.textbook_is_local = not mostly_arrives(problem, designs[0], self.random)
         costs = [self._cost(starts[0], stride) for stride in [*self.strides, 1]]
@@ -114,16 +153,24 @@ class FlightObjective:
 
     def law(self, candidate: Candidate) -> Law:
         free = {p.name: value for p, value in zip(self.problem.free, candidate.free, strict=True)}
-        return make_law(self.problem, candidate.formulas, free)
+        return make_law(self.problem, candidate.program, free)
 
-    def prepare(self, formulas: Sequence[Formula]) -> Flyer:
-        return Flyer(self, formulas)
+    def prepare(self, program: Program) -> Flyer:
+        return Flyer(self, program)
 
     def inspect(self, candidate: Candidate, depth: Depth, stride: int) -> Inspection:
         law = self._reading_every_input(candidate)
         if self.demanding:
-            return self._standard.inspect(law, depth, stride)
-        return Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
+            found = self._standard.inspect(law, depth, stride)
+        else:
+            found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
+        if depth < Depth.FRONT or found.fault:
+            return found
+        many = min(_STEP_CHECK.many, self.choosing_cases)
+        flights = _STEP_CHECK._replace(many=many, disturbed=self.disturbed)
+        fault = COARSE_STEP if lives_on_step_error(self.scorer, law, flights) else ""
+        work = 3 * max(many, LANES // 4) * self._flight_work * 2**self.halvings
+        return found._replace(fault=fault, work=found.work + work)
 
     def first_samples(self) -> list[Samples]:
         return probe_samples(scorer_for(self.problem), tuple(s.name for s in self.inputs))
@@ -131,9 +178,8 @@ class FlightObjective:
     def first_envelope(self) -> Box:
         """That of a law which holds every control in mid-range, or wider if the samples are."""
         if self._first_envelope is None:
-            neutral = Candidate(
-                tuple(Const(usual.middle) for usual in self.outputs),
-                tuple(bounds.middle for bounds in self.free),
+            neutral = Candidate.of(
+                [Const(usual.middle) for usual in self.outputs], [b.middle for b in self.free]
             )
             box = envelope_of(self.problem, self._reading_every_input(neutral)).box
             seen = {name: np.concatenate([s[name] for s in self.first_samples()]) for name in box}
@@ -149,8 +195,18 @@ class FlightObjective:
 
     def _cost(self, law: Candidate, stride: int) -> float:
         cases = Cases(0, _TRIAL_FLIGHTS if self.random else 1, stride)
-        found = self.prepare(law.formulas).measure(law.row()[None], cases, False)
+        found = self.prepare(law.program).measure(law.row()[None], cases, False)
         return float(np.median(found.base)) - self.ranking.origin
+
+
+def candidate_of(problem: Problem, law: Law) -> Candidate:
+    return Candidate.of(flyable_program(problem, law.program), law.parameters.values())
+
+
+def taken_names(problem: Problem) -> set[str]:
+    """Those that the search gives to no term, since they mean something in the problem file."""
+    controls = [*problem.control_names, *(control.name for control in problem.law_controls)]
+    return {"t", *problem.state_names, *problem.definitions, *problem.parameters, *controls}
 
 
 def _signal(problem: Problem, name: str, at_rest: float | None) -> Signal:

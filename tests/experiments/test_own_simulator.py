@@ -156,7 +156,7 @@ def test_the_proof_covers_every_sequence_of_inputs(formula, proved):
         ({"memory": 1}, "period: "),
         ({"form": "2*x"}, "form: nothing is left"),
         ({"form": "?*z"}, "form: .*'z'"),
-        ({"guess": {"u": "x"}}, "guess: give a formula for each of y"),
+        ({"guess": {"u": "x"}}, "guess: 'u' is not a control.*Choose from: y"),
         ({"guess": "sin(x)", "functions": "tanh"}, "guess: it uses sin"),
         ({"functions": "tahn"}, "functions: .*tan"),
         ({"evaluations": -1}, "evaluations: "),

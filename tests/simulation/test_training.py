@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from psp_control.psp.formula.parser import parse
+from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import Cases, Depth
 from psp_control.simulation.training.objective import FlightObjective
@@ -21,7 +22,9 @@ FOLLOWER = """parameters.wanted = 0
 
 def test_samples_of_an_input_have_the_parameters_of_their_own_flight():
     objective = FlightObjective(plant(FOLLOWER), ["x", "r"], True)
-    flown = objective.prepare([parse("r - x")]).measure(np.empty((1, 0)), Cases(0, 6), True)
+    flown = objective.prepare(Program.of([parse("r - x")])).measure(
+        np.empty((1, 0)), Cases(0, 6), True
+    )
     (samples,) = flown.behaviour.samples()
     assert len(set(samples["r"])) == 6
     # A flight's last sample holds the command of one period before.
@@ -44,6 +47,6 @@ def test_a_law_that_suits_only_some_set_points_is_not_sound():
     objective = FlightObjective(problem, ["e"], True)
     objective.learn_from_the_textbook(2)
     text = "1.02*e + 0.0128*(e - 1.71*exp(3.05*e) - 2.8*min(integral(e), 0.87) + 25.6)*integral(e)"
-    narrow = Candidate((parse(f"{text} + 1.32"),))
+    narrow = Candidate.of((parse(f"{text} + 1.32"),))
     assert "twice the set-point" in objective.inspect(narrow, Depth.FRONT, 1).fault
     assert not objective.inspect(objective.starts[0], Depth.FRONT, 1).fault

@@ -8,8 +8,8 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Name, names, walk
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
-from psp_control.psp.search.decoding import Grammar, decode, expression
-from psp_control.psp.search.swarm import Swarm
+from psp_control.psp.search.particles.decoding import Grammar, decode, expression
+from psp_control.psp.search.particles.swarm import Swarm
 
 INPUTS = [Name("h"), Name("u"), Name("v")]
 PAPER = Grammar(INPUTS, "+-*", ("(", "pow", "exp", "sign", "tanh", "floor"), 10.0)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from psp_control.psp.search.candidate import Entry
-from psp_control.psp.search.front import chosen, front_of, knee, with_entries
+from psp_control.psp.search.loop.front import chosen, front_of, knee, with_entries
+from psp_control.psp.search.loop.state import State
 from psp_control.psp.search.objective import Ranking
-from psp_control.psp.search.state import State
 
 RANKING = Ranking(failure_charge=1e4, immaterial=0.01, by_success=True)
 

@@ -6,12 +6,11 @@ import pytest
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.search.candidate import Member
 from psp_control.psp.search.constraints import well_scaled
+from psp_control.psp.search.loop.population import Breeding, with_strictness
+from psp_control.psp.search.loop.rounds import search_rounds
+from psp_control.psp.search.loop.state import Population, State
 from psp_control.psp.search.objective import Range, Reference
 from psp_control.psp.search.plan import Budget
-from psp_control.psp.search.population import Breeding, with_strictness
-from psp_control.psp.search.rounds import search_rounds
-from psp_control.psp.search.settings import DEFAULTS
-from psp_control.psp.search.state import Population, State
 from tests.psp.search.toy import X, context_for, fitting, law, plan_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -35,7 +34,7 @@ def test_a_population_keeps_the_best_of_each_size():
 @pytest.mark.parametrize("text", ["1/(x - 2)", "tanh(1e17*(x - 2))", "1e9*tanh(1e-9*x)"])
 def test_a_pole_or_a_runaway_number_is_not_admitted_however_well_it_fits(text):
     objective = fitting(lambda x, z: 0)
-    exact = objective.law(law(text).formulas)
+    exact = objective.law(law(text).program)
     population = breeding(exact)
     assert not population.admit(law(text)) and not population.members
 
@@ -59,7 +58,7 @@ def test_a_search_starts_from_the_textbook_and_stops_when_nothing_beats_it():
     objective = fitting(lambda x, z: 2 * x + np.sin(40 * z))
     objective.starts = [law("2*x")]
     plan = plan_for(max_size=3)
-    plan = plan._replace(settings=type(plan.settings)(least_patience=1.0))
+    plan = plan.paced(least_patience=1.0)
     first, *_, last = search_rounds(objective, plan, State(), Budget(1e5, 1e5, True), map)
     assert first.textbook.texts == ("2*x",) and first.front[-1].score <= first.textbook.score
     assert last.stopped == "converged"
@@ -78,16 +77,14 @@ def test_a_good_law_ends_the_search_in_the_usual_time_unless_the_optimum_is_far(
 @pytest.mark.parametrize(("text", "admitted"), [("20*x - 19*z", False), ("20*x - z", True)])
 def test_an_angle_is_no_difference_of_many_turns(text, admitted):
     angle = Range(0.0, np.pi, wraps=True)
-    assert well_scaled(parse(text), {"x": X, "z": X}, angle, DEFAULTS) == admitted
+    assert well_scaled(parse(text), {"x": X, "z": X}, angle) == admitted
 
 
 @pytest.mark.parametrize(("may_grow", "size"), [(False, 3), (True, 5)])
 def test_a_default_limit_on_size_gives_way_while_no_law_succeeds(may_grow, size):
     objective, plan = fitting(lambda x, z: 2 * x + 1), plan_for(max_size=3)
     objective.starts = [law("2*x + 1")]
-    settings = type(plan.settings)(work_before_growth=-1.0, growth=2.0)
-    plan = plan._replace(
-        settings=settings, constraints=plan.constraints._replace(may_grow=may_grow)
-    )
+    plan = plan.paced(work_before_growth=-1.0, growth=2.0)
+    plan = plan._replace(constraints=plan.constraints._replace(may_grow=may_grow))
     *_, last = search_rounds(objective, plan, State(), Budget(1000), map)
     assert last.front[-1].size == size

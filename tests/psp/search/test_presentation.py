@@ -3,8 +3,8 @@
 import pytest
 
 from psp_control.psp.formula.printer import to_text
+from psp_control.psp.search.finishing.presentation import presented
 from psp_control.psp.search.objective import Ranking, Signal
-from psp_control.psp.search.presentation import presented
 from tests.psp.search.toy import CASES, context_for, fitting, law
 
 
@@ -12,7 +12,7 @@ def printed(text, curve, rest=0.0, **options):
     objective = fitting(lambda x, z: curve(x, z) + 0.1 * (-1) ** (100 * z).astype(int))
     objective.inputs = [Signal("x", rest, rests=True), Signal("z")]
     objective.ranking = Ranking(immaterial=0.2)
-    return to_text(presented(context_for(objective, **options), law(text), CASES).formulas[0])
+    return to_text(presented(context_for(objective, **options), law(text), CASES).lines[0])
 
 
 @pytest.mark.parametrize(

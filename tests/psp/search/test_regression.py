@@ -5,10 +5,12 @@ import pytest
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.finiteness import prove_finite
-from psp_control.psp.search import edits
 from psp_control.psp.search.objective import Demonstration
-from psp_control.psp.search.optimisers import Effort, levenberg_marquardt
-from psp_control.psp.search.regression import fitted_laws
+from psp_control.psp.search.starts.fits import fitted_laws
+from psp_control.psp.search.tuning.effort import Effort
+from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
+from psp_control.psp.search.variation.growing import graft
+from psp_control.psp.search.variation.sites import sites_of
 from tests.psp.search.toy import CASES, X, Z, context_for, fitting, law, merit, parent_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -23,7 +25,7 @@ def fits(curve, draws=1, **options):
 
 def test_a_polynomial_is_found_exactly_and_no_longer_than_it_is():
     _, (best, *_) = fits(lambda x, z: 3 - 2 * x * z + 0.5 * z)
-    assert evaluate(best.formulas[0], {"x": 7.0, "z": -1.0}) == pytest.approx(16.5, rel=1e-5)
+    assert evaluate(best.lines[0], {"x": 7.0, "z": -1.0}) == pytest.approx(16.5, rel=1e-5)
     assert best.size <= 11
 
 
@@ -32,19 +34,19 @@ def test_a_gain_that_grows_near_the_goal_is_found_once_its_margin_is_tuned():
     tuned = [levenberg_marquardt(context, fit, Effort(CASES, 0.01, 20)) for fit in found]
     assert min(one.merit for one in tuned) < 1e-6
     envelope = context.objective.envelope
-    assert all(prove_finite(fit.formulas, envelope).status == "proved" for fit in found)
+    assert all(prove_finite(fit.lines, envelope).status == "proved" for fit in found)
 
 
 def test_fits_keep_to_the_functions():
     context, found = fits(lambda x, z: np.tanh(z) / (x + 0.3), draws=3, functions=["*"])
-    assert found and all(context.constraints.forbidden_in(f.formulas) is None for f in found)
+    assert found and all(context.constraints.forbidden_in(f.lines) is None for f in found)
 
 
 def test_scheduling_divides_the_gains_and_leaves_the_usual_command():
     usual = float(np.mean(5 + 2 * X))
     parent = parent_of("5 + 2*x", lambda x, z: usual + (5 + 2 * x - usual) / (1 + 0.5 * z))
-    root = edits.sites_of(parent.law, 0)[0]
-    edit = edits.graft(root, "schedule", law("z").formulas[0], parent.terms(0))
+    root = sites_of(parent.law, 0)[0]
+    edit = graft(root, "schedule", law("z").lines[0], parent.vocabulary(0))
     offspring = edit.applied(parent.law, 1.0).simplified()
     tuned = levenberg_marquardt(parent.context, offspring, Effort(CASES, 0.01, 30))
     assert tuned.merit < 1e-6 < merit(parent.context, parent.law)

@@ -1,0 +1,1 @@
+"""Writing a law for people to read, and scoring that very text."""

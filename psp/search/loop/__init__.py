@@ -1,0 +1,1 @@
+"""The rounds of a search, its populations, and the best laws so far."""

@@ -1,0 +1,63 @@
+"""The best law of each size, and the choice among them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+from psp_control.psp.search.candidate import Entry, Member
+from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.objective import Ranking
+
+Scored = TypeVar("Scored", Entry, Member)
+_IMMATERIAL_FAILURES = 0.1  # more than the best law has, as a share of those
+_TEXTBOOK_SLACK = 0.003  # the chosen law costs at most this much more than the textbook's
+
+
+def front_of(laws: Iterable[Scored]) -> list[Scored]:
+    """From small to large, each law that beats all smaller ones. NaN and infinity never do."""
+    front: list[Scored] = []
+    finite = [law for law in laws if math.isfinite(law.rank)]
+    for law in sorted(finite, key=lambda law: (law.size, law.rank)):
+        if not front or law.rank < front[-1].rank:
+            front.append(law)
+    return front
+
+
+def score_to_beat(front: Sequence[Scored], size: int) -> float:
+    return min((law.rank for law in front if law.size <= size), default=math.inf)
+
+
+def with_entries(state: State, entries: Iterable[Entry]) -> State:
+    every = [*state.front, *state.unsound, *entries]
+    sound, unsound = ([e for e in every if bool(e.fault) == faulty] for faulty in (False, True))
+    return state.model_copy(update={"front": front_of(sound), "unsound": front_of(unsound)})
+
+
+def offered(state: State) -> list[Entry]:
+    """The sound laws, unless none of them ever succeeds and an unsound one does better."""
+    if state.front and (state.front[-1].failing < 1 or not state.unsound):
+        return state.front
+    return front_of([*state.front, *state.unsound])
+
+
+def cost_of(entry: Entry, ranking: Ranking) -> float:
+    """Its score without the charge for failing, counted from that of a law that costs nothing."""
+    return entry.score - ranking.failure_charge * entry.failing - ranking.origin
+
+
+def knee(front: Sequence[Entry], ranking: Ranking, textbook: Entry | None = None) -> Entry:
+    """The shortest law that is not materially worse than the best, nor than the textbook's."""
+    best = front[-1]
+    least = cost_of(best, ranking) + best.handicap
+    dearest = least + ranking.immaterial * abs(least)
+    if textbook and textbook.failing <= best.failing:
+        known = cost_of(textbook, ranking) + textbook.handicap
+        dearest = max(least, min(dearest, known + _TEXTBOOK_SLACK * abs(known)))
+    most_failing = best.failing * (1 + _IMMATERIAL_FAILURES)
+    reliable = (entry for entry in front if entry.failing <= most_failing)
+    return next(entry for entry in reliable if cost_of(entry, ranking) + entry.handicap <= dearest)
+
+
+def chosen(state: State, ranking: Ranking) -> Entry | None:
+    laws = offered(state)
+    return knee(laws, ranking, state.textbook) if laws else None

@@ -1,0 +1,214 @@
+"""One task of the tuned method's round: work on a population, and offer its laws to the front."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from psp_control.psp.formula.program import Program
+from psp_control.psp.search.candidate import Candidate, Entry, Member
+from psp_control.psp.search.evaluator import Evaluator
+from psp_control.psp.search.finishing.certify import certify, score_exactly
+from psp_control.psp.search.finishing.presentation import tolerable_loss
+from psp_control.psp.search.loop.front import score_to_beat, with_entries
+from psp_control.psp.search.loop.population import MATURE_LEVEL, Breeding, start_of
+from psp_control.psp.search.loop.state import Population, State
+from psp_control.psp.search.objective import Cases, Objective
+from psp_control.psp.search.plan import Plan
+from psp_control.psp.search.tuning.effort import FIRST_DAMPING, Effort
+
+# A population that is among the best of its age goes on to the next level, which takes longer.
+_FIRST_LEVEL_WORK, _LEVEL_WORK_RATIO = 0.45, 3.0
+_CERTIFYING_SHARE = 0.2  # of a task's work and cases
+_PENALTY_IN_REACH = 0.2  # of the merit; a law with more misses its targets by far
+_EXACT_ITERATIONS = 5
+
+
+class Task(NamedTuple):
+    objective: Objective
+    plan: Plan
+    state: State  # without its populations and its history
+    number: int
+    population: Population
+    leads: bool  # the leader is never given up
+    work: float
+    cases: float
+
+
+class Report(NamedTuple):
+    population: Population
+    entries: list[Entry]
+    textbook: Entry | None
+    records: list[tuple[int, float]]  # level, merit
+    work: float
+    cases: int
+
+
+def run_island(task: Task) -> Report:
+    with np.errstate(all="ignore"):
+        return _Island(task).run()
+
+
+class _Island:
+    def __init__(self, task: Task) -> None:
+        self.task, self.plan = task, task.plan
+        self.population, self.state = task.population, task.state
+        breeding_cases = (1 - _CERTIFYING_SHARE) * task.cases
+        self.evaluator = Evaluator(task.objective, task.work, breeding_cases)
+        self.context = task.plan.context(self.evaluator, task.state.round, task.number)
+        self.records: list[tuple[int, float]] = []
+        self.textbook: Entry | None = None
+
+    def run(self) -> Report:
+        evaluator, share = self.evaluator, _CERTIFYING_SHARE
+        if self.task.number == 0 and (self.state.round == 0 or self.state.inherited):
+            self._take_up_given_laws()
+        if not self.population.work or (self._outrun() and not self.task.leads):
+            self.population = self._newcomer()
+        while not evaluator.spent:
+            if self.population.work >= self._age_to_move_on() and self.population.members:
+                self._move_on()
+            breeding = self._breeding()
+            breeding.work_until(self._age_to_move_on())
+            self.population = breeding.population()
+        evaluator.most_cases = self.task.cases
+        due = share * self.population.work - self.population.certifying_work
+        if due > 0 or not self.state.front or self.task.cases < math.inf:
+            self._offer(min(due, share * evaluator.work))
+        entries = [*self.state.front, *self.state.unsound]
+        return Report(
+            self.population, entries, self.textbook, self.records, evaluator.work, evaluator.cases
+        )
+
+    def _take_up_given_laws(self) -> None:
+        """The user's guess, an earlier release's laws, and the designs that theory gives."""
+        starts, context = self.task.objective.starts, self.context
+        guesses = [self.plan.guess] if self.plan.guess else []
+        entries = [score_exactly(context, guess) for guess in guesses]
+        if starts:
+            self.textbook = certify(context, starts[0])
+            entries += [self.textbook] * (self.textbook.size <= context.constraints.max_size)
+        self.state = with_entries(self.state, entries)
+        guesses += [entry.candidate() for entry in self.state.inherited]
+        if not (starts or guesses):
+            return
+        # They are good already, so they skip the fidelity of random laws.
+        self.population = Population(level=1, work=_FIRST_LEVEL_WORK)
+        breeding = self._breeding()
+        with self.evaluator.unhurried():
+            breeding.adopt_designs(starts)
+            for guess in guesses:
+                breeding.admit(guess)
+                breeding.adopt(guess)
+        self.population = breeding.population()
+
+    def _age_to_move_on(self) -> float:
+        if self.population.imitating:
+            return start_of(self.plan, self.population).imitation_work
+        return _FIRST_LEVEL_WORK * _LEVEL_WORK_RATIO**self.population.level
+
+    def _breeding(self) -> Breeding:
+        # A young population goes its own way. An older one borrows parts from the best law of all.
+        best = self.state.front[-1:] if self.population.level >= MATURE_LEVEL else []
+        self.context.donors = [Program.of(e.candidate().program.written_out()) for e in best]
+        return Breeding(self.context, self.plan, self.population, self.state.reference)
+
+    def _move_on(self) -> None:
+        """Go up a level, or make room for a new population: successive halving, without waiting."""
+        level = self.population.level
+        if self.population.imitating:
+            age = start_of(self.plan, self.population).work
+            changes = {"imitating": False, "work": age, "credit": {}}
+        elif self._among_the_best(level, merit := self._record()) or self.task.leads:
+            changes = {"level": level + 1, "promoted_with": merit}
+        else:
+            self.population = self._newcomer()
+            return
+        self.population = self.population.model_copy(update=changes)
+        breeding = self._breeding()
+        breeding.judge_again()
+        self.population = breeding.population().model_copy(update={"work": self.population.work})
+
+    def _newcomer(self) -> Population:
+        objective, starts = self.task.objective, {start.name: start for start in self.plan.starts}
+        chances = [(name, s.chance(objective, self.state.reference)) for name, s in starts.items()]
+        start = starts[self.context.draw(tuple(pair for pair in chances if pair[1]))]
+        return Population(start=start.name, imitating=start.imitation_work > 0)
+
+    def _record(self) -> float:
+        """Note the merit, at a strictness of 1, with which the population leaves its level."""
+        best = (self._fitting() or self.population.members[:1])[-1]
+        merit = best.score + best.penalty * (1 / self.population.strictness - 1)
+        self.records.append((self.population.level, merit))
+        return merit
+
+    def _among_the_best(self, level: int, merit: float) -> bool:
+        """Of the populations that have left this level."""
+        records = self.state.records
+        merits = [other for left, other in self.records if left == level]
+        merits += records[level] if level < len(records) else []
+        ahead = sum(other < merit for other in merits)
+        return ahead < self.plan.pace.surviving_share * max(len(merits), 1)
+
+    def _outrun(self) -> bool:
+        """Whether it went up for want of rivals, and better ones have come since."""
+        level, merit = self.population.level, self.population.promoted_with
+        if merit is None or self._among_the_best(level - 1, merit):
+            return False
+        best = self.population.members[-1:]
+        return all(m.penalty > _PENALTY_IN_REACH * self._cost_of(m) for m in best)
+
+    def _cost_of(self, member: Member) -> float:
+        return abs(member.score - member.penalty - self.task.objective.ranking.origin)
+
+    def _fitting(self) -> list[Member]:
+        return [m for m in self.population.members if m.size <= self.context.constraints.max_size]
+
+    def _offer(self, work: float) -> None:
+        """Certify the new members, the best first, for about this much work."""
+        fitting, evaluator = self._fitting(), self.evaluator
+        if self.population.imitating:
+            return
+        score, failing, done = self.population.score, None, []
+        before = evaluator.work
+        for member in [member for member in reversed(fitting) if not member.certified]:
+            entry = self._certify(member)
+            done.append(member)
+            if member is fitting[-1]:
+                failing = 1.0 if entry.fault else entry.failing
+            if entry.size <= self.context.constraints.max_size and math.isfinite(entry.score):
+                self.state = with_entries(self.state, [entry])
+                if not entry.fault:
+                    score = entry.rank if score is None else min(score, entry.rank)
+            if evaluator.work >= before + work or evaluator.cases >= evaluator.most_cases:
+                break
+        members = [m._replace(certified=True) if m in done else m for m in self.population.members]
+        spent = self.population.certifying_work + evaluator.work - before
+        changes = {"members": members, "certifying_work": spent, "score": score, "failing": failing}
+        self.population = self.population.model_copy(update=changes)
+
+    def _certify(self, member: Member) -> Entry:
+        law = member.candidate()
+        if not self.task.objective.random:
+            law = self._tuned_to_the_exact_step(member)
+        return certify(self.context, law, self.state.front, self._breeding().judging)
+
+    def _tuned_to_the_exact_step(self, member: Member) -> Candidate:
+        """Without noise, constants fit their stride. Only a law that could gain is tuned again."""
+        law, evaluator = member.candidate(), self.evaluator
+        exact, ranking = (
+            Cases(0, 1, strictness=self.population.strictness),
+            evaluator.objective.ranking,
+        )
+        coarse = member.score - member.handicap
+        loss = evaluator.measure(law, exact).means[0] - coarse
+        in_reach = coarse - member.penalty < score_to_beat(self.state.front, member.size)
+        near_its_targets = member.penalty < _PENALTY_IN_REACH * abs(coarse - ranking.origin)
+        if abs(loss) <= tolerable_loss(self.context, coarse) or not in_reach:
+            return law
+        if ranking.by_success and not near_its_targets:
+            return law
+        with evaluator.unhurried():
+            effort = Effort(exact, FIRST_DAMPING, _EXACT_ITERATIONS)
+            tuned = self.plan.tuner(self.context, law, effort).candidate.simplified()
+        return law if evaluator.inspect(tuned).fault else tuned

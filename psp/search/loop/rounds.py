@@ -1,0 +1,140 @@
+"""Run a search round by round until its budget ends.
+
+A round is whole or has not happened, and the clock never reaches inside one. So the seed and the
+number of cases decide the result, whatever the workers and however often the search was stopped.
+"""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from psp_control.psp.search.loop import tuned
+from psp_control.psp.search.loop.front import chosen, cost_of, offered
+from psp_control.psp.search.loop.state import Improvement, Map, State
+from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference
+from psp_control.psp.search.particles import paper
+from psp_control.psp.search.plan import Budget, Plan
+
+_LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
+_NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets all the time
+_FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
+_MOST_HALVINGS = 5  # of the step
+_RARE = 0.01  # of the cases
+
+
+def search_rounds(
+    objective: Objective,
+    plan: Plan,
+    state: State,
+    budget: Budget,
+    spread: Map,
+    find_reference: Callable[[], Reference] = Reference,
+) -> Iterator[State]:
+    """The state after each round. The last one says why the search stopped.
+
+    `find_reference` is called at most once, between two rounds and off the clock.
+    """
+    advance = paper.advance if plan.method == "paper" else tuned.advance
+    if plan.method == "tuned" or state.stopped != "converged":
+        state = state.model_copy(update={"stopped": None})
+    start, last_round = time.monotonic() - state.seconds, 0.0
+    while not (stopped := _reason_to_stop(objective, plan, state, budget, last_round)):
+        if state.reference is None and state.work >= plan.pace.work_before_reference:
+            state = _taught(state, find_reference())
+            start = time.monotonic() - state.seconds
+        state, current = _with_room(state, plan)
+        left, filled = budget.cases - state.cases, state.filled
+        task = objective.refined(state.halvings)
+        after = advance(task, current, state, spread, math.inf)
+        if after.cases > budget.cases:  # once more, cut to fit
+            after, filled = advance(task, current, state, spread, left), budget.cases
+        seconds = time.monotonic() - start
+        last_round = seconds - state.seconds
+        changes = {"round": state.round + 1, "seconds": seconds, "filled": filled}
+        state = _with_history(after.model_copy(update=changes))
+        state = _with_a_fit_step(state, objective.ranking) if plan.method == "tuned" else state
+        yield state
+    yield state.model_copy(update={"stopped": stopped})
+
+
+def _taught(state: State, reference: Reference) -> State:
+    """The leader's rivals make room for populations that learn from the reference."""
+    kept = state.populations[:1] if reference.run else state.populations
+    return state.model_copy(update={"reference": reference, "populations": kept})
+
+
+def _with_room(state: State, plan: Plan) -> tuple[State, Plan]:
+    """Success ranks above size, so a default limit under which laws keep failing is raised once."""
+    limits, pace = plan.constraints, plan.pace
+    failing = not state.front or state.front[-1].failing > _FAILURES_FOR_GROWTH
+    due = failing and state.work > pace.work_before_growth
+    if not (limits.may_grow and (state.grown or due)):
+        return state, plan
+    limits = limits._replace(max_size=int(pace.growth * limits.max_size))
+    return state.model_copy(update={"grown": True}), plan._replace(constraints=limits)
+
+
+def _with_a_fit_step(state: State, ranking: Ranking) -> State:
+    """Where the best law lives on the step's error, all are taken up anew at half the step."""
+    best = state.unsound[-1] if state.unsound else None
+    if not (best and best.fault == COARSE_STEP and state.halvings < _MOST_HALVINGS):
+        return state
+    material = 2 * ranking.immaterial * abs(cost_of(best, ranking))
+    if best.failing == 1 or (state.front and state.front[-1].rank < best.rank + material):
+        return state
+    anew = {"populations": [], "records": [], "unsound": [], "halvings": state.halvings + 1}
+    return state.model_copy(update=anew | {"inherited": [*state.front[-1:], best]})
+
+
+def _with_history(state: State) -> State:
+    laws = offered(state)
+    if not laws or (state.history and state.history[-1].entry == laws[-1]):
+        return state
+    step = Improvement(seconds=state.seconds, cases=state.cases, work=state.work, entry=laws[-1])
+    return state.model_copy(update={"history": [*state.history, step]})
+
+
+def _reason_to_stop(
+    objective: Objective, plan: Plan, state: State, budget: Budget, last_round: float
+) -> str | None:
+    if state.stopped:
+        return state.stopped
+    if max(state.cases, state.filled) >= budget.cases:
+        return "cases"
+    if state.round and state.seconds + last_round > budget.seconds:
+        return "time"
+    ranking = objective.ranking
+    if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
+        return None
+    if _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE:
+        return None
+    material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
+    if state.work > 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience:
+        return "converged"
+    late = state.seconds + last_round > budget.usual_seconds
+    if late and state.work > 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking):
+        return "time"
+    return None
+
+
+def _gap_to_reference(state: State, ranking: Ranking) -> float:
+    """As a share of the best law's cost; 0 if there is no reference."""
+    if state.reference is None or state.reference.score is None:
+        return 0.0
+    cost = cost_of(state.front[-1], ranking)
+    return (ranking.origin + cost - state.reference.score) / (abs(cost) or 1.0)
+
+
+def _has_good_law(state: State, ranking: Ranking) -> bool:
+    """One that is sound and never fails, or hardly ever and no more than the textbook's."""
+    law = chosen(state, ranking)
+    allowed = min(state.textbook.failing, _RARE) if state.textbook else 0.0
+    return law is not None and not law.fault and law.failing <= allowed
+
+
+def _work_to_come_within(share: float, state: State, ranking: Ranking) -> float:
+    """Of the best law's cost."""
+    best = state.front[-1]
+    bar = best.rank + share * (abs(cost_of(best, ranking)) or 1e-300)
+    as_good = [h.work for h in state.history if h.entry.rank <= bar and not h.entry.fault]
+    return min(as_good, default=state.work)

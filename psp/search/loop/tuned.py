@@ -1,0 +1,95 @@
+"""A round of the tuned method. Half of the islands work on the leader, half on its rivals."""
+
+import math
+from collections.abc import Sequence
+
+from psp_control.psp.search.loop.front import cost_of, front_of, with_entries
+from psp_control.psp.search.loop.island import Report, Task, run_island
+from psp_control.psp.search.loop.population import MATURE_LEVEL, with_strictness
+from psp_control.psp.search.loop.state import Map, Population, State
+from psp_control.psp.search.objective import Objective
+from psp_control.psp.search.plan import Plan
+
+# A task is short at first, for an early answer, and then long enough to keep workers busy.
+_TASK_WORK, _TASK_SHARE_OF_PAST = (0.04, 1.0), 0.12
+_WORK_BEFORE_LEADER = 1.2  # of each island; until then nearly all start new populations
+_LEADING_FAILURES = 0.5  # a leader that fails more often than this
+_LEADING_DELAY = 2.5  # waits so many times as long for its half of the islands
+# The strictness, after a round whose best law failed in some case, and after one where it did not.
+_STRICTER, _LAXER = 1.6, 0.8
+_MOST_STRICTNESS = 30.0  # times the least, which is sized for the best law's cost
+
+
+def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
+    past = state.work / plan.islands
+    work = min(max(_TASK_SHARE_OF_PAST * past, _TASK_WORK[0]), _TASK_WORK[1])
+    if plan.islands == 1:
+        leading = 1 - state.round % 2
+    else:
+        promising = state.front and state.front[-1].failing < _LEADING_FAILURES
+        ripe = past > _WORK_BEFORE_LEADER * (1 if promising else _LEADING_DELAY)
+        leading = plan.islands // 2 if ripe else 1
+    rivals = plan.islands - leading
+    populations = state.populations + [Population()] * (1 + rivals - len(state.populations))
+    shared = state.model_copy(update={"populations": [], "history": []})
+    tasks = [
+        Task(objective, plan, shared, number, own, number < leading, work, cases / plan.islands)
+        for number, own in enumerate(populations[:1] * leading + populations[1 : 1 + rivals])
+    ]
+    reports: list[Report] = list(spread(run_island, tasks))
+    state = with_entries(state, [entry for report in reports for entry in report.entries])
+    leader = _merged(populations[0], [report.population for report in reports[:leading]])
+    populations = [leader, *(r.population for r in reports[leading:]), *populations[1 + rivals :]]
+    populations.sort(
+        key=lambda population: math.inf if population.score is None else population.score
+    )
+    records = [list(merits) for merits in state.records]
+    for report in reports[max(leading - 1, 0) :]:  # the leader counts once
+        for level, merit in report.records:
+            records += [[] for _ in range(level + 1 - len(records))]
+            records[level].append(merit)
+    return state.model_copy(
+        update={
+            "populations": [_adapted(own, objective, state) for own in populations],
+            "records": records,
+            "textbook": reports[0].textbook or state.textbook,
+            "inherited": [],
+            "work": state.work + sum(report.work for report in reports),
+            "cases": state.cases + sum(report.cases for report in reports),
+        }
+    )
+
+
+def _merged(before: Population, copies: Sequence[Population]) -> Population:
+    """One population again, from copies that several islands worked on."""
+    if not copies:
+        return before
+    level = max(copy.level for copy in copies)
+    peers = [copy for copy in copies if copy.level == level]  # merits differ from level to level
+    members = [member for copy in peers for member in copy.members]
+    changes = {
+        "members": front_of(sorted(members, key=lambda member: not member.certified)),
+        "work": before.work + sum(copy.work - before.work for copy in copies),
+        "certifying_work": before.certifying_work
+        + sum(copy.certifying_work - before.certifying_work for copy in copies),
+        "score": min((copy.score for copy in copies if copy.score is not None), default=None),
+        "failing": max((copy.failing for copy in peers if copy.failing is not None), default=None),
+    }
+    return peers[0].model_copy(update=changes)
+
+
+def _adapted(population: Population, objective: Objective, state: State) -> Population:
+    """Size the penalty for the best law's cost, and raise it for as long as cases fail.
+
+    Until some law succeeds, the objective's own cautious scale keeps giving up from paying.
+    """
+    ranking = objective.ranking
+    if population.level < MATURE_LEVEL or population.failing is None:
+        return population
+    if not (ranking.cost_scale and state.front and state.front[-1].failing < 1):
+        return population
+    least = abs(cost_of(state.front[-1], ranking)) / ranking.cost_scale
+    if not least > 0:
+        return population
+    wanted = population.strictness * (_STRICTER if population.failing else _LAXER)
+    return with_strictness(population, min(max(wanted, least), _MOST_STRICTNESS * least))

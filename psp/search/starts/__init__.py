@@ -1,0 +1,1 @@
+"""Where the first laws of a population come from."""

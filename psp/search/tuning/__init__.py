@@ -1,0 +1,1 @@
+"""The ways to tune the constants of a program."""

@@ -1,0 +1,155 @@
+"""Sample states of a plant, on which its equations are compared with formulas of a law's inputs.
+
+Everything that this package derives is found by such comparisons, so it depends neither on the
+names in a problem file nor on how its equations are written.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, parts, substitute
+from psp_control.psp.formula.simplify import simplify
+from psp_control.psp.search.objective import Signal
+from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
+from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.problem.model import Problem
+
+POINTS = 600
+_INSTANT = 1e-7  # of the flight: the step of a derivative along it
+_SCATTER = 0.1  # of a state's way from the start to the goal, or of its size
+_NEWTON_STEPS = 12
+_RELEASES, _RELEASE_SAMPLES = 12, 50  # flights with the controls off, and samples of each
+_SAME = 1e-6  # a share that is only rounding
+
+
+class Cloud:
+    def __init__(self, problem: Problem, signals: Sequence[Signal], states: np.ndarray) -> None:
+        """`states` has a column for each point."""
+        self.problem, self.phase = problem, problem.phases[-1]
+        self.signals = [signal for signal in signals if signal.name != "t"]
+        self.inputs = {s.name: problem.inputs.get(s.name, Name(s.name)) for s in self.signals}
+        self.states = states
+        middles = {control.name: 0.5 for control in self.phase.controls}
+        sound = np.isfinite([*self.rates(middles), *map(self.of, self.inputs.values())]).all(axis=0)
+        self.states = states[:, sound]
+
+    def values_at(self, states: np.ndarray) -> dict[str, Any]:
+        known: dict[str, Any] = {**self.problem.parameters, "t": 0.0}
+        known |= zip(self.problem.state_names, states, strict=True)
+        return known | {name: evaluate(formula, known) for name, formula in self.inputs.items()}
+
+    def of(self, formula: Formula, states: np.ndarray | None = None) -> np.ndarray:
+        """A formula of the states or of the inputs, at each point."""
+        return self.table([formula], states)[0]
+
+    def table(self, formulas: Sequence[Formula], states: np.ndarray | None = None) -> np.ndarray:
+        states = self.states if states is None else states
+        known, zeros = self.values_at(states), np.zeros(states.shape[1:])
+        return np.array([evaluate(formula, known) + zeros for formula in formulas])
+
+    def rates(self, controls: Mapping[str, Any], states: np.ndarray | None = None) -> np.ndarray:
+        states = self.states if states is None else states
+        known, zeros = self.values_at(states) | dict(controls), np.zeros(states.shape[1:])
+        return np.array([evaluate(rate, known) + zeros for rate in self.phase.rates])
+
+    def change(self, formulas: Sequence[Formula], rates: np.ndarray) -> np.ndarray:
+        """How fast each formula changes while the states have these rates."""
+        step = _INSTANT * self.problem.max_time
+        after, before = (self.table(formulas, self.states + s * rates) for s in (step, -step))
+        return np.nan_to_num((after - before) / (2 * step))
+
+    def numeric(self, formula: Formula) -> Formula:
+        """With numbers for the parameters."""
+        return substitute(formula, {n: Const(v) for n, v in self.problem.parameters.items()})
+
+    def in_inputs(self, formula: Formula) -> Formula | None:
+        """The very same quantity as a law can write it, if its tree is made of the inputs'."""
+        known = {self.numeric(own): Name(name) for name, own in self.inputs.items()}
+
+        def written(node: Formula) -> Formula:
+            if node in known or not isinstance(node, Call):
+                return known.get(node, node)
+            return call(node.op, *map(written, node.args))
+
+        found = written(self.numeric(formula))
+        plain = all(type(part.op) is str and part.op != "delay" for part in parts([found]))
+        return simplify(found) if plain and set(names(found)) <= set(self.inputs) else None
+
+
+def start_of(problem: Problem) -> np.ndarray:
+    return np.array([problem.start()[name] for name in problem.state_names])
+
+
+def on_the_way(simulator: Simulator, signals: Sequence[Signal], errors: Sequence[Formula]) -> Cloud:
+    """Between the start and the nearest state at which the errors vanish."""
+    problem, rng = simulator.problem, np.random.default_rng(0)
+    start = start_of(problem)[:, None]
+    around = Cloud(problem, signals, start)
+    sizes = np.where(start != 0, abs(start), simulator.sizes[-1][:, None])
+    goal = start
+    for _ in range(_NEWTON_STEPS):
+        table = around.table(errors, goal + _SAME * sizes * np.eye(len(start), len(start) + 1, 1))
+        slopes = (table[:, 1:] - table[:, :1]) / _SAME
+        scales = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300
+        if np.isfinite(table).all():
+            goal = (
+                goal - sizes * np.linalg.lstsq(slopes / scales, table[:, :1] / scales, 1e-6)[0] / 2
+            )
+    way = goal - start
+    scatter = _SCATTER * np.where(abs(way) > _SAME * sizes, abs(way), sizes)
+    shares, spreads = rng.random((2, len(start), POINTS))  # each state goes at its own pace
+    states = start + way * shares + scatter * (2 * spreads - 1)
+    for place, turn in turns_of(around).items():
+        if not abs(way[place, 0]) > _SAME * turn:
+            states[place] = rng.uniform(0, turn, POINTS)
+    return Cloud(problem, signals, states)
+
+
+def swinging(
+    simulator: Simulator, signals: Sequence[Signal], centre: np.ndarray, controls: np.ndarray
+) -> Cloud:
+    """At the speeds that the plant reaches when it is let go, with these controls held."""
+    problem, rng = simulator.problem, np.random.default_rng(0)
+    start, pieces = start_of(problem), []
+    turns = turns_of(Cloud(problem, signals, centre[:, None]))
+    code = simulator.compile([Const(0.0)] * len(controls))
+    row = np.array([[*controls, *(problem.parameters[p.name] for p in problem.free)]])
+    recording = Recording(1, _RELEASE_SAMPLES, math.ceil(simulator.most_steps / _RELEASE_SAMPLES))
+    for _ in range(_RELEASES):
+        released = centre + rng.uniform(-1, 1, len(centre)) * (start - centre)
+        for place, turn in turns.items():
+            released[place] = centre[place] + turn * rng.uniform(-0.4, 0.4)
+        flights = Flights(variation=Variation(start=tuple((released - start).tolist())))
+        trace = simulator.run(code, row, flights, False, recording)[-1].trace
+        assert trace is not None
+        pieces.append(trace[0, 0, :, 1 : 1 + len(start)])
+    # Each state is shuffled apart from the others, or what is conserved would never vary.
+    states = rng.permuted(np.concatenate(pieces).T, axis=1)
+    for place, turn in turns.items():
+        states[place] = centre[place] + turn * rng.uniform(-0.5, 0.5, states.shape[1])
+    for place in np.flatnonzero(np.ptp(states, axis=1) == 0).tolist():
+        states[place] += _SCATTER * simulator.sizes[-1][place] * rng.normal(size=states.shape[1])
+    return Cloud(problem, signals, states)
+
+
+def turns_of(cloud: Cloud) -> dict[int, float]:
+    """The states that are angles, by their places, each with the size of a whole turn."""
+    rng, found = np.random.default_rng(0), dict[int, float]()
+    states = cloud.states[:, :1] * (1 + _SCATTER * rng.random((len(cloud.states), 4)))
+    states = states + _SAME**0.5 * rng.random(states.shape)
+    controls = {control.name: 0.5 for control in cloud.phase.controls}
+    rates = cloud.rates(controls, states)
+    arguments = {part.args[0] for part in parts(cloud.phase.rates) if part.op in ("sin", "cos")}
+    known = cloud.values_at(states) | controls
+    for place, name in enumerate(cloud.problem.state_names):
+        for angle in sorted((a for a in arguments if name in names(a)), key=str):
+            slope = evaluate(angle, known | {name: known[name] + 1}) - evaluate(angle, known)
+            turn = math.tau / (abs(np.median(slope)) or math.nan)
+            turned = cloud.rates(controls, states + turn * np.eye(len(states))[:, place, None])
+            if np.all(abs(turned - rates) <= _SAME * abs(rates).max(axis=1, keepdims=True)):
+                found[place] = min(turn, found.get(place, math.inf))
+    return found

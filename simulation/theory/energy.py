@@ -1,0 +1,69 @@
+"""What a plant, or a part of it, nearly conserves with the controls off, and how they change it.
+
+Such an energy has the square of some speed in it. So for each input in turn, the rate of its square
+is fitted by the rates of other products of the inputs, and what cancels it completes the energy.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psp_control.psp.formula.nodes import Const, Formula, call
+from psp_control.psp.formula.simplify import simplify
+from psp_control.simulation.theory.cloud import Cloud
+from psp_control.simulation.theory.drive import Drive
+from psp_control.simulation.theory.fitting import (
+    Fit,
+    factors_of,
+    products_of,
+    rms,
+    shortest_fit,
+    sparse_fits,
+)
+
+_DEGREE = 4  # a product of two speeds and of two sines, as in a double pendulum
+_PARTS_TRIED, _MOST_PARTS = 24, 9
+_NEARLY = 0.3  # of the square's rate, that may be left
+_MUCH_BETTER = 0.25  # a longer energy has to leave at most this share of a shorter one's rate
+_DRIVEN = 0.1  # how much the controls move a speed, at least, beside the one that they move most
+_LEVER_ERROR = 0.3
+
+
+class Energy(NamedTuple):
+    formula: Formula  # of the inputs
+    levers: list[Fit]  # its rate for a unit of each control
+    leak: float  # its rate with the controls off, as a share of its square's
+
+
+def energies_of(cloud: Cloud, drive: Drive, controls: np.ndarray) -> list[Energy]:
+    """With the `controls` held. The shortest come first."""
+    library = products_of(cloud, _DEGREE)
+    rates = cloud.change(library, drive.drift + np.tensordot(controls, drive.effects, 1))
+    found: dict[frozenset[Formula], Energy] = {}
+    squares = [simplify(call("^", factor, 2)) for factor in factors_of(cloud)]
+    natural = {s: rates[library.index(s)] for s in squares if s in library}
+    driven = {
+        square: rms(np.array([cloud.change([square], e) for e in drive.effects])) / rms(own)
+        for square, own in natural.items()
+        if rms(own) > 0
+    }
+    for square in [s for s in driven if driven[s] > _DRIVEN * max(driven.values())]:
+        own = natural[square]
+        others = [j for j, part in enumerate(library) if part not in (square, Const(1.0))]
+        fits = sparse_fits([library[j] for j in others], rates[others], -own, _PARTS_TRIED)
+        bar = _NEARLY
+        for fit in fits[1:_MOST_PARTS]:
+            if (leak := fit.error / rms(own)) < bar:
+                bar = _MUCH_BETTER * leak if leak > 1e-4 else 0.0
+                formula = Fit([square, *fit.parts], [1.0, *fit.gains], 0.0).formula
+                energy = Energy(formula, _levers(cloud, drive, formula, library), leak)
+                if any(lever.parts for lever in energy.levers):
+                    found.setdefault(frozenset([square, *fit.parts]), energy)
+    return [found[parts] for parts in sorted(found, key=len)]
+
+
+def _levers(cloud: Cloud, drive: Drive, energy: Formula, library: list[Formula]) -> list[Fit]:
+    effects = [cloud.change([energy], effect)[0] for effect in drive.effects]
+    felt = 1e-4 * rms(cloud.of(energy)) / (cloud.problem.max_time * drive.reach)
+    allowed = max(_LEVER_ERROR * max(map(rms, effects)), felt)
+    return [shortest_fit(cloud, library, effect, allowed, 2) for effect in effects]

@@ -1,0 +1,114 @@
+"""Sketches for a rest point that a linear law can hold but not reach, as in a swing-up.
+
+One law pumps an energy to its value at rest, and damps whatever else the swarm chooses. Near the
+rest point a gate hands over to the linear law.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, substitute
+from psp_control.psp.formula.simplify import simplify
+from psp_control.psp.search.sketch import Sketch, Slot
+from psp_control.simulation.theory.cloud import Cloud, start_of
+from psp_control.simulation.theory.drafting import Draft, total
+from psp_control.simulation.theory.energy import Energy
+from psp_control.simulation.theory.fitting import is_angle, rms
+
+_AT_ITS_PEAK = 1e-3  # of an input's range
+_NUDGE = 1e-6
+
+
+class Swing:
+    def __init__(
+        self,
+        cloud: Cloud,
+        rest: np.ndarray,
+        holding: Sequence[Formula],
+        controls: np.ndarray,
+        halves: np.ndarray,
+    ) -> None:
+        """`holding` is the linear law, and `controls` are its commands at rest."""
+        self.cloud, self.rest, self.controls, self.halves = cloud, rest, controls, halves
+        self.errors: dict[str, Formula] = {}  # by input: what a linear law can feed back
+        self.peaks: list[Formula] = []  # each is 1 at rest, and less elsewhere
+        periodic = {}
+        for signal in cloud.signals:
+            name, values = Name(signal.name), cloud.of(Name(signal.name))
+            at_rest = self.at_rest(name)
+            error = simplify(call("-", name, at_rest))
+            edge = min(values.max() - at_rest, at_rest - values.min())
+            if is_angle(cloud, signal):
+                self.peaks.append(call("cos", error))
+                error = call("sin", error) if signal.angle else error
+                periodic[signal.name] = call("+", error, at_rest)
+            elif at_rest and abs(edge) < _AT_ITS_PEAK * np.ptp(values):
+                self.peaks.append(simplify(call("/", name, at_rest)))
+                continue
+            self.errors[signal.name] = error
+        # An angle may come to its rest after any number of turns.
+        self.holding = [simplify(substitute(formula, periodic)) for formula in holding]
+        self._linear = holding
+        start = cloud.rates(
+            dict(zip(cloud.problem.control_names, controls, strict=True)), start_of(cloud.problem)
+        )
+        self.starts_at_rest = bool(
+            np.all(abs(start) * cloud.problem.max_time < _NUDGE * cloud.states.std(axis=1))
+        )
+
+    def at_rest(self, formula: Formula) -> float:
+        value = float(self.cloud.of(formula, self.rest))
+        return 0.0 if abs(value) < 1e-9 * rms(self.cloud.of(formula)) else float(f"{value:.12g}")
+
+    def excess(self, energy: Energy) -> Formula:
+        return simplify(call("-", energy.formula, self.at_rest(energy.formula)))
+
+    def sketches(self, energies: Sequence[Energy], taken: Collection[str]) -> Iterator[Sketch]:
+        for energy in energies:
+            for watching in (False, True) if self.peaks else (True,):
+                draft = Draft(taken)
+                excess = draft.term("energy", self.excess(energy))
+                reaching = [
+                    self._reaching(draft, energy, excess, j) for j in range(len(self.halves))
+                ]
+                holding = [draft.term("hold", f) if watching else f for f in self.holding]
+                gate = self._gate(draft, holding if watching else [])
+                yield draft.sketch(
+                    call("where", gate, *pair) for pair in zip(holding, reaching, strict=True)
+                )
+
+    def _reaching(self, draft: Draft, energy: Energy, excess: Formula, control: int) -> Formula:
+        cloud, half = self.cloud, self.halves[control]
+        addends: list[Formula] = [Const(float(self.controls[control]))]
+        if energy.levers[control].parts:
+            lever, usual = energy.levers[control].formula, rms(cloud.of(self.excess(energy)))
+            aim = call("+", excess, draft.slot(usual, 0.003, 0.3, True, True))
+            gain = draft.slot(-half / (usual * rms(cloud.of(lever))), 0.3, 100)
+            addends.append(call("*", call("*", gain, aim), lever))
+        for name, error in self.errors.items():
+            usual = half / rms(cloud.of(error))
+            usual = min(usual, self._holding_gain(control, name) or usual)
+            addends.append(call("*", draft.slot(usual, 0.03, 3, True, True), error))
+        # A plant that hangs still needs a first push, which no speed can give it.
+        return total([*addends, draft.slot(half, 0.003, 0.3, not self.starts_at_rest, True)])
+
+    def _holding_gain(self, control: int, name: str) -> float:
+        known, step = self.cloud.values_at(self.rest), _NUDGE * rms(self.cloud.of(Name(name)))
+        moved, formula = known | {name: known[name] + step}, self._linear[control]
+        return abs(float(evaluate(formula, moved) - evaluate(formula, known))) / step
+
+    def _gate(self, draft: Draft, holding: Sequence[Formula]) -> Formula:
+        """Near the rest point, and if the linear law is given, where it asks for little."""
+        tests, count = [], len(self.peaks)
+        if count:
+            threshold = draft.any_of(Slot(count - 0.6, count - 0.003, by_ratio=False))
+            tests.append(call(">", total(self.peaks), threshold))
+        for command, at_rest, half in zip(holding, self.controls, self.halves, strict=False):
+            asked = call("abs", simplify(call("-", command, float(at_rest))))
+            tests.append(call("<", asked, draft.slot(half, 0.5, 20)))
+        gate = tests[0]
+        for test in tests[1:]:
+            gate = call("and", gate, test)
+        return gate

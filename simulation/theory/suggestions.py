@@ -1,0 +1,90 @@
+"""All that theory has to offer for one problem."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from psp_control.psp.formula.nodes import Formula, call, names
+from psp_control.psp.formula.simplify import simplify
+from psp_control.psp.search.objective import Signal
+from psp_control.psp.search.sketch import Sketch
+from psp_control.simulation.flying.simulator import Simulator
+from psp_control.simulation.theory.cloud import POINTS, Cloud, on_the_way, swinging
+from psp_control.simulation.theory.descending import descending_sketches, pulls_of
+from psp_control.simulation.theory.drive import drive_of
+from psp_control.simulation.theory.energy import energies_of
+from psp_control.simulation.theory.goals import goals_of
+from psp_control.simulation.theory.reach_and_hold import Swing
+from psp_control.simulation.theory.steering import steering_sketches
+
+_MOST_ENERGIES = 3
+
+
+class Suggestions(NamedTuple):
+    sketches: Sequence[Sketch] = ()
+    terms: Sequence[Formula] = ()  # of the inputs
+
+
+def for_guidance(
+    simulator: Simulator, signals: Sequence[Signal], taken: Collection[str]
+) -> Suggestions:
+    """For a task that ends when it arrives. `taken` are the names that no term may have."""
+    problem, goals = simulator.problem, goals_of(simulator.problem)
+    if not (goals and _is_smooth(simulator)) or problem.phases[0].end_time is not None:
+        return Suggestions()
+    with np.errstate(all="ignore"):
+        cloud = on_the_way(simulator, signals, [part for goal in goals for part in goal.parts])
+        if not _is_filled(cloud):
+            return Suggestions()
+        written = [cloud.in_inputs(part) for goal in goals for part in goal.parts]
+        terms = [error for error in written if error and len(names(error)) > 1]
+        if (drive := drive_of(cloud, simulator.middles, simulator.half_ranges)) is None:
+            return Suggestions([], terms)
+        pulls = pulls_of(cloud, drive, goals)
+        sketches = [
+            *steering_sketches(cloud, drive, goals, taken),
+            *descending_sketches(cloud, drive, pulls, taken),
+        ]
+    for pull in pulls:
+        ways = [fit.formula for fit in pull.components if fit.parts]
+        terms += [simplify(call("*", pull.error or 1.0, way)) for way in ways]
+    return Suggestions(sketches, terms)
+
+
+def for_a_far_rest(
+    simulator: Simulator,
+    signals: Sequence[Signal],
+    taken: Collection[str],
+    rest: np.ndarray,
+    controls: np.ndarray,
+    holding: Sequence[Formula],
+) -> Suggestions:
+    """For a rest point of these states and controls, which the law `holding` cannot reach."""
+    if not _is_smooth(simulator):
+        return Suggestions()
+    with np.errstate(all="ignore"):
+        cloud = swinging(simulator, signals, rest, controls)
+        drive = (
+            drive_of(cloud, simulator.middles, simulator.half_ranges) if _is_filled(cloud) else None
+        )
+        if drive is None or drive.angles:
+            return Suggestions()
+        energies = energies_of(cloud, drive, controls)[:_MOST_ENERGIES]
+        swing = Swing(cloud, rest, holding, controls, simulator.half_ranges)
+        terms = [swing.excess(energy) for energy in energies[:1]]
+        terms += [
+            lever.formula for energy in energies[:1] for lever in energy.levers if lever.parts
+        ]
+        return Suggestions(list(swing.sketches(energies, taken)), terms)
+
+
+def _is_smooth(simulator: Simulator) -> bool:
+    """Whether one set of differential equations tells all that the controls do."""
+    problem = simulator.problem
+    stepping = any(state.discrete for state in problem.states)
+    return len(problem.phases) == 1 and bool(problem.control_names) and not stepping
+
+
+def _is_filled(cloud: Cloud) -> bool:
+    return bool(cloud.signals) and cloud.states.shape[1] > POINTS / 4
