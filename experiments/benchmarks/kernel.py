@@ -51,6 +51,7 @@ def benchmark_kernel() -> dict[str, Any]:
 
 
 def _kernel_descent(simulator: Simulator) -> _Flyer:
+    simulator.kernels[0].widen()
     programs = simulator.compile([parse(LAW)])
     wanted = [0, *[1 + simulator.problem.state_names.index(n) for n in ("u", "v", "phi", "m")]]
 

@@ -1,4 +1,4 @@
-"""Compile a function with numba once, and keep the machine code on disk.
+"""Compile a function once, and keep the machine code on disk.
 
 An entry is one zip file, named by a hash of all that shapes the code. It appears atomically and
 carries checksums, and numba only ever sees a private copy of it. So a read-only, damaged or
@@ -23,8 +23,10 @@ from typing import Any
 import llvmlite.binding
 import numba
 import platformdirs
+from llvmlite import ir
 from numba.core.caching import Cache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from psp_control.psp import formula as formula_package
@@ -44,6 +46,7 @@ _FORMULA_MODULES = (
 _CODE_SETTINGS = (  # of numba; code compiled for debugging must not serve later runs
     "OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "ENABLE_AVX", "LOOP_VECTORIZE", "SLP_VECTORIZE",
 )  # fmt: skip
+_LIBRARY_PARTS = ("object", "bitcode")
 _LOCK = threading.Lock()
 _LOADED: dict[str, Any] = {}
 
@@ -84,8 +87,7 @@ def compiled(
     bindings: Mapping[str, Any] | None = None,
 ) -> Any:
     """`jit(signature)(function)`, with `bindings` among its globals. `key` has to identify them."""
-    digest = hashlib.sha256((_toolchain() + function.__name__ + key).encode()).hexdigest()
-    name = f"psp_kernel_{digest[:24]}"
+    name = _name(function.__name__ + key)
 
     def build(file: Path | None) -> Any:
         code = function.__code__.replace(co_filename=str(file or name), co_firstlineno=1)
@@ -94,6 +96,56 @@ def compiled(
         with _cache_beside_source(), _loading_without_compiler():
             return jit(signature, cache=file is not None)(copy)
 
+    def load() -> Any:
+        try:
+            with tempfile.TemporaryDirectory(prefix="psp-") as private:
+                return _load_through(Path(private), name, build)
+        except OSError:  # not even a temporary file can be written
+            return build(None)
+
+    return _once(name, load)
+
+
+def assembled(write: Callable[[ir.Module, str], None], key: str) -> int:
+    """The address of a function that `write(module, name)` writes in LLVM's own language.
+
+    That needs only numba's back end. Its front end would take longer to load than this to compile.
+    """
+    name = _name(key)
+
+    def load() -> Any:
+        entry, codegen = _entry(name), cpu_target.target_context.codegen()
+        if set(kept := _unpacked(entry)) == set(_LIBRARY_PARTS):
+            return codegen.unserialize_library((name, "object", [kept[n] for n in _LIBRARY_PARTS]))
+        library = codegen.create_library(name)
+        library.enable_object_caching()
+        module = library.create_ir_module(name)
+        write(module, name)
+        library.add_ir_module(module)
+        _pack(
+            dict(zip(_LIBRARY_PARTS, library.serialize_using_object_code()[2], strict=True)), entry
+        )
+        return library
+
+    library = _once(name, load)
+    with global_compiler_lock:
+        return library.get_pointer_to_function(name)
+
+
+def is_kept(key: str) -> bool:
+    """Whether `assembled` will most likely not have to compile."""
+    return _name(key) in _LOADED or os.path.isfile(_entry(_name(key)))
+
+
+def _name(key: str) -> str:
+    return f"psp_kernel_{hashlib.sha256((_toolchain() + key).encode()).hexdigest()[:24]}"
+
+
+def _entry(name: str) -> Path:
+    return cache_folder() / f"{name}.zip"
+
+
+def _once(name: str, load: Callable[[], Any]) -> Any:
     if numba.config.DISABLE_JIT:
         raise PspError(
             "NUMBA_DISABLE_JIT is set, but flights run only as machine code. "
@@ -102,11 +154,8 @@ def compiled(
     # LLVM calls back into Python, and a KeyboardInterrupt that is raised there is lost.
     with _LOCK, interrupts_deferred():
         if name not in _LOADED:
-            try:
-                with tempfile.TemporaryDirectory(prefix="psp-") as private:
-                    _LOADED[name] = _load_through(Path(private), name, build)
-            except OSError:  # not even a temporary file can be written
-                _LOADED[name] = build(None)
+            with global_compiler_lock:
+                _LOADED[name] = load()
         return _LOADED[name]
 
 
@@ -139,14 +188,16 @@ def _loading_without_compiler() -> Iterator[None]:
 
 
 def _load_through(private: Path, name: str, build: Callable[[Path], Any]) -> Any:
-    entry, file = cache_folder() / f"{name}.zip", private / f"{name}.py"
+    entry, file = _entry(name), private / f"{name}.py"
     file.touch()  # numba keeps its cache beside the source, and compares their time stamps
     os.utime(file, (1e9, 1e9))
-    _unpack(entry, private)
+    (private / "__pycache__").mkdir()
+    for part, content in _unpacked(entry).items():
+        (private / "__pycache__" / Path(part).name).write_bytes(content)
     unpacked = _contents(private)
     result = build(file)
     if _contents(private) != unpacked:
-        _pack(private, entry)
+        _pack(_contents(private), entry)
     return result
 
 
@@ -154,19 +205,18 @@ def _contents(private: Path) -> dict[str, bytes]:
     return {file.name: file.read_bytes() for file in private.glob("__pycache__/*.nb?")}
 
 
-def _unpack(entry: Path, private: Path) -> None:
+def _unpacked(entry: Path) -> dict[str, bytes]:
     try:
         with zipfile.ZipFile(entry) as archive:
-            if archive.testzip() is None:
-                archive.extractall(private / "__pycache__")
+            return {part: archive.read(part) for part in archive.namelist()}
     except (OSError, zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError):
-        pass  # missing or damaged: it is compiled and written again
+        return {}  # missing or damaged: it is compiled and written again
 
 
-def _pack(private: Path, entry: Path) -> None:
+def _pack(contents: Mapping[str, bytes], entry: Path) -> None:
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
-        for name, content in _contents(private).items():
+        for name, content in contents.items():
             archive.writestr(name, content)
     try:
         entry.parent.mkdir(parents=True, exist_ok=True, mode=0o700)

@@ -2,45 +2,47 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from llvmlite import ir
-from numba import cfunc, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from psp_control.psp.formula.lanes import Block, Lanes, align_stack, any_lane, for_blocks
 from psp_control.psp.formula.processor import has_avx512
 from psp_control.simulation.kernel import ending, locating, motion, substeps
-from psp_control.simulation.kernel.cache import compiled
+from psp_control.simulation.kernel.cache import assembled, is_kept
 from psp_control.simulation.kernel.layout import Task
 from psp_control.simulation.kernel.model import Model
 from psp_control.simulation.kernel.workspace import Workspace
 
-_REALS, _INTEGERS = types.CPointer(types.float64), types.CPointer(types.int64)
+_INTEGER, _REALS = ir.IntType(64), ir.DoubleType().as_pointer()
 # task, workspace, settings, clock, lanes, counter -> whether the task's answer holds in any lane
-_SIGNATURE = types.int64(types.int64, _REALS, _REALS, _INTEGERS, types.int64, types.int64)
+_SIGNATURE = ir.FunctionType(
+    _INTEGER, [_INTEGER, _REALS, _REALS, _INTEGER.as_pointer(), _INTEGER, _INTEGER]
+)
 
 # Those of every step, but for RK4's own, which has registers to spare only with AVX-512.
 _WIDE_TASKS = (Task.DRAW, Task.SENSE, Task.ACTUATE, Task.TRACK, Task.COMMIT)
 
 _Writer = Callable[[Workspace], Lanes | None]
 
-_model_code: Any = None  # `compiled_tasks` binds it in a copy of `_entry`
+
+def tasks_address(model: Model, wide: bool) -> int:
+    """The code stays loaded, so its address stays valid.
+
+    `wide` code gives the same bits faster, and takes over twice as long to compile.
+    """
+    wide = wide and not model.bulky
+
+    def write(module: ir.Module, name: str) -> None:
+        function = ir.Function(module, _SIGNATURE, name)
+        builder = ir.IRBuilder(function.append_basic_block())
+        builder.ret(_dispatch(model, wide, builder, *function.args))
+
+    return assembled(write, repr((model, wide)))
 
 
-def _entry(task: int, workspace: Any, settings: Any, clock: Any, lanes: int, counter: int) -> int:
-    return _model_code(task, workspace, settings, clock, lanes, counter)
-
-
-def compiled_tasks(model: Model) -> Any:
-    """A numba `cfunc`. It stays loaded, so its address stays valid."""
-
-    @intrinsic
-    def code(typing: Any, task: Any, w: Any, s: Any, clock: Any, lanes: Any, counter: Any) -> Any:
-        return _SIGNATURE, lambda context, builder, _, args: _dispatch(model, builder, *args)
-
-    return compiled(_entry, cfunc, _SIGNATURE, repr(model), {"_model_code": code})
+def has_wide_code(model: Model) -> bool:
+    return is_kept(repr((model, True)))
 
 
 def _tasks(model: Model) -> dict[Task, _Writer]:
@@ -62,7 +64,7 @@ def _tasks(model: Model) -> dict[Task, _Writer]:
     }
 
 
-def _dispatch(model: Model, builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
+def _dispatch(model: Model, wide: bool, builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
     """A task that the model does not have does nothing, and answers 0."""
     task, workspace, settings, clock, lanes, counter = args
     answer, done = cgutils.alloca_once_value(builder, task.type(0)), builder.append_basic_block()
@@ -77,8 +79,8 @@ def _dispatch(model: Model, builder: ir.IRBuilder, *args: ir.Value) -> ir.Value:
         case = builder.append_basic_block()
         switch.add_case(task.type(int(number)), case)
         builder.position_at_end(case)
-        wide = number in _WIDE_TASKS or (number == Task.STEP and has_avx512())
-        for_blocks(builder, lanes, partial(call, write), wide and not model.bulky)
+        gains = number in _WIDE_TASKS or (number == Task.STEP and has_avx512())
+        for_blocks(builder, lanes, partial(call, write), wide and gains)
         builder.branch(done)
     builder.position_at_end(done)
     return builder.load(answer)

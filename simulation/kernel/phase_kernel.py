@@ -12,7 +12,7 @@ from psp_control.psp.formula.bytecode import LANES, Bytecode, compile_formulas
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Formula, Name
 from psp_control.simulation.kernel.driver import compiled_driver, plan_for
-from psp_control.simulation.kernel.entry import compiled_tasks
+from psp_control.simulation.kernel.entry import has_wide_code, tasks_address
 from psp_control.simulation.kernel.layout import PIECE, Clock, Columns, Variation
 from psp_control.simulation.kernel.model import make_model
 from psp_control.simulation.problem.model import Band, Condition, Problem
@@ -21,6 +21,7 @@ from psp_control.simulation.problem.timing import longest_delay
 _NOTHING = np.empty((0, 0))
 _NO_TRACE, _NO_QUEUE = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0))
 _UNVARIED = Variation()
+_NARROW_STEPS = 5e7  # of all flights; a command that flies more is worth the wide code
 MAX_HISTORY = 2**18  # steps of all delayed signals together, which take 400 MB
 
 
@@ -30,7 +31,8 @@ class PhaseKernel:
         self.columns = Columns(problem, self.phase)
         self._model = model = make_model(problem, number, stiff)
         self._fly = compiled_driver()
-        self._plan = plan_for(model, compiled_tasks(model).address)
+        self._narrow_steps = 0.0 if has_wide_code(model) else _NARROW_STEPS  # that are left
+        self._plan = plan_for(model, tasks_address(model, wide=not self._narrow_steps))
         start = problem.start() | {control.name: 0.0 for control in self.phase.controls}
         targets = [float(evaluate(c.formula, start)) for c in self.phase.targets]
         paths = [float(evaluate(c.formula, start)) for c in self.phase.constraints]
@@ -64,6 +66,10 @@ class PhaseKernel:
 
     def compile(self, formulas: Sequence[Formula]) -> Bytecode:
         return compile_formulas(formulas, self.input_rows, self.command_rows, self.first_free_row)
+
+    def widen(self) -> None:
+        """Change to the code that is faster on many lanes. Flying long enough does so too."""
+        self._narrow_steps, self._plan[0] = 0.0, tasks_address(self._model, wide=True)
 
     def steered_by(self, steer: Any) -> "PhaseKernel":
         """This kernel, with a numba function in place of `psp.formula.interpreter.run_program`."""
@@ -168,6 +174,10 @@ class PhaseKernel:
             _NO_TRACE if trace is None else trace,
             *self._command_changes(variation, settings, clock),
         )
+        if self._narrow_steps:
+            self._narrow_steps -= results[self.columns.steps].sum()
+            if self._narrow_steps <= 0:
+                self.widen()
         return results.T  # each column is contiguous, since NumPy is slow along short rows
 
     def _command_changes(

@@ -5,7 +5,8 @@ import pytest
 
 from psp_control.simulation.flying.calibration import coarse_strides
 from psp_control.simulation.flying.flight import fly, fly_many, scorer_for
-from psp_control.simulation.flying.simulator import Flights, Recording
+from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
+from psp_control.simulation.kernel import phase_kernel
 from psp_control.simulation.kernel.layout import NOT_FINITE
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
@@ -48,6 +49,20 @@ def test_lanes_chunks_and_recording_change_nothing(case, stride):
         flights = Flights(5, 10 + first, many, True, stride)
         apart = simulator.run(programs, rows[[row]], flights, True, Recording(1, 50, 300))
         np.testing.assert_array_equal(table(apart), expected[row, first : first + many])
+
+
+@pytest.mark.parametrize("case", ["held", "closest approach"])
+def test_a_long_run_changes_to_wide_code_with_the_same_bits(case, monkeypatch):
+    monkeypatch.setattr(phase_kernel, "has_wide_code", lambda model: False)
+    monkeypatch.setattr(phase_kernel, "_NARROW_STEPS", 1000)
+    usual, programs, constants = prepare(*CASES[case])
+    simulator, found = Simulator(usual.problem), []
+    for _ in range(2):
+        address = simulator.kernels[0]._plan[0]
+        found.append((address, simulator.run(programs, constants[None], Flights(5, 0, 40, True))))
+    (narrow, first), (wide, second) = found
+    assert narrow != wide
+    np.testing.assert_array_equal(table(first), table(second))
 
 
 def test_a_trace_belongs_to_its_own_law_and_flight():

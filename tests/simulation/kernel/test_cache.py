@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numba
 import pytest
+from llvmlite import ir
 from numba import cfunc
 
 from psp_control.simulation.kernel import cache
@@ -30,15 +31,33 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
-@pytest.fixture
-def start(folder, monkeypatch):
+def from_python(factor):
+    function = cache.compiled(scaled, cfunc, "f8(f8)", repr(factor), {"FACTOR": factor})
+    return function.address, function.cache_hits == 1
+
+
+def from_llvm(factor):
+    written, real = [], ir.DoubleType()
+
+    def write(module, name):
+        written.append(ir.Function(module, ir.FunctionType(real, [real]), name))
+        builder = ir.IRBuilder(written[0].append_basic_block())
+        builder.ret(builder.fmul(written[0].args[0], real(factor)))
+
+    return cache.assembled(write, repr(factor)), not written
+
+
+@pytest.fixture(params=[from_python, from_llvm])
+def start(request, folder, monkeypatch):
     """Load a small function as a new process would. Returns whether it came from the cache."""
+    kept = []  # code that is unloaded would take its name with it
 
     def load(factor=3.0):
-        monkeypatch.setattr(cache, "_LOADED", {})
-        function = cache.compiled(scaled, cfunc, "f8(f8)", repr(factor), {"FACTOR": factor})
-        assert function.ctypes(2.0) == 2 * factor
-        return function.cache_hits == 1
+        kept.append({})
+        monkeypatch.setattr(cache, "_LOADED", kept[-1])
+        address, cached = request.param(factor)
+        assert ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_double)(address)(2.0) == 2 * factor
+        return cached
 
     return load
 
@@ -87,7 +106,9 @@ def flip(content, at):
         lambda content: content[: len(content) // 2],
         lambda content: flip(content, len(content) // 2),
         lambda content: flip(content, content.rindex(b"PK\x01\x02") + 10),  # the compression method
-        lambda content: flip(content, content.rindex(b".nb")),
+        lambda content: flip(
+            content, content.rindex(b"PK\x01\x02") + 47
+        ),  # a name in the directory
     ],
     ids=["empty", "cut", "content", "method", "name"],
 )
