@@ -4,9 +4,10 @@ import math
 
 from hypothesis import strategies as st
 
-from psp_control.psp.formula.nodes import FUNCTIONS, OPERATORS, Const, Name, call
+from psp_control.psp.formula.nodes import COMPARISONS, FUNCTIONS, OPERATORS, Const, Name, call
 
 OPERATIONS = OPERATORS | FUNCTIONS  # name: number of arguments
+WITH_WHERE = (*OPERATIONS, "where", "where")
 
 _NUMBERS = st.one_of(
     st.sampled_from([0.0, 1.0, -1.0, 2.0, 0.5, math.pi, -math.pi, 1.5e-7, -2.5e6]),
@@ -16,11 +17,23 @@ _NUMBERS = st.one_of(
 _EXPONENTS = st.sampled_from([1, 2, 3, 5, 8, -1, -2, -3, 0.5, 1.5, -0.5])
 
 
+def _conditions(sides):
+    def calls(ops, *args):
+        return st.tuples(st.sampled_from(ops), *args).map(lambda drawn: call(*drawn))
+
+    plain = calls(COMPARISONS, sides, sides)
+    joined = plain | calls(["and", "or"], plain, plain)
+    return joined | calls(["not"], joined) | calls(["and", "or"], joined, joined)
+
+
 def formulas(names, operations=tuple(OPERATIONS), max_leaves=12):
     """Trees over the given names and operations. Their values may be NaN or infinite."""
 
     def grow(children):
         def applied(op):
+            if op == "where":
+                parts = st.tuples(_conditions(children), children, children)
+                return parts.map(lambda drawn: call(op, *drawn))
             seconds = _EXPONENTS | children if op == "^" else children
             args = (children, seconds, children)[: OPERATIONS[op]]
             return st.tuples(*args).map(lambda drawn: call(op, *drawn))

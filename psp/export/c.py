@@ -12,11 +12,10 @@ from psp_control.psp.export.expression import SWITCHES, Dialect
 from psp_control.psp.export.identifiers import identifiers, in_ascii, is_free_in_c
 from psp_control.psp.export.listing import Envelope, code_values
 from psp_control.psp.export.templates import render
-from psp_control.psp.formula.nodes import FUNCTIONS
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.law import Law
 
 DEFAULT_STEM = "control_law"
-_OWN = ("sign", "min", "max")  # C has no sign, and its fmin and fmax hide a NaN
 _MACROS = ("where", "and", "or")  # so that only what counts is evaluated
 _LONGEST_PREFIX = 30  # characters
 
@@ -105,9 +104,10 @@ def read_prefix(text: str) -> str:
 
 
 def _dialect(single: bool) -> Dialect:
-    library = {**{name: name for name in FUNCTIONS}, "abs": "fabs", "^": "pow"}
-    functions = {op: name + "f" * single for op, name in library.items()}
-    functions |= {op: f"psp_{op}" for op in _OWN}
+    spelt = {op: function.c or op for op, function in DEFINITIONS.items()} | {"^": "pow"}
+    functions = {
+        op: name + "f" * (single and not name.startswith("psp_")) for op, name in spelt.items()
+    }
     functions |= {op: name.upper() if op in _MACROS else name for op, name in SWITCHES.items()}
     largest = float(np.finfo(np.float32 if single else np.float64).max)
     return Dialect(_float if single else _double, functions, {}, "psp_state->", largest)

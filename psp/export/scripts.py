@@ -8,6 +8,7 @@ from psp_control.psp.export.identifiers import is_free_in_matlab, is_free_in_pyt
 from psp_control.psp.export.listing import Envelope, code_values
 from psp_control.psp.export.templates import render
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.memory import MEMORY_OPERATORS
 from psp_control.psp.formula.nodes import FUNCTIONS
 from psp_control.psp.law import Law
@@ -24,10 +25,11 @@ def numpy_module(law: Law, notes: Sequence[str] = (), envelope: Envelope | None 
 
 
 def sympy_module(law: Law, notes: Sequence[str] = (), envelope: Envelope | None = None) -> str:
-    spelt = {**{op: op for op in FUNCTIONS}, "abs": "Abs", "min": "Min", "max": "Max", "^": "Pow"}
+    spelt = {op: function.sympy or op for op, function in DEFINITIONS.items()} | {"^": "Pow"}
     spelt |= {op: name.removeprefix("psp_").title() for op, name in SWITCHES.items()}
-    functions = {op: f"sp.{name}" for op, name in spelt.items()}
-    functions |= {op: f"psp_{op}" for op in ("hypot", "where")}
+    functions = {
+        op: f"sp.{name}" if isinstance(name, str) else f"psp_{op}" for op, name in spelt.items()
+    } | {"where": "psp_where"}
     dialect = Dialect(_sympy_number, functions | {op: f"psp_{op}" for op in MEMORY_OPERATORS})
     values = code_values(law, notes, dialect, is_free_in_python, envelope)
     return render(
@@ -51,11 +53,11 @@ def matlab_function(
     law: Law, notes: Sequence[str] = (), name: str = "control_law", envelope: Envelope | None = None
 ) -> str:
     """A file holds one public function, so this one returns all the controls."""
-    # MATLAB's own turn complex outside the real domain, or hide a NaN.
-    own = {op: f"psp_{op}" for op in ("sqrt", "log", "asin", "acos", "min", "max")}
+    # Some of MATLAB's own turn complex outside the real domain, or hide a NaN.
+    functions = {op: function.matlab or op for op, function in DEFINITIONS.items()}
     dialect = Dialect(
         lambda value: repr(float(value)).replace("inf", "Inf"),
-        {**{op: op for op in FUNCTIONS}, **own, **SWITCHES, "^": "psp_power"},
+        functions | SWITCHES | {"^": "psp_power"},
         {"*": ".*", "/": "./"},
         state_prefix="psp_state.",
     )

@@ -8,11 +8,12 @@ import numpy as np
 
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS, evaluate, interpret
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.nodes import SWITCHING, Formula
 from psp_control.psp.law import Control, Law
 from psp_control.psp.storage import to_csv
 
-_EXACT = ("neg", "abs", "sign", "floor", "min", "max", "clip", *SWITCHING)
+_EXACT = ("neg", *SWITCHING, *[name for name, function in DEFINITIONS.items() if function.exact])
 _ULPS = 4  # of error in each other operation; maths libraries keep well within it
 _TRIALS = 32
 _EACH = 32  # points along the flight, and as many scattered over its ranges

@@ -10,8 +10,15 @@ from typing import NamedTuple
 
 from psp_control.psp.formula.definite import definite_form
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.guards import Unreachable, narrow_to
-from psp_control.psp.formula.intervals import Interval, MayNotBeFinite, holds_zero, hull, magnitude
+from psp_control.psp.formula.interval_math import (
+    Interval,
+    MayNotBeFinite,
+    holds_zero,
+    hull,
+    magnitude,
+)
 from psp_control.psp.formula.mean_value import mean_value_form
 from psp_control.psp.formula.nodes import call
 from psp_control.psp.formula.printer import to_text
@@ -32,8 +39,8 @@ from psp_control.psp.formula.tape import (
 # changes sign. A power belongs here too if its exponent is positive.
 _ZERO_WITH = {
     "*": (0, 1),
-    **dict.fromkeys(("/", "neg", "abs", "sqrt", "sin", "tan", "asin", "atan"), (0,)),
-    **dict.fromkeys(("sinh", "tanh", "sign"), (0,)),
+    **dict.fromkeys(("/", "neg"), (0,)),
+    **{name: (0,) for name, function in DEFINITIONS.items() if function.keeps_zero},
 }
 _OUT_OF_FORCE = 1e300  # the margin of a point that takes another branch
 

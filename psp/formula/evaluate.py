@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.nodes import DELAY, Const, Formula, Name
 from psp_control.psp.formula.tables import Table
 
@@ -41,26 +42,7 @@ NUMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "^": np.float_power,  # np.power turns x^0.5 into sqrt, which differs at -inf
     "neg": np.negative,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "atan2": np.arctan2,
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "sign": np.sign,
-    "floor": np.floor,
-    "sinh": np.sinh,
-    "cosh": np.cosh,
-    "tanh": np.tanh,
-    "hypot": np.hypot,
-    "min": np.minimum,
-    "max": np.maximum,
-    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+    **{name: function.numpy for name, function in DEFINITIONS.items()},
     "where": _where,
     **{op: _comparison(holds) for op, holds in PYTHON_COMPARISONS.items()},
     "and": lambda a, b: _where(a, b, 0.0),

@@ -15,7 +15,7 @@ import numpy as np
 
 from psp_control.psp.formula.doubt import Doubt, Fault
 from psp_control.psp.formula.guards import Step, Unreachable, narrow_to
-from psp_control.psp.formula.intervals import MayNotBeFinite, hull
+from psp_control.psp.formula.interval_math import MayNotBeFinite, hull
 from psp_control.psp.formula.jumps import Jump, find_jumps
 from psp_control.psp.formula.nodes import Formula
 from psp_control.psp.formula.tape import Box, Tape

@@ -11,6 +11,7 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import BooleanFunction
 
 from psp_control.psp.errors import InputError
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.nodes import COMPARISONS, DELAY, FUNCTIONS, Const, Formula, Name, call
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tokens import is_name, plain
@@ -18,8 +19,11 @@ from psp_control.psp.formula.tokens import is_name, plain
 _LONGEST_CHAIN = 50  # operands; a longer sum is halved, to stay within the parser's depth
 
 _TRANSLATIONS: dict[str, Callable[..., Formula]] = {
-    **{name: partial(call, name) for name in FUNCTIONS if hasattr(sympy, name)},
-    "Abs": partial(call, "abs"),
+    **{
+        spelt: partial(call, name)
+        for name, function in DEFINITIONS.items()
+        if isinstance(spelt := function.sympy or name, str)
+    },
     "Min": lambda *args: _chain("min", args),
     "Max": lambda *args: _chain("max", args),
     "sec": lambda x: call("/", 1, call("cos", x)),

@@ -6,8 +6,8 @@ from contextlib import suppress
 from functools import reduce
 from typing import NamedTuple
 
-from psp_control.psp.formula import intervals as iv
-from psp_control.psp.formula.intervals import Interval, MayNotBeFinite
+from psp_control.psp.formula import interval_math as iv
+from psp_control.psp.formula.interval_math import Interval, MayNotBeFinite
 from psp_control.psp.formula.nodes import OPPOSITES
 
 Ranges = dict[int, Interval]  # by slot. A slot that is missing may not be finite
@@ -105,7 +105,10 @@ class Steps(dict[int, Step]):
         self._confine(large, (beyond(ranges[small][0], math.inf), math.inf), ranges)
         # Rounding keeps the sign of a difference, and a quotient on its side of 1.
         positive = (beyond(0.0, math.inf), math.inf)
-        implied = {("-", (large, small)): positive, ("-", (small, large)): iv.negate(positive)}
+        implied: dict[tuple[str, tuple[int, ...]], Interval] = {
+            ("-", (large, small)): positive,
+            ("-", (small, large)): iv.negate(positive),
+        }
         if ranges[large][0] > 0.0:
             implied["/", (small, large)] = (-math.inf, 1.0)
         if ranges[small][0] > 0.0:

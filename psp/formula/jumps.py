@@ -9,7 +9,8 @@ import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.guards import Unreachable
-from psp_control.psp.formula.intervals import Interval, MayNotBeFinite, holds_zero, may_jump
+from psp_control.psp.formula.interval_math import Interval, MayNotBeFinite, holds_zero
+from psp_control.psp.formula.intervals import may_jump
 from psp_control.psp.formula.jump_sizes import crossings_of, products_with
 from psp_control.psp.formula.nodes import Call, Formula, is_condition
 from psp_control.psp.formula.printer import to_text

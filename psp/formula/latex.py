@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name
 from psp_control.psp.formula.printer import number_text
 
@@ -19,22 +20,7 @@ GREEK = dict(
         strict=True,
     )
 )
-_FUNCTIONS = {
-    **{name: f"\\{name}" for name in ("sin", "cos", "tan", "exp", "min", "max")},
-    **{f"{name}h": f"\\{name}h" for name in ("sin", "cos", "tan")},
-    **{f"a{name}": f"\\arc{name}" for name in ("sin", "cos", "tan")},
-    "log": r"\ln",
-    **{
-        name: rf"\mathrm{{{name}}}"
-        for name in ("sign", "atan2", "hypot", "clip", "lag", "derivative", "where")
-    },
-}
 _COMPARISONS = {"<": "<", "<=": r"\leq", ">": ">", ">=": r"\geq"}
-_ENCLOSED = {
-    "sqrt": (r"\sqrt{", "}"),
-    "abs": (r"\left|", r"\right|"),
-    "floor": (r"\left\lfloor ", r"\right\rfloor "),
-}
 
 
 def name_to_latex(name: str) -> str:
@@ -99,9 +85,10 @@ def _typeset(formula: Formula) -> tuple[str, int]:
         return f" {_COMPARISONS[op]} ".join(inner), _COMPARISON
     if op == "/":
         return rf"\frac{{{inner[0]}}}{{{inner[1]}}}", _POWER
-    if op in _ENCLOSED:
-        return inner[0].join(_ENCLOSED[op]), _POWER if op == "sqrt" else _ATOM
-    return _FUNCTIONS[op] + _bracketed(r",\,".join(inner)), _POWER
+    spelt = (DEFINITIONS[op].latex if op in DEFINITIONS else None) or rf"\mathrm{{{op}}}"
+    if isinstance(spelt, tuple):
+        return inner[0].join(spelt), _ATOM if spelt[0].startswith(r"\left") else _POWER
+    return spelt + _bracketed(r",\,".join(inner)), _POWER
 
 
 def _sum(formula: Call) -> str:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from psp_control.psp.formula.evaluate import interpret
 from psp_control.psp.formula.finiteness import DEFAULT_EFFORT, Box, Finiteness, prove_finite
-from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS, MayNotBeFinite, magnitude
+from psp_control.psp.formula.interval_math import MayNotBeFinite, magnitude
+from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS
 from psp_control.psp.formula.memory import opened, operators_in
 from psp_control.psp.formula.nodes import Formula
 from psp_control.psp.formula.printer import to_text

@@ -5,14 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
-# Name: number of arguments. Each back end has one table of what they mean, and
-# tests/psp/formula/test_back_ends.py names any table that lacks one.
-FUNCTIONS = {
-    **dict.fromkeys(("sin", "cos", "tan", "asin", "acos", "atan", "exp", "log", "sqrt"), 1),
-    **dict.fromkeys(("abs", "sign", "floor", "sinh", "cosh", "tanh"), 1),
-    **dict.fromkeys(("atan2", "hypot", "min", "max"), 2),
-    "clip": 3,
-}
+from psp_control.psp.formula.functions import DEFINITIONS
+
+# Name: number of arguments.
+FUNCTIONS = {name: function.arity for name, function in DEFINITIONS.items()}
 OPERATORS = {"+": 2, "-": 2, "*": 2, "/": 2, "^": 2, "neg": 1}
 COMPARISONS = ("<", "<=", ">", ">=")
 OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}

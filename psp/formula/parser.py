@@ -10,6 +10,7 @@ from typing import NoReturn
 
 from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.memory import MEMORY_OPERATORS
 from psp_control.psp.formula.nodes import (
     COMPARISONS,
@@ -63,7 +64,6 @@ _OTHER_SIGNS = {
     ),
     ":": _WHERE,
 }
-_ARGUMENTS = {1: "x", 2: "a, b", 3: "x, low, high"}
 _DECIMAL_COMMA = "For a decimal, use a point: 1.5, not 1,5."
 
 
@@ -302,7 +302,7 @@ class _Parser:
             self.fail(f"unknown function '{name}'", self.instead_of(name), token)
         args = self.arguments()
         if len(args) != FUNCTIONS[name]:
-            mend = f"Write {name}({_ARGUMENTS[FUNCTIONS[name]]})."
+            mend = f"Write {name}({DEFINITIONS[name].arguments})."
             if name in (self.known or ()):
                 mend += f" To multiply, write {name}*(...)."
             if re.search(r"\d,\d", self.text[token.start : self.next.start]):

@@ -12,9 +12,9 @@ from fractions import Fraction
 from functools import reduce
 from typing import NamedTuple
 
-from psp_control.psp.formula import intervals as iv
+from psp_control.psp.formula import interval_math as iv
 from psp_control.psp.formula.guards import Step
-from psp_control.psp.formula.intervals import Interval, MayNotBeFinite
+from psp_control.psp.formula.interval_math import Interval, MayNotBeFinite
 from psp_control.psp.formula.tape import Part
 
 _Terms = dict[tuple[int, ...], Fraction]  # exact coefficients, by the slots that they multiply

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.memory import MEMORY_OPERATORS
 from psp_control.psp.formula.nodes import (
     COMPARISONS,
@@ -151,14 +152,13 @@ def _function(op: str, args: list[_Sum]) -> _Sum:
             return _term(1.0, inner.args[0])
         if inner.op in OPPOSITES:
             return _term(1.0, call(OPPOSITES[inner.op], *inner.args))
-    if op in ("min", "max", "clip", "hypot", "atan2", *COMPARISONS):
+    units = DEFINITIONS[op].units if op in DEFINITIONS else ""
+    if units.endswith("shared") or op in COMPARISONS:  # all its arguments may be scaled alike
         scaled = [
             _Sum(arg.number / factor, {p: c / factor for p, c in arg.terms.items()}) for arg in args
         ]
         if sum(size(_write(a)) - size(_write(b)) for a, b in zip(args, scaled, strict=True)) > 0:
-            return _term(
-                1.0 if op in ("atan2", *COMPARISONS) else factor, call(op, *map(_write, scaled))
-            )
+            return _term(factor if units == "shared" else 1.0, call(op, *map(_write, scaled)))
     return _term(1.0, call(op, *map(_write, args)))
 
 

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import sympy
 
 from psp_control.psp.formula.evaluate import PYTHON_COMPARISONS, PYTHON_OPERATORS, interpret
-from psp_control.psp.formula.nodes import FUNCTIONS, Formula, names
+from psp_control.psp.formula.functions import DEFINITIONS
+from psp_control.psp.formula.nodes import Formula, names
+
+
+def _in_sympy(name: str) -> Callable[..., Any]:
+    spelt = DEFINITIONS[name].sympy or name
+    return getattr(sympy, spelt) if isinstance(spelt, str) else partial(spelt, sympy)
+
 
 SYMPY_OPERATIONS: dict[str, Callable[..., Any]] = {
     **PYTHON_OPERATORS,
-    **{name: getattr(sympy, name) for name in FUNCTIONS if hasattr(sympy, name)},
-    "abs": sympy.Abs,
-    "min": sympy.Min,
-    "max": sympy.Max,
-    "hypot": lambda a, b: sympy.sqrt(a**2 + b**2),
-    "clip": lambda x, low, high: sympy.Min(sympy.Max(x, low), high),
+    **{name: _in_sympy(name) for name in DEFINITIONS},
     "where": lambda condition, a, b: sympy.Piecewise((a, condition), (b, True)),
     **PYTHON_COMPARISONS,
     "and": sympy.And,

@@ -7,13 +7,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from psp_control.psp.formula.evaluate import NUMPY_OPERATIONS
 from psp_control.psp.formula.guards import Step, Steps, Unreachable
-from psp_control.psp.formula.intervals import (
-    INTERVAL_OPERATIONS,
-    Interval,
-    MayNotBeFinite,
-    chained_power,
-    may_jump,
-)
+from psp_control.psp.formula.interval_math import Interval, MayNotBeFinite, chained_power
+from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS, may_jump
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, whole_exponent
 
 Box = Mapping[str, tuple[float, float]]

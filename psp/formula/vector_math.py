@@ -6,12 +6,14 @@ place of NumPy. Only huge angles and extreme powers are left to the C library.
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from psp_control.psp.formula.evaluate import PYTHON_COMPARISONS
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.lanes import (
     Lanes,
     Operand,
@@ -225,6 +227,11 @@ def _comparison(holds: Callable[[Lanes, Lanes], Lanes]) -> Callable[[Lanes, Lane
     return lambda a, b: select((a != a) | (b != b), math.nan, select(holds(a, b), 1.0, 0.0))
 
 
+def _on_lanes(name: str) -> Callable[..., Lanes]:
+    this, composed = sys.modules[__name__], DEFINITIONS[name].lanes
+    return partial(composed, this) if composed else getattr(this, name)
+
+
 LANE_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -232,26 +239,7 @@ LANE_OPERATIONS: dict[str, Callable[..., Lanes]] = {
     "/": operator.truediv,
     "^": power,
     "neg": operator.neg,
-    "sin": sin,
-    "cos": cos,
-    "tan": lambda x: sin(x) / cos(x),
-    "asin": lambda x: atan2(x, sqrt((1.0 - x) * (1.0 + x))),
-    "acos": lambda x: atan2(sqrt((1.0 - x) * (1.0 + x)), x),
-    "atan": atan,
-    "atan2": atan2,
-    "exp": exp,
-    "log": log,
-    "sqrt": sqrt,
-    "abs": abs,
-    "sign": lambda x: select(x > 0.0, 1.0, select(x < 0.0, -1.0, abs(x))),
-    "floor": floor,
-    "sinh": sinh,
-    "cosh": cosh,
-    "tanh": tanh,
-    "hypot": hypot,
-    "min": minimum,
-    "max": maximum,
-    "clip": lambda x, low, high: minimum(maximum(x, low), high),
+    **{name: _on_lanes(name) for name in DEFINITIONS},
     "where": where,
     **{op: _comparison(holds) for op, holds in PYTHON_COMPARISONS.items()},
     "and": lambda a, b: where(a, b, 0.0),

@@ -24,12 +24,13 @@ def from_control(
     setpoints: Mapping[str, float] | None = None,
     **tables: Any,
 ) -> Problem:
-    """Turn a continuous `StateSpace` or `TransferFunction` into a problem with a quadratic cost.
+    """Turn a `StateSpace` or `TransferFunction` into a problem with a quadratic cost.
 
-    `bounds` is (low, high) for all controls, or for each by name. `weights` gives the factor on
-    each signal's square by name, or is (Q, R). `start` is a state vector, or gives states or
-    outputs by name, each as a number or a range. An output y with a set-point is weighed and read
-    as y_error. Further keywords are tables of a problem file, which are merged in.
+    `bounds` is (low, high), as numbers or as vectors, or a pair for each control by name.
+    `weights` gives the factor on each signal's square by name, or is (Q, R). `start` is a state
+    vector, or gives states or outputs by name, each as a number or a range. An output y with a
+    set-point is weighed and read as y_error. A discrete system sets the law's period. Further
+    keywords are tables of a problem file, which are merged in.
     """
     plant = _Plant(system)
     wanted = plant.by_name("setpoints", setpoints or {}, plant.outputs)
@@ -39,17 +40,22 @@ def from_control(
     if not any(map(any, ranges.values())) and not wanted and "disturbances" not in tables:
         raise InputError("The plant starts at rest, so there is no task. Give start or setpoints.")
     initial = plant.initial_states({name: f"{name}_start" for name in starts})
-    made = {
+    change = "next" if plant.discrete else "rate"
+    made: dict[str, Any] = {
         "parameters": {f"{name}_start": (low + high) / 2 for name, (low, high) in ranges.items()}
         | {f"{name}_setpoint": value for name, value in wanted.items()},
         "definitions": plant.definitions()
         | {error: f"{name}_setpoint - {name}" for name, error in errors.items()},
-        "states": {x: {"initial": initial[x], "rate": rate} for x, rate in plant.rates().items()},
+        "states": {x: {"initial": initial[x], change: f} for x, f in plant.rates().items()},
         "controls": _controls(plant, bounds),
         "end": {"time": time},
         "cost": {"running": _running_cost(plant, weights, errors)},
         "law": {"inputs": [errors.get(name, name) for name in plant.outputs]},
     }
+    if plant.discrete:
+        made["law"]["period"] = _period(system.dt, tables.get("law", {}).get("period"))
+    if plant.labels:
+        made["law"]["labels"] = plant.labels
     spreads = {f"{n}_start": {"absolute": (b - a) / 2} for n, (a, b) in ranges.items() if a < b}
     if spreads:
         made["disturbances"] = {"dispersion": spreads}
@@ -73,6 +79,9 @@ class _Plant:
             [_name(label) for label in labels]
             for labels in (model.state_labels, model.input_labels, model.output_labels)
         )
+        self.discrete = system.isdtime(strict=True)
+        labels = (*model.state_labels, *model.input_labels, *model.output_labels)
+        self.labels = {_name(label): label for label in labels if _name(label) != label}
         self.rows = dict(zip(self.states, np.eye(len(self.a)), strict=True))
         for name, row, direct in zip(self.outputs, self.c, self.d, strict=True):
             if name in self.states and ((row != self.rows[name]).any() or direct.any()):
@@ -95,6 +104,7 @@ class _Plant:
         return {_name(label): value for label, value in given.items()}
 
     def rates(self) -> dict[str, str]:
+        """Of a discrete system, the next values."""
         return self._formulas(self.states, self.a, self.b)
 
     def definitions(self) -> dict[str, str]:
@@ -111,7 +121,8 @@ class _Plant:
         if _rank(rows) < len(rows):
             raise InputError(f"start: {', '.join(given)} depend on each other. Leave one out.")
         powers = range(0 if set(given) <= set(self.states) else len(self.a))
-        derivatives = [row for k in powers for row in self.c @ np.linalg.matrix_power(self.a, k)]
+        change = self.a - np.eye(len(self.a)) * self.discrete
+        derivatives = [row for k in powers for row in self.c @ np.linalg.matrix_power(change, k)]
         for row in (*derivatives, *np.eye(len(self.a))):
             if _rank([*rows, row]) > len(rows):
                 rows.append(row)
@@ -127,10 +138,6 @@ def _state_space(system: Any) -> Any:
             f"Expected a StateSpace or a TransferFunction, not {type(system).__name__}. Linearise "
             "it, or give its equations to load_problem."
         )
-    if system.isdtime(strict=True):
-        raise InputError(
-            "The system is sampled. Give the continuous plant; the law has the period."
-        )
     try:
         model = control.ss(system)
     except (ValueError, NotImplementedError) as error:
@@ -142,6 +149,14 @@ def _state_space(system: Any) -> Any:
     if not all(np.isfinite(matrix).all() for matrix in (model.A, model.B, model.C, model.D)):
         raise InputError("The system's matrices hold NaN or infinity.")
     return model
+
+
+def _period(dt: float | bool, given: Any) -> Any:
+    if dt is True and given is None:
+        raise InputError("The system's dt is True. Give its period: law={'period': 0.1}.")
+    if dt is not True and given is not None and given != dt:
+        raise InputError(f"law.period is {given}, but the system steps every {dt}. Leave it out.")
+    return given if dt is True else float(dt)
 
 
 def _name(label: str) -> str:
@@ -170,8 +185,7 @@ def _range(key: str, value: Any) -> tuple[float, float]:
 
 def _controls(plant: _Plant, bounds: Any) -> dict[str, dict[str, float]]:
     if not isinstance(bounds, Mapping):
-        pairs = _numbers("bounds", bounds)
-        bounds = list(pairs) if pairs.ndim == 2 else [bounds] * len(plant.controls)
+        bounds = _pairs(bounds, len(plant.controls))
     given, table = plant.by_name("bounds", bounds, plant.controls), {}
     for name in plant.controls:
         low, high = _range(f"bounds.{name}", given.get(name, (-math.inf, math.inf)))
@@ -179,6 +193,34 @@ def _controls(plant: _Plant, bounds: Any) -> dict[str, dict[str, float]]:
             raise InputError(f"bounds.{name}: expected (low, high), such as (-1, 1).")
         table[name] = {key: end for key, end in (("min", low), ("max", high)) if math.isfinite(end)}
     return table
+
+
+def _pairs(bounds: Any, count: int) -> list[Any]:
+    """For each control, from python-control's (lower, upper) or from a pair for each."""
+    bounds = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    sides = bounds if isinstance(bounds, list | tuple) else np.atleast_1d(bounds)
+    rows = [_numbers("bounds", side).ravel() for side in sides]
+    by_vectors, by_pairs = None, None
+    if len(rows) == 2 and all(len(row) in (1, count) for row in rows):
+        by_vectors = np.column_stack([np.broadcast_to(row, count) for row in rows])
+    if len(rows) == count and all(len(row) == 2 for row in rows):
+        by_pairs = np.array(rows)
+    if by_vectors is None or by_pairs is None:
+        found = by_pairs if by_vectors is None else by_vectors
+        return [bounds] * count if found is None else list(found)
+    # Two controls: a pair is written as a tuple, and a vector as a list.
+    readings = [r for r in (by_vectors, by_pairs) if (r[:, 0] < r[:, 1]).all()] or [by_vectors]
+    if len(readings) == 1:
+        return list(readings[0])
+    if isinstance(bounds, tuple) != isinstance(sides[0], tuple):
+        return list(by_vectors if isinstance(bounds, tuple) else by_pairs)
+    around_zero = [r for r in readings if (r.prod(axis=1) <= 0).all()]
+    if len(around_zero) == 1 or (by_vectors == by_pairs).all():
+        return list((around_zero or readings)[0])
+    raise InputError(
+        f"bounds: {bounds!r:.60} may be (lower, upper), or a pair for each control. "
+        "Give a pair for each by name."
+    )
 
 
 def _running_cost(plant: _Plant, weights: Any, errors: Mapping[str, str]) -> str:

@@ -43,6 +43,7 @@ def make_law(
         problem.period,
         free,
         program if program.terms else None,
+        problem.labels,
     )
 
 

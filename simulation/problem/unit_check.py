@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.nodes import COMPARISONS, DELAY, Call, Const, Formula, Name, names
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
@@ -18,10 +19,8 @@ from psp_control.simulation.problem.toml_file import read_tables
 from psp_control.simulation.problem.units import Unit, read_unit
 
 _LONGEST_EXCERPT = 60  # characters
-_ALIKE = ("+", "-", "min", "max", "clip", "hypot", "atan2")  # their arguments share a unit
-_KEEPING = ("neg", "abs", "floor", DELAY)  # the unit of their first argument
-_PURE = ("sin", "cos", "tan", "exp", "log", "sign", "sinh", "cosh", "tanh")
-_ANGLES = ("asin", "acos", "atan", "atan2")
+_UNITS = {"+": "shared", "-": "shared", "neg": "kept", DELAY: "kept"}
+_UNITS |= {name: function.units for name, function in DEFINITIONS.items()}
 _RADIAN, _TIME = Unit({"rad": 1}), {"[time]": 1}
 
 
@@ -158,11 +157,12 @@ class _Check:
             self.shared(node.args, units, key)
         if op == DELAY:
             self.compare(key, (_excerpt(node.args[1]), units[1]), ("t", self.time))
-        shared = self.shared(node.args, units, key) if op in _ALIKE else None
-        if op in _ANGLES or op in _PURE:
-            return _RADIAN if op in _ANGLES else Unit()
-        if op in _ALIKE or op in _KEEPING:
-            return shared if op in _ALIKE else first
+        rule = _UNITS.get(op, "")
+        shared = self.shared(node.args, units, key) if rule.endswith("shared") else None
+        if rule.startswith(("angle", "pure")):
+            return Unit() if rule == "pure" else _RADIAN
+        if rule in ("shared", "kept"):
+            return shared if rule == "shared" else first
         try:
             unit = _product(node, units)
         except ArithmeticError:
@@ -193,7 +193,7 @@ def _product(node: Call, units: Sequence[Unit | None]) -> Unit | None:
         return first * last if node.op == "*" else first / last
     if node.op == "^" and not names(node.args[1]):
         return first ** float(evaluate(node.args[1], {}))
-    return first**0.5 if node.op == "sqrt" else None
+    return first**0.5 if _UNITS.get(node.op) == "root" else None
 
 
 def _is_degrees(unit: Unit) -> bool:

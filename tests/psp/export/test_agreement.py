@@ -26,12 +26,13 @@ from psp_control.simulation.flying.flight import fly, scorer_for
 from psp_control.simulation.flying.simulator import Flights, Recording
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
-from tests.formulas import formulas
+from tests.formulas import WITH_WHERE, formulas
 
 NAN, TAU = math.nan, math.tau
 INPUTS = {"x": "", "y": ""}
 LIMITS = [{}, {"low": -1.0, "high": 2.0}, {"low": 0.0, "high": TAU, "wrap": True}]
 FREE, CLIPPED, WRAPPED = LIMITS
+JETS = {"low": -1.0, "high": 2.0, "levels": (-1.0, 0.0, 2.0)}
 POINTS = np.vstack(
     [[(0, 0), (0, -2), (-2, 3), (1, 0.5), (-1, -1)], np.random.default_rng(0).normal(0, 3, (11, 2))]
 )
@@ -59,6 +60,17 @@ EDGES = [  # formula, limits, x, y, value
     ("clip(log(x), -1, y)", FREE, -1, 2, NAN),
     ("clip(y, log(x), 3)", FREE, -1, 2, NAN),
     ("atan(y/x)", FREE, 0, 1, math.pi / 2),
+    ("where(x > 0, sqrt(x), 2)", FREE, -1, 0, 2),
+    ("where(x <= y, 1, 2) + where(x < y, 10, 20)", FREE, 3, 3, 21),
+    ("where(sqrt(x) > 0, 1, 2)", FREE, -1, 0, NAN),
+    ("where(not y >= log(x), 1, 2)", FREE, -1, 0, NAN),
+    ("where(x > 0 and log(x) > 0, 1, 2)", FREE, -1, 0, 2),
+    ("where(x < 0 or log(x) > 0, 1, 2)", FREE, -1, 0, 1),
+    ("where(x < 0 and log(x) > 0, 1, 2)", FREE, -1, 0, NAN),
+    ("x", JETS, -0.5, 0, 0),
+    ("x", JETS, -0.6, 0, -1),
+    ("x", JETS, 9, 0, 2),
+    ("y/x", JETS, 0, 1, NAN),
     ("y/x", CLIPPED, 0, 1, NAN),
     ("x", CLIPPED, 5, 0, 2),
     ("-7", CLIPPED, 0, 0, -1),
@@ -142,7 +154,7 @@ def assert_agree_to_rounding(law, found, expected):
 
 
 def random_laws(count):
-    return st.lists(formulas(INPUTS), min_size=count, max_size=count).map(in_turn)
+    return st.lists(formulas(INPUTS, WITH_WHERE), min_size=count, max_size=count).map(in_turn)
 
 
 @pytest.mark.parametrize("language", ["c", "float", "python", "kernel", "octave"])
@@ -200,7 +212,7 @@ def test_sympy_keeps_every_digit_and_the_limits():
 
 
 @settings(max_examples=40)
-@given(formulas(["x", "v_up", "β", "theta1", "_a__b", "ж"]))
+@given(formulas(["x", "v_up", "β", "theta1", "_a__b", "ж"], WITH_WHERE))
 def test_mathtext_reads_the_latex(formula):
     assert MathTextParser("path").parse(f"${formula_to_latex(formula)}$").width > 0
 

@@ -28,7 +28,7 @@ TABLES = {
     "psp/formula/intervals.py": INTERVAL_OPERATIONS,
     "psp/formula/mean_value.py": SLOPES,
     "psp/formula/symbolic.py": SYMPY_OPERATIONS,
-    "simulation/optimum/rounding.py": CASADI_OPERATIONS,
+    "simulation/optimum/model/rounding.py": CASADI_OPERATIONS,
 }
 POINTS = [(0.3, 0.6, 0.8), (0.7, 0.2, 0.9), (0.9, 0.1, 0.4)]
 

@@ -9,9 +9,10 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import FUNCTIONS, Call, Const, Name, names, walk
 from psp_control.psp.formula.parser import parse, parse_printed
 from psp_control.psp.formula.printer import to_text
-from tests.formulas import formulas
+from tests.formulas import WITH_WHERE, formulas
 
 PIECES = [*"+-*/^(),. xy019eE_−×²⁻β", "**", "pi", "1e308", "9^9", *[f"{f}(" for f in FUNCTIONS]]
+PIECES += ["where(", "where(x<", "<", ">=", " and ", " or ", "not "]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +79,7 @@ def numbers_stay_finite(formula):
 
 
 @settings(max_examples=300)
-@given(formulas(["x", "β", "e5"]).filter(numbers_stay_finite))
+@given(formulas(["x", "β", "e5", "not", "or"], WITH_WHERE).filter(numbers_stay_finite))
 def test_a_printed_formula_reads_back_as_the_same_tree(formula):
     assert repr(parse(to_text(formula))) == repr(formula)  # repr tells -0.0 from 0.0
 

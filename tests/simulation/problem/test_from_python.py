@@ -61,7 +61,7 @@ def test_its_text_is_an_ordinary_file(tmp_path, monkeypatch):
     ("rate", "message"),
     [
         (sp.erf(x), "states.x.rate: formulas have no function erf"),
-        (sp.Piecewise((1, x > 0), (0, True)), "no function Piecewise.*Heaviside"),
+        (sp.Piecewise((1, x > 0)), "may have no value"),
         (sp.Function("lift")(x), "no function lift"),
         (sp.I * x, "no finite real number"),
         (sp.Symbol("mass") * x, "states.x.rate: .*'mass'"),
