@@ -1,6 +1,6 @@
 """Analyse a law as a control engineer would. docs/analysis.md gives the methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from psp_control.psp.formula.finiteness import Jump
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.actuators import Demand, demands_of, is_violent, optimum_sweeps
+from psp_control.simulation.analysis.chatter import Chatter, chatter_of
 from psp_control.simulation.analysis.stress import Stress, stress_of
 from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.analysis.to_control import loop_as_system
@@ -28,7 +29,7 @@ from psp_control.simulation.problem.model import Problem
 
 @dataclass(frozen=True, repr=False)
 class Analysis:
-    """Each key of `summary()` is also an attribute."""
+    """Each key of `summary()` is also an attribute, though `law` is the `Law` itself."""
 
     problem: Problem
     law: Law
@@ -38,13 +39,14 @@ class Analysis:
     demands: dict[str, Demand]
     optimum_sweeps: dict[str, float]  # empty if no optimum was needed, or none was found
     beyond_tables: list[str]
+    chatters: Sequence[Chatter] = ()
 
     @property
     def findings(self) -> list[Check]:
         finite, *regulation = self.soundness.checks()
         return [
             finite,
-            jumps_check(self.found_jumps),
+            jumps_check(self.found_jumps, self.chatters),
             *regulation,
             strain.actuators_check(self.problem, self.demands, self.optimum_sweeps),
             strain.stress_check(self.problem, self.found_stress),
@@ -55,11 +57,19 @@ class Analysis:
         proof = self.soundness.proof
         part = proof.in_envelope.part
         return {
+            "law": self.law.text,
+            "program": self.law.lines,
             **self.soundness.summary(),
             "part": part and to_text(part),
             "reached": {name: list(ends) for name, ends in proof.envelope.reached.items()},
             "jumps": [
-                {"part": to_text(jump.part), "where": jump.where, "cause": jump.cause}
+                {
+                    "part": to_text(jump.part),
+                    "where": jump.where,
+                    "cause": jump.cause,
+                    "size": jump.size,
+                    "chatters": any(jump.part == found.part for found in self.chatters),
+                }
                 for jump in self.found_jumps
             ],
             "stress": strain.stress_summary(self.found_stress),
@@ -90,6 +100,7 @@ def analyze(
     overrides: Overrides | None = None,
     size: int | None = None,
     seed: int = 0,
+    case: str | None = None,
 ) -> Analysis:
     """Find whether a law is finite, stable and gentle, and where it breaks.
 
@@ -97,7 +108,7 @@ def analyze(
     'refuted'
     """
     check_sampling(1, seed, None)
-    subject = load_subject(target, law, overrides, size)
+    subject = load_subject(target, law, overrides, size, case=case)
     return analysis_of(subject.problem, subject.law, seed, partial(_optimum, subject.problem))
 
 
@@ -107,15 +118,17 @@ def analysis_of(
     """`optimum` is called only if there is a large sweep to compare with it."""
     sound, demands = soundness(problem, law), demands_of(problem, law, seed)
     best = optimum() if any(is_violent(demand.sweep) for demand in demands.values()) else None
+    jumps = jumps_of(law, sound.proof.envelope)
     return Analysis(
         problem,
         law,
         sound,
-        jumps_of(law, sound.proof.envelope),
+        jumps,
         stress_of(problem, law, seed),
         demands,
         optimum_sweeps(problem, best, demands) if best else {},
         beyond_tables(problem, law),
+        chatter_of(problem, law, [jump.part for jump in jumps], seed),
     )
 
 

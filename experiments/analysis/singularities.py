@@ -7,16 +7,24 @@ from itertools import zip_longest
 
 from psp_control.experiments.analysis.checks import Check, listed, point_text
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.finiteness import Box, Finiteness, Jump, find_jumps, prove_finite
+from psp_control.psp.formula.finiteness import (
+    Box,
+    Finiteness,
+    Jump,
+    faults_in,
+    find_jumps,
+    prove_finite,
+)
 from psp_control.psp.formula.memory import opened
 from psp_control.psp.formula.nodes import Call, Formula, names, walk
+from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tape import narrow
 from psp_control.psp.law import Law
+from psp_control.simulation.analysis.chatter import Chatter
 from psp_control.simulation.analysis.envelope import Envelope
 from psp_control.simulation.problem.model import Problem
 
 _MOST_LISTED = 4  # singularities or jumps that are spelt out
-_MAY_BE_SINGULAR = ("/", "^", "sqrt", "log", "tan", "asin", "acos")
 _LISTING_EFFORT = 30  # boxes, for each further singularity; the list is no part of the proof
 _ROUNDING = 1e-12  # of an input's range; nearer to 0 than this is shown as 0
 
@@ -50,10 +58,7 @@ def proof_of(problem: Problem, law: Law, envelope: Envelope) -> Proof:
 
 def _faults(law: Law, box: Box) -> list[Finiteness]:
     """A proof stops at the first fault, so each part that may have one is tried by itself."""
-    nodes = (node for formula in opened(law.formulas) for _, node in walk(formula))
-    parts = {node: None for node in nodes if isinstance(node, Call) and node.op in _MAY_BE_SINGULAR}
-    results = (prove_finite([part], box, _LISTING_EFFORT) for part in parts)
-    return [result for result in results if result.status == "refuted"]
+    return faults_in(opened(law.formulas), box, _LISTING_EFFORT)
 
 
 def _within_tolerances(problem: Problem, reached: Box) -> Box:
@@ -108,7 +113,7 @@ def _onset(fault: Finiteness, reached: Box) -> str:
 
     middle, faulty = [sum(reached[name]) / 2 for name in witness], list(witness.values())
     is_pole = isinstance(part, Call) and part.op in ("/", "tan")
-    if is_pole or is_finite(faulty) or not is_finite(middle):
+    if is_pole or fault.guards or is_finite(faulty) or not is_finite(middle):
         return place_of(part, witness)
     edge = dict(zip(witness, narrow(middle, faulty, is_finite)[1], strict=True))
     return place_of(part, _rounded(edge, reached))
@@ -150,14 +155,31 @@ def _rounded(point: Mapping[str, float], box: Box) -> dict[str, float]:
     return {name: x if abs(x) > _ROUNDING * widths[name] else 0.0 for name, x in point.items()}
 
 
-def jumps_check(jumps: list[Jump]) -> Check:
+def jumps_check(jumps: list[Jump], chatters: Sequence[Chatter] = ()) -> Check:
     if not jumps:
-        return Check("Jumps", "pass", "No sign, floor or atan2 makes it jump in the envelope.")
-    texts = [
-        f"{jump.cause} (such as {place_of(jump.part, jump.where)})" if jump.where else jump.cause
-        for jump in jumps
-    ]
-    return Check("Jumps", "measured", f"In the envelope, {_first_few(texts)}.")
+        return Check(
+            "Jumps", "pass", "No switch, sign, floor or atan2 makes it jump in the envelope."
+        )
+    text = f"In the envelope, {_first_few(list(map(_jump_text, jumps)))}."
+    if not chatters:
+        return Check("Jumps", "measured", text)
+    for part, time, crossings, disturbed in chatters:
+        flight = "A disturbed flight" if disturbed else "The undisturbed flight"
+        text += f" {flight} chatters across {_border(part)} from t = {time:.4g}: {crossings} times."
+    text += " Give the switch hysteresis, or blend its two sides."
+    return Check("Jumps", "caution", text, f"it chatters across {_border(chatters[0].part)}")
+
+
+def _jump_text(jump: Jump) -> str:
+    size = f" by as much as {jump.size:.3g}" if jump.size and jump.kind != "switch" else ""
+    text = jump.cause.replace("jumps", f"jumps{size}", 1)
+    return f"{text} (such as {place_of(jump.part, jump.where)})" if jump.where else text
+
+
+def _border(part: Formula) -> str:
+    if isinstance(part, Call) and part.op == "where":
+        return f"the switch on {to_text(part.args[0])}"
+    return to_text(part)
 
 
 def _only_added(formula: Formula, part: Formula) -> bool:

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from psp_control.experiments.analysis.checks import Check, listed, point_text
+from psp_control.experiments.analysis.checks import Check, does_not_apply, listed, point_text
+from psp_control.experiments.analysis.margins import margins_summary
 from psp_control.experiments.montecarlo.run import percent
 from psp_control.simulation.analysis.holding import Hold
 from psp_control.simulation.analysis.loop import Rest
+from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.regulation import HOLD_LENGTHS
 from psp_control.simulation.problem.model import Problem
 
-REST, MARGINS, HOLDS = "Rest point", "Margins", "Holds"
-LEAST_GAIN_MARGIN = 2.0  # 6 dB, both ways
+REST, HOLDS = "Rest point", "Holds"
 _NEUTRAL = 1e-4  # growth over a whole flight, below which a mode counts as standing still
 
 
@@ -38,20 +39,23 @@ def rest_summary(problem: Problem, rest: Rest) -> dict[str, Any]:
         "offset": rest.offset,
         "poles": [[pole.real, pole.imag] for pole in rest.poles.astype(complex).tolist()],
         "spectral_radius": float(rest.spectral_radius),
-        "stable": rest.stable,
-        "gain_margin": {name: list(map(float, pair)) for name, pair in rest.gain_margin.items()},
-        "delay_margin": {name: float(delay) for name, delay in rest.delay_margin.items()},
+        "stable": rest.stable if rest.known else None,
+        **margins_summary(rest.margins),
         "drifting": list(rest.drifting),
         "remarks": list(rest.remarks),
     }
 
 
-def no_rest_check(cause: str) -> Check:
-    text = (
-        f"Stability was not checked, since {cause}. "
-        "If the task is not meant to come to rest, say hold = false in [end]."
-    )
+def no_rest_check(cause: str, unexplained: bool) -> Check:
+    """For a plant that was to rest. It is `unexplained` if only a solver speaks against that."""
+    text = f"Stability was not checked, since {cause}."
+    if unexplained:
+        text += " If the task is not meant to come to rest, say hold = false in [end]."
     return Check(REST, "caution", text, "no rest point of the plant was found")
+
+
+def cycling_check() -> Check:
+    return does_not_apply(REST, "a loop with levels cycles, so it is judged by whether it holds")
 
 
 def rest_check(problem: Problem, rest: Rest | None) -> Check:
@@ -106,37 +110,8 @@ def _misplaced(problem: Problem, rest: Rest) -> str:
     return f"It rests at {state}, far from where the cost is least."
 
 
-def margins_check(rest: Rest | None) -> Check:
-    if rest is None or not rest.stable:
-        return Check(MARGINS, "not tested", "Only a stable rest point has margins.")
-    narrow = [
-        name
-        for name, (low, high) in rest.gain_margin.items()
-        if low > 1 / LEAST_GAIN_MARGIN or high < LEAST_GAIN_MARGIN
-    ]
-    text = " ".join(
-        f"{name}: stable {_gains(*gains)}, and {_delays(rest.delay_margin[name])}."
-        for name, gains in rest.gain_margin.items()
-    )
-    if not narrow:
-        return Check(MARGINS, "pass", text)
-    text += f" A gain should be free to change by a factor of {LEAST_GAIN_MARGIN:g} both ways."
-    fault = f"the gain margin of {listed(narrow)} is under {LEAST_GAIN_MARGIN:g}"
-    return Check(MARGINS, "caution", text, fault)
-
-
-def _gains(low: float, high: float) -> str:
-    if math.isinf(high):
-        return f"from {low:.3g} times its gain upwards" if low else "at any gain"
-    return f"{f'from {low:.3g}' if low else 'up'} to {high:.3g} times its gain"
-
-
-def _delays(delay: float) -> str:
-    return "with any delay" if math.isinf(delay) else f"with a further delay of up to {delay:.3g}"
-
-
 def hold_check(problem: Problem, hold: Hold) -> Check:
-    targets = bool(problem.phases[-1].targets)
+    targets = bool(plant_of(problem).targets)
     span = f"from the end to {HOLD_LENGTHS:g} times the flight's length"
     if not hold.holds:
         fault = f"it does not hold its {'targets' if targets else 'rest point'}"

@@ -76,7 +76,7 @@ def _far_sentence(problem: Problem, far: list[FarFlights] | None) -> str:
 
 def actuators_summary(demands: dict[str, Demand], optimum: dict[str, float]) -> dict[str, Any]:
     return {
-        name: demand._asdict()
+        name: {key: value for key, value in demand._asdict().items() if key != "switching"}
         | {
             "optimum_sweep": optimum.get(name),
             "violent": is_violent(demand.sweep, optimum.get(name)),
@@ -93,15 +93,35 @@ def actuators_check(
     if not demands:
         return does_not_apply(title, "no flight lasts until a finite command has acted")
     violent = [name for name in demands if is_violent(demands[name].sweep, optimum.get(name))]
+    swept = [name for name, demand in demands.items() if demand.switches is None]
+    texts, faults = [], []
     if violent:
-        text = " ".join(_sweep(problem, name, demands[name], optimum.get(name)) for name in violent)
-        if not optimum:
-            text += " No optimum was found to compare it with."
-        fault = f"its command of {listed(violent)} is violent"
-        return Check(title, "caution", f"A violent command. {text}", fault)
-    name = max(demands, key=lambda name: demands[name].sweep)
-    return Check(
-        title, "pass", f"At most, {_sweep(problem, name, demands[name], optimum.get(name))}"
+        texts += ["A violent command."]
+        texts += [_sweep(problem, name, demands[name], optimum.get(name)) for name in violent]
+        texts += [] if optimum else ["No optimum was found to compare it with."]
+        faults += [f"its command of {listed(violent)} is violent"]
+    elif swept:
+        name = max(swept, key=lambda name: demands[name].sweep)
+        texts += [f"At most, {_sweep(problem, name, demands[name], optimum.get(name))}"]
+    for name, demand in demands.items():
+        if demand.switches is not None:
+            texts += [f"{name} switches up to {demand.switches} times in a flight."]
+        if demand.hovers:
+            texts += [f"That is at {_share(demand.switching)} of its samples. Give it hysteresis."]
+            faults += [f"{name} chatters between its levels"]
+        if demand.time_at_rate_limit is not None:
+            texts += [_rate_limit(name, demand)]
+        if demand.outruns:
+            faults += [f"its command of {name} outruns the rate limit"]
+    return Check(title, "caution" if faults else "pass", " ".join(texts), listed(faults))
+
+
+def _rate_limit(name: str, demand: Demand) -> str:
+    if not demand.time_at_rate_limit:
+        return f"{name} stays within its rate limit."
+    text = f"{name} spends {_share(demand.time_at_rate_limit)} of the time on its rate limit"
+    return (
+        f"{text}, and asks for {demand.overrun:.3g} times it." if demand.overrun > 1 else f"{text}."
     )
 
 

@@ -1,6 +1,7 @@
 """`psp analyze`."""
 
 from psp_control.experiments.cli.common import (
+    CaseOption,
     JsonOption,
     LawOption,
     SeedOption,
@@ -20,13 +21,16 @@ def analyze(
     settings: SetOption = None,
     size: SizeOption = None,
     seed: SeedOption = 0,
+    case: CaseOption = None,
     json: JsonOption = False,
 ) -> None:
     """Find whether a law is finite, stable and gentle, and where it breaks."""
     from psp_control.experiments.analysis import run
     from psp_control.experiments.report import analysis_tables as tables
 
-    analysis = run.analyze(target, law, overrides=parse_settings(settings), size=size, seed=seed)
+    analysis = run.analyze(
+        target, law, overrides=parse_settings(settings), size=size, seed=seed, case=case
+    )
     if json:
         print_json(analysis.summary())
         return

@@ -8,13 +8,16 @@ import numpy as np
 
 from psp_control.psp.law import Control, Law
 from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
-from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
+from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording, Simulator
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import default_period
 
 VIOLENT_SWEEP = 0.4  # of a range in two samples; tight classical loops reach about a third
 _OVER_OPTIMUM = 2.0  # feedback has disturbances to answer, so it may move somewhat faster
-_FLIGHTS = 16
+_MOST_SWITCHING = 0.2  # of the samples
+_MOST_RATE_LIMITED, _MOST_OVERRUN = 0.05, 2.0  # of the time, and times the limit
+_LUCK = 1.1  # how much more other flights may ask
+FLIGHTS = 16
 _MOST_SAMPLES = 400_000  # of all the recorded flights together, which bounds the memory
 _OPENING = 10  # samples, in which a law answers a disturbed start that the optimum never meets
 _AT_BOUND = 1e-3  # of the range, since a tanh saturates without ever reaching its bound
@@ -28,6 +31,20 @@ class Demand(NamedTuple):
     sweep: float  # the largest change within two samples, as a share of `span`
     sweep_time: float  # when that change starts
     span: float  # the range; half a turn for an angle that wraps, since none lies further away
+    time_at_rate_limit: float | None = None  # a share of the flights' time; None without a limit
+    switches: int | None = None  # the most in one flight; None unless the control has levels
+    switching: float = 0.0  # the largest share of a flight's samples at which it switches
+    overrun: float = 0.0  # the fastest change that is asked for, over the rate limit
+
+    @property
+    def hovers(self) -> bool:
+        """Whether a control with levels switches so often that it must sit on a threshold."""
+        return self.switching > _MOST_SWITCHING
+
+    @property
+    def outruns(self) -> bool:
+        """Whether the command asks for much more than the rate limit gives."""
+        return (self.time_at_rate_limit or 0.0) > _MOST_RATE_LIMITED or self.overrun > _MOST_OVERRUN
 
 
 class Optimum(Protocol):
@@ -49,6 +66,7 @@ class _Commands(NamedTuple):
     values: np.ndarray
     span: float
     opening: int = 0  # so many samples do not count towards the sweep
+    rate_limit: float = math.inf
 
 
 def command_sweeps(problem: Problem, law: Law, seed: int = 0) -> dict[str, float]:
@@ -57,15 +75,21 @@ def command_sweeps(problem: Problem, law: Law, seed: int = 0) -> dict[str, float
     return {control.name: sweeps.get(control.name, 0.0) for control in law.controls}
 
 
-def demands_of(problem: Problem, law: Law, seed: int = 0) -> dict[str, Demand]:
+def demands_of(
+    problem: Problem, law: Law, seed: int = 0, flights: int = FLIGHTS
+) -> dict[str, Demand]:
     """Over the undisturbed flight and a few disturbed ones, for each control that is commanded."""
     demands = {found.control.name: _demand(found) for found in _commands(problem, law, None)}
-    for found in _commands(problem, law, seed) if problem.disturbances.random else ():
+    for found in _commands(problem, law, seed, flights) if problem.disturbances.random else ():
         disturbed = _demand(found)
         calm = demands.get(found.control.name, disturbed)
         demands[found.control.name] = max(calm, disturbed, key=lambda one: one.sweep)._replace(
             peak_rate=max(calm.peak_rate, disturbed.peak_rate),
             time_at_bound=disturbed.time_at_bound,
+            time_at_rate_limit=disturbed.time_at_rate_limit,
+            switches=disturbed.switches and max(disturbed.switches, calm.switches or 0),
+            switching=max(calm.switching, disturbed.switching),
+            overrun=max(calm.overrun, disturbed.overrun),
         )
     return demands
 
@@ -80,7 +104,7 @@ def optimum_sweeps(
     for begin, end in zip(starts, optimum.phase_times, strict=False):
         times = np.arange(begin, end, interval)[None, 1 if begin else 0 :]
         for name, control in zip(problem.control_names, controls, strict=False):
-            if control.name not in demands:
+            if control.name not in demands or control.levels:
                 continue
             values = optimum.controls[name]
             if control.wrap:
@@ -89,6 +113,12 @@ def optimum_sweeps(
             span = demands[control.name].span
             sweeps[control.name] = _demand(_Commands(control, times, sampled, span)).sweep
     return sweeps
+
+
+def is_strained(demand: Demand) -> bool:
+    """Whether `psp analyze` might caution it, with other flights and no excuse from the optimum."""
+    worse = demand._replace(switching=_LUCK * demand.switching, overrun=_LUCK * demand.overrun)
+    return worse.hovers or worse.outruns or is_violent(_LUCK * demand.sweep)
 
 
 def is_violent(sweep: float, optimum_sweep: float | None = None) -> bool:
@@ -102,15 +132,27 @@ def _steps_between(simulator: Simulator) -> int:
     return max(1, round((problem.period or default_period(problem.max_time)) / simulator.step))
 
 
-def _commands(problem: Problem, law: Law, seed: int | None) -> Iterator[_Commands]:
-    """Of the undisturbed flight, or with a `seed` of the first disturbed ones."""
+def recorded(
+    problem: Problem, law: Law, seed: int | None, most: int = FLIGHTS
+) -> tuple[Flights, list[PhaseResult]]:
+    """Each sample of the undisturbed flights, or with a `seed` of the first disturbed ones."""
     scorer = scorer_for(problem)
     simulator, disturbed = scorer.simulator, seed is not None
     every = _steps_between(simulator)
     slots = simulator.most_steps // every + 2
-    many = min(_FLIGHTS, math.ceil(_MOST_SAMPLES / slots)) if disturbed else 1
+    many = min(most, math.ceil(_MOST_SAMPLES / slots)) if disturbed else 1
+    many = max(many, len(problem.cases))
     flights, recording = Flights(seed or 0, 0, many, disturbed), Recording(many, slots, every)
-    results = run_programs(scorer, law, compile_law(scorer, law), flights, False, recording)
+    return flights, run_programs(scorer, law, compile_law(scorer, law), flights, False, recording)
+
+
+def _commands(
+    problem: Problem, law: Law, seed: int | None, most: int = FLIGHTS
+) -> Iterator[_Commands]:
+    simulator, (flights, results) = (
+        scorer_for(problem).simulator,
+        recorded(problem, law, seed, most),
+    )
     first_command, each = 1 + len(problem.states), len(problem.control_names)
     for number, control in enumerate(problem.law_controls):
         result = results[number // each]
@@ -122,8 +164,9 @@ def _commands(problem: Problem, law: Law, seed: int | None) -> Iterator[_Command
         if np.isnan(values).all():
             continue  # the flights fail before this command, or by it
         span = _span(control, values, simulator.half_ranges[number])
-        opening = _OPENING if disturbed and number < each else 0
-        yield _Commands(control, np.where(flying, times, np.nan), values, span, opening)
+        opening = _OPENING if flights.disturbed and number < each else 0
+        limit = problem.disturbances.rate_limit.get(problem.control_names[number % each], math.inf)
+        yield _Commands(control, np.where(flying, times, np.nan), values, span, opening, limit)
 
 
 def _span(control: Control, values: np.ndarray, typical_size: float) -> float:
@@ -135,7 +178,7 @@ def _span(control: Control, values: np.ndarray, typical_size: float) -> float:
 
 
 def _demand(commands: _Commands) -> Demand:
-    control, times, values, span, opening = commands
+    control, times, values, span, opening, rate_limit = commands
     saturated = _time_at_bound(commands)
     if values.shape[1] < 2:
         return Demand(0.0, saturated, 0.0, 0.0, span)
@@ -143,15 +186,35 @@ def _demand(commands: _Commands) -> Demand:
     if control.wrap:
         turn = control.high - control.low
         steps -= turn * np.round(steps / turn)
-    peak_rate = np.fmax.reduce(abs(steps) / np.diff(times), axis=None, initial=0.0)
-    steps = np.nan_to_num(steps)
+    rates = abs(steps) / np.diff(times)
+    peak_rate = float(np.fmax.reduce(rates, axis=None, initial=0.0))
+    samples, steps = np.maximum(np.isfinite(steps).sum(axis=1), 1), np.nan_to_num(steps)
+    if control.levels:  # to go from one to the next is its work, and no sweep
+        counts = np.count_nonzero(steps, axis=1)
+        switching = float((counts / samples).max())
+        return Demand(peak_rate, None, 0.0, 0.0, span, None, int(counts.max()), switching)
     swept = abs(steps)
     swept[:, :-1] = np.maximum(swept[:, :-1], abs(steps[:, :-1] + steps[:, 1:]))
     swept[:, :opening] = 0.0
     worst = np.unravel_index(swept.argmax(), swept.shape)
-    return Demand(
-        float(peak_rate), saturated, float(swept[worst] / span), float(times[worst]), span
-    )
+    found = Demand(peak_rate, saturated, float(swept[worst] / span), float(times[worst]), span)
+    if math.isinf(rate_limit):
+        return found
+    limited = _samples_behind(steps, rate_limit * np.diff(times)) / samples.sum()
+    fastest = float(np.fmax.reduce(rates[:, opening:], axis=None, initial=0.0))
+    return found._replace(time_at_rate_limit=float(limited), overrun=fastest / rate_limit)
+
+
+def _samples_behind(steps: np.ndarray, allowed: np.ndarray) -> int:
+    """At how many the actuator moves as fast as it can, since it lags its command."""
+    behind, count = np.zeros(len(steps)), 0
+    too_fast, allowed = (abs(steps) > allowed).any(axis=0), np.nan_to_num(allowed, nan=math.inf)
+    for k in range(steps.shape[1]):
+        if too_fast[k] or behind.any():
+            behind += steps[:, k]
+            behind -= np.clip(behind, -allowed[:, k], allowed[:, k])
+            count += np.count_nonzero(behind)
+    return count
 
 
 def _time_at_bound(commands: _Commands) -> float | None:

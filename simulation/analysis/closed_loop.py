@@ -49,7 +49,9 @@ class ClosedLoop(Linearisation):
             if point is not None and ((low <= point) & (point <= high)).all():
                 return point
             inside = np.clip(start if point is None else point, low, high)
-            return self._settle(inside, values, clipped=True)
+            point = self._settle(inside, values, clipped=True)
+        # A relay has no value that balances the plant, but it slides on the plant's rest point.
+        return start if point is None and self.at(start, parameters=parameters).jumps else point
 
     def is_near(self, point: np.ndarray) -> bool:
         apart = abs(self.trim.distances(point[: self.own])) / self.trim.sizes

@@ -14,7 +14,7 @@ from psp_control.psp.formula.tables import Table
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.plant import plant_of, typical
 from psp_control.simulation.analysis.regulation import regulation_of
-from psp_control.simulation.analysis.signals import along, recording_of
+from psp_control.simulation.analysis.signals import along, calm_flights, recording_of
 from psp_control.simulation.analysis.structure import affine_fit
 from psp_control.simulation.flying.flight import compile_law, recalled, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
@@ -105,7 +105,9 @@ def _flown_ranges(
 ) -> list[tuple[float, ...]]:
     """The least and the largest finite value of each formula, and of all that the law recalls."""
     scorer = scorer_for(problem)
-    flights = (_FLIGHTS if problem.disturbances.random else Flights())._replace(stride=stride)
+    flights = (_FLIGHTS if problem.disturbances.random else calm_flights(problem))._replace(
+        stride=stride
+    )
     recording = recording_of(scorer.simulator, flights, _SAMPLES)
     signals, pieces, memories = slice(0, 1 + len(problem.states)), [], []
     for result in run_programs(scorer, law, compile_law(scorer, law), flights, False, recording):
@@ -183,6 +185,7 @@ class _Inputs:
             return _Input(formula, (0.0,), (0.0, problem.max_time), problem.max_time)
         values = self.plant.function([formula])(self.points)
         varying = {s.name for s in problem.disturbances.dispersion} | {p.name for p in problem.free}
+        varying |= set(problem.cases.get(problem.case, ()))
         fixed = {n: Const(value) for n, value in problem.parameters.items() if n not in varying}
         low, high = _natural_range(substitute(formula, fixed))
         wanted = [

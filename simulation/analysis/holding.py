@@ -11,11 +11,17 @@ from psp_control.psp.law import Law
 from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.regulation import HOLD_LENGTHS, regulation_of, why_not
 from psp_control.simulation.analysis.signals import along, recording_of
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import (
+    compile_law,
+    run_programs,
+    scorer_for,
+    scorer_for_law,
+)
 from psp_control.simulation.flying.scoring import Scorer
-from psp_control.simulation.flying.simulator import Flights, Simulator
+from psp_control.simulation.flying.simulator import Flights, PhaseResult, Simulator
 from psp_control.simulation.kernel.layout import ENDED
 from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 
 _FLIGHTS = Flights(seed=-2, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
@@ -41,12 +47,20 @@ def holding(problem: Problem, law: Law, flights: Flights) -> np.ndarray:
     return _watch(problem, law, flights)[0] == ""
 
 
-def hold_of(problem: Problem, law: Law) -> Hold:
-    """The law holds if the undisturbed flight does, and nearly all the disturbed ones."""
-    calm = causes = _watch(problem, law, Flights())[0]
+def hold_of(problem: Problem, law: Law, checked: bool = False) -> Hold:
+    """The law holds if the undisturbed flight does, and nearly all the disturbed ones.
+
+    That must be so in each case. If `checked`, the step is first shortened to suit the law.
+    """
+    if len(problem.cases) > 1:
+        cases = [case for case in each_case(problem).values() if regulation_of(case)]
+        holds = [hold_of(case, law, checked) for case in cases]
+        return min(holds, key=lambda hold: (hold.holds, hold.share))
+    scorer = scorer_for_law(problem, law) if checked else None
+    calm = causes = _watch(problem, law, Flights(), scorer)[0]
     succeeded = np.ones(1, dtype=bool)
     if problem.disturbances.random:
-        causes, succeeded = _watch(problem, law, _FLIGHTS)
+        causes, succeeded = _watch(problem, law, _FLIGHTS, scorer)
     held = causes == ""
     share = float(held.mean())
     if calm[0]:
@@ -57,22 +71,32 @@ def hold_of(problem: Problem, law: Law) -> Hold:
     return Hold(False, share, f"{1 - share:.0%} of disturbed flights do not: mostly, {commonest}")
 
 
-def _watch(problem: Problem, law: Law, flights: Flights) -> tuple[np.ndarray, np.ndarray]:
+def long_flights(
+    problem: Problem, law: Law, flights: Flights, scorer: Scorer | None = None
+) -> PhaseResult:
+    """The last phase of flights that go on to five times their length, with their traces."""
+    longer, length = _longer(problem)
+    longer = scorer if scorer and length > 1 else longer
+    flights = flights._replace(variation=flights.variation._replace(length=length))
+    recording = recording_of(longer.simulator, flights, _SAMPLES)
+    return run_programs(longer, law, compile_law(longer, law), flights, False, recording)[-1]
+
+
+def _watch(
+    problem: Problem, law: Law, flights: Flights, scorer: Scorer | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """For each flight why it does not hold, or "", and whether it succeeds at its end."""
     if regulation_of(problem) is None:
         raise InputError(f"{problem.source}: the task does not regulate: {why_not(problem)}.")
-    scorer, phase = scorer_for(problem), problem.phases[-1]
+    scorer, phase = scorer or scorer_for(problem), problem.phases[-1]
     programs = compile_law(scorer, law)
     flights = flights._replace(variation=flights.variation._replace(length=1.0))
     results = run_programs(scorer, law, programs, flights)
     succeeded, end = scorer.failures(results) == "", results[-1].end[:, :1]
 
-    longer, length = _longer(problem)
-    flights = flights._replace(variation=flights.variation._replace(length=length))
-    recording = recording_of(longer.simulator, flights, _SAMPLES)
-    last = run_programs(longer, law, compile_law(longer, law), flights, False, recording)[-1]
+    last = long_flights(problem, law, flights, scorer)
     assert last.trace is not None
-    kernel = longer.kernels[-1]
+    kernel = _longer(problem)[0].kernels[-1]
     samples = last.trace[0]
     after = samples[..., 0] >= end
 
@@ -156,6 +180,7 @@ def _goal_varies(problem: Problem, flights: Flights) -> bool:
     given = zip(problem.parameters.items(), flights.variation.parameters, strict=False)
     varied = {name for (name, nominal), value in given if value != nominal}
     varied |= {s.name for s in problem.disturbances.dispersion if s.active and flights.disturbed}
+    varied |= set(problem.cases[problem.case] if len(problem.cases) > 1 else ())
     read = names(problem.running_cost or problem.final_cost)
     return any(name in varied and name in problem.parameters for name in read)
 

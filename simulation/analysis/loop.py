@@ -11,6 +11,7 @@ from psp_control.simulation.analysis.closed_loop import ClosedLoop
 from psp_control.simulation.analysis.linear import LinearLoop
 from psp_control.simulation.analysis.linearisation import Sides
 from psp_control.simulation.analysis.margins import Margins, margins_of
+from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.regulation import regulates
 from psp_control.simulation.problem.model import Problem
 
@@ -47,8 +48,8 @@ class Rest:
 
 
 def rest_of(problem: Problem, law: Law) -> Rest | None:
-    """None if the task does not regulate, or if no rest point of the closed loop is found."""
-    if not regulates(problem, law):
+    """None if the task does not regulate, if it cycles among levels, or if none is found."""
+    if not regulates(problem, law) or plant_of(problem).has_levels:
         return None
     loop = ClosedLoop(problem, law)
     point = loop.rest_point()
@@ -67,7 +68,8 @@ def is_stable(
 ) -> bool:
     """Whether the loop rests near the plant's rest point, and is stable there.
 
-    It must stay so with the gain of each control in `gains` alone times either factor.
+    A control with levels is taken to give the values between them too.
+    The loop must stay stable with the gain of each control in `gains` alone times either factor.
     """
     if not regulates(problem, law):
         return False
@@ -91,9 +93,7 @@ def _described(loop: ClosedLoop, point: np.ndarray) -> Rest:
     state, commands, memory = np.split(point, [plant.order, loop.own])
     return Rest(
         state=state,
-        controls=np.array(
-            [u if c.levels else c.limit(u) for c, u in zip(controls, commands, strict=True)]
-        ),
+        controls=np.array([c.limit(u) for c, u in zip(controls, commands, strict=True)]),
         offset={
             target.name: float(value - np.clip(value, target.low, target.high))
             for target, value in zip(targets, values, strict=True)

@@ -66,7 +66,9 @@ class Shortfalls:
 
     def __call__(self, rows: np.ndarray, spare: float = SPARE) -> np.ndarray:
         """Over (rows, shortfalls): 0 if met, 1 on the edge of stability, and more beyond it."""
-        figures, unstable = self.figures(rows)
+        return self.short_of(*self.figures(rows), spare)
+
+    def short_of(self, figures: Figures, unstable: np.ndarray, spare: float) -> np.ndarray:
         found = []
         with np.errstate(all="ignore"):
             for name, asked in self.asked.items():
@@ -79,7 +81,7 @@ class Shortfalls:
             short = np.maximum(0.0, 1 - np.array(found) / (1 + spare))
             beyond = 1 + np.minimum(1 / figures.sensitivity_peak.max(axis=2), 1.0)
         short = np.where(unstable[..., None], beyond[..., None], short)
-        return np.nan_to_num(short, nan=_HOPELESS).transpose(1, 0, 2, 3).reshape(len(rows), -1)
+        return np.nan_to_num(short, nan=_HOPELESS).transpose(1, 0, 2, 3).reshape(len(unstable), -1)
 
     def labels(self) -> list[tuple[str, str]]:
         """The requirement and the case of each shortfall."""

@@ -17,6 +17,11 @@ from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.formulas import Formulas
 
 
+def calm_flights(problem: Problem) -> Flights:
+    """Each case once, undisturbed."""
+    return Flights(many=max(1, len(problem.cases)))
+
+
 def recording_of(simulator: Simulator, flights: Flights, samples: int) -> Recording:
     """About so many samples of each whole flight, or one at every step."""
     steps = math.ceil(simulator.most_steps * flights.variation.length / flights.stride)
@@ -52,14 +57,19 @@ def along(
 def parameters_read(
     problem: Problem, flights: Flights, formulas: Sequence[Formula], free: Mapping[str, float]
 ) -> dict[str, Any]:
-    """Those that the formulas read. If one is dispersed, each is a column over the flights."""
-    parameters: dict[str, Any] = dict(problem.parameters)
-    parameters |= zip(problem.parameters, flights.variation.parameters, strict=False)
-    parameters |= free
+    """Those that the formulas read. One that differs among the flights is a column over them."""
+    by_case = scorer_for(problem).simulator.parameters(flights.variation).copy()
+    for name, value in free.items():
+        by_case[:, list(problem.parameters).index(name)] = value
+    cases = (flights.first + np.arange(flights.many)) % len(by_case)
+    parameters: dict[str, Any] = {
+        name: values[cases, None] if np.ptp(values) else float(values[0])
+        for name, values in zip(problem.parameters, by_case.T, strict=True)
+    }
     read = {name for formula in formulas for name in names(formula)}
     dispersed = {spread.name for spread in problem.disturbances.dispersion if spread.active}
     if flights.disturbed and dispersed & read & set(parameters):
-        parameters = _parameter_kernel(problem).drawn(parameters, flights)
+        parameters = _parameter_kernel(problem).drawn(by_case, flights)
     return {name: value for name, value in parameters.items() if name in read}
 
 
@@ -71,7 +81,7 @@ class _ParameterKernel(PhaseKernel):
         traced = self.columns.integral + 2 * len(self.phase.controls)
         self._plan = np.append(self._plan[:-traced], self._model.rows["parameter"])
 
-    def drawn(self, nominal: Mapping[str, float], flights: Flights) -> dict[str, np.ndarray]:
+    def drawn(self, by_case: np.ndarray, flights: Flights) -> dict[str, np.ndarray]:
         """Each parameter as a column over the flights."""
         controls = len(self.phase.controls)
         program = self.compile([Const(0.0)] * controls)
@@ -81,10 +91,9 @@ class _ParameterKernel(PhaseKernel):
         clock = Clock(
             flights.seed, flights.first, flights.many, 1, 0, 1, 0, 0, 1, program.first_constant
         )
-        trace = np.empty((1, flights.many, 1, len(nominal)))
-        constants, values = np.array([program.constants]), np.array([list(nominal.values())])
-        self.fly(program, constants, values, settings, clock, None, trace)
-        return {name: trace[0, :, :, k] for k, name in enumerate(nominal)}
+        trace = np.empty((1, flights.many, 1, by_case.shape[1]))
+        self.fly(program, np.array([program.constants]), by_case, settings, clock, None, trace)
+        return {name: trace[0, :, :, k] for k, name in enumerate(self.problem.parameters)}
 
 
 _parameter_kernel = per_problem(_ParameterKernel)

@@ -63,7 +63,7 @@ def worst_at_rest(problem: Problem, law: Law) -> Worst:
 def findings_of(asked: Mapping[str, float], worsts: Mapping[str, Worst]) -> list[Finding]:
     """One for each margin that is asked for. `worsts` is by case."""
     found = []
-    for figure, wanted in asked.items():
+    for figure, wanted in asked.items() if worsts else ():
         places: dict[str, tuple[Corner, str]] = {c: w.least(figure) for c, w in worsts.items()}
         case = min(places, key=lambda name: places[name][0].merit(figure, places[name][1]))
         corner, control = places[case]

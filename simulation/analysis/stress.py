@@ -11,12 +11,13 @@ import numpy as np
 
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.regulation import far_set_point, far_start, regulates
+from psp_control.simulation.analysis.signals import calm_flights
 from psp_control.simulation.flying.flight import (
     Outcomes,
     compile_law,
     outcomes_of,
     run_programs,
-    scorer_for,
+    scorer_for_law,
 )
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
@@ -88,12 +89,12 @@ class _Trials:
     """The same flights of one law, under one variation after another."""
 
     def __init__(self, problem: Problem, law: Law, seed: int) -> None:
-        self._law, self._seed, self._scorer = law, seed, scorer_for(problem)
+        self._law, self._seed, self._scorer = law, seed, scorer_for_law(problem, law)
         self._programs = compile_law(self._scorer, law)
         self._spreads = len(problem.disturbances.spreads)
         affordable = round(_MOST_STEPS / self._scorer.simulator.most_steps, -2)
         many = int(min(_MOST_FLIGHTS, max(_FEWEST_FLIGHTS, affordable)))
-        self.many = many if problem.disturbances.random else 1
+        self.many = many if problem.disturbances.random else calm_flights(problem).many
 
     def fly(self, variation: Variation, first: int = 0, many: int | None = None) -> Outcomes:
         flights = Flights(self._seed, first, many or self.many, True, variation=variation)
@@ -137,7 +138,7 @@ def _why_no_limit(problem: Problem, trials: _Trials) -> str:
         return "the problem has no disturbance that is switched on"
     if not can_fail(problem):
         return "the problem has no target, constraint or end event to miss"
-    if trials.fly(trials.scaled([], 0.0), many=1).failure[0]:
+    if trials.fly(trials.scaled([], 0.0), many=calm_flights(problem).many).success.mean() < 1:
         return "the law fails even undisturbed"
     return ""
 

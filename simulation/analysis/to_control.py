@@ -16,6 +16,8 @@ def loop_as_system(problem: Problem, law: Law, name: str | None) -> Any:
     if not regulates(problem, law):
         cause = "the law reads t" if regulation_of(problem) else why_not(problem)
         raise InputError(f"There is no rest point to linearise at, since {cause}.")
+    if any(one.levels for one in law.controls):
+        raise InputError("A loop with levels cycles, so it has no linear model.")
     if name is None and len(names) > 1:
         raise InputError(f"Name the control at which to break the loop: {', '.join(names)}.")
     name = names[0] if name is None else name

@@ -3,6 +3,7 @@
 The weights are the cost's own curvature. Where the cost leaves a control or an integrator out, or
 its design misses the targets, a few weights are tried and disturbed flights choose among them.
 A law that may have memory also feeds back integrals and filtered derivatives of its inputs.
+With several cases, each has its own design, and the gains are scheduled between them.
 """
 
 import itertools
@@ -15,18 +16,24 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import Const, Formula, Name, call
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.loop import is_stable
+from psp_control.simulation.analysis.operating_points import OperatingPoints
+from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.regulation import Regulation, regulation_of, why_not
-from psp_control.simulation.baseline.feedforward import following
+from psp_control.simulation.analysis.signals import calm_flights
+from psp_control.simulation.analysis.specification import CUSTOMARY
+from psp_control.simulation.baseline.lqr_formulas import Writer, significant
 from psp_control.simulation.baseline.lqr_memory import Extension, Structure, structures_for
 from psp_control.simulation.baseline.lqr_model import LinearModel
+from psp_control.simulation.baseline.lqr_relay import relays_from
+from psp_control.simulation.baseline.lqr_schedule import Schedule, meeting
 from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.derived import per_problem
 from psp_control.simulation.problem.laws import make_law
+from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 
 _FLIGHTS = Flights(seed=-3, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
@@ -38,12 +45,11 @@ _FREE_EFFORTS = (0.0, -2.0)  # for a control that costs nothing
 _INTEGRALS = (-1.0, 1.0, 3.0)
 _TARGET_WEIGHTS = (0.0, 2.0)
 _FAMILY_EFFORTS = (2.0, 1.0, 0.0, -1.0, -2.0)  # beside the chosen one
+_RELAY_EFFORTS = (2.0, 0.0, -2.0)
 _STEPS = (1.0, 0.5, 0.25)  # of the search for better weights
 _USUAL_FILTER, _FASTEST_FILTER = 2.0, 0.5  # periods; a faster one is a plain difference anyway
 _WORTH_A_STATE = 0.01  # of the cost, or of the flights: what more memory has to gain
 _NEGLIGIBLE_GAIN = 1e-6  # of a control's largest, with the inputs in their sizes
-_NEGLIGIBLE_SLOPE = 1e-4  # of a size, for a reference that doubles; less is rounding
-_DIGITS = 5
 _RANK = attrgetter("rank")
 
 
@@ -66,10 +72,18 @@ class _Candidate(NamedTuple):
     success: float
     cost: float
     missed: tuple[str, ...]  # the targets that some flight misses
+    shortfall: float = 0.0  # of the requirement that it misses most
 
     @property
-    def rank(self) -> tuple[float, float]:
-        return -self.success, self.cost
+    def rank(self) -> tuple[float, float, float]:
+        return self.shortfall, -self.success, self.cost
+
+
+class _Case(NamedTuple):
+    problem: Problem
+    regulation: Regulation
+    extension: Extension
+    stabilising: list[np.ndarray]  # the gains so far, as guesses for the next
 
 
 def lqr_law(problem: Problem, memory: int | None = None) -> Law:
@@ -77,6 +91,8 @@ def lqr_law(problem: Problem, memory: int | None = None) -> Law:
 
     Raises `InputError`, with the reason, where no such law fits the problem.
     """
+    if plant_of(problem).has_levels:
+        return _relays(problem, memory)[0]
     return _chosen(_designers(problem, memory)).best().law
 
 
@@ -86,6 +102,8 @@ def lqr_family(problem: Problem, memory: int | None = None) -> list[Law]:
     The best of each other structure follows: P, PI, PD or PID.
     """
     try:
+        if plant_of(problem).has_levels:
+            return _relays(problem, memory)
         designers = _designers(problem, memory)
     except InputError:
         return []
@@ -94,6 +112,27 @@ def lqr_family(problem: Problem, memory: int | None = None) -> list[Law]:
     family = designer.tried([best.raised("effort", by) for by in _FAMILY_EFFORTS])
     family += [other.best() for other in designers]
     return list({str(candidate.law): candidate.law for candidate in family}.values())
+
+
+def local_lqr_laws(problem: Problem) -> list[Law]:
+    """Without memory or flights: the design with the cost's own weights, then a gentler one."""
+    try:
+        designer = _designer(problem)
+    except InputError:
+        return []
+    return designer.by_weights([_Weights(), _Weights(effort=1.0)])
+
+
+def _relays(problem: Problem, memory: int | None) -> list[Law]:
+    """The best few, for controls that have levels."""
+    designer, allowed = _designer(problem), problem.memory if memory is None else memory
+    linear = designer.by_weights([_Weights(effort=effort) for effort in _RELAY_EFFORTS])
+    if not linear:
+        raise designer.refusal("no linear feedback was found that stabilises it")
+    resting = designer.regulation.controls
+    laws = [relay for law in linear for relay in relays_from(problem, law, resting, allowed)]
+    flown = sorted((designer.flown(_Weights(), law) for law in laws), key=_RANK)
+    return [candidate.law for candidate in flown[: len(_FAMILY_EFFORTS)]]
 
 
 def _designers(problem: Problem, memory: int | None) -> list["_Designer"]:
@@ -114,7 +153,10 @@ def _chosen(designers: list["_Designer"]) -> "_Designer":
     for other in designers[1:]:
         old, new = chosen.best(), other.best()
         cheaper = new.cost < old.cost - _WORTH_A_STATE * abs(old.cost)
-        if new.success > old.success + _WORTH_A_STATE or (new.success >= old.success and cheaper):
+        better = new.success > old.success + _WORTH_A_STATE or (
+            new.success >= old.success and cheaper
+        )
+        if new.shortfall < old.shortfall or (new.shortfall == old.shortfall and better):
             chosen = other
     return chosen
 
@@ -123,30 +165,52 @@ class _Designer:
     def __init__(self, problem: Problem, structure: Structure | None = None) -> None:
         self.problem, regulation = problem, regulation_of(problem)
         if regulation is None:
-            raise self._refusal(f"the task does not regulate, since {why_not(problem)}")
+            raise self.refusal(f"the task does not regulate, since {why_not(problem)}")
         if len(problem.phases) > 1:
-            raise self._refusal("the task has several phases")
+            raise self.refusal("the task has several phases")
         self.regulation: Regulation = regulation
         try:
             with np.errstate(all="ignore"):
                 self.model = LinearModel(problem, regulation)
         except (np.linalg.LinAlgError, ValueError):
-            raise self._refusal("the plant has no linear model at its rest point") from None
+            raise self.refusal("the plant has no linear model at its rest point") from None
         if not self.model.inputs:
-            raise self._refusal("no input of the law changes with the state at the rest point")
+            raise self.refusal("no input of the law changes with the state at the rest point")
         self.extension = Extension(self.model, structure or Structure(), problem.period)
         self.integrates = self.model.has_integrators or bool(self.extension.structure.integrals)
         self._others = {self.extension.structure: self}
         self._candidates: dict[_Weights, _Candidate | None] = {}
-        self._stabilising: list[np.ndarray] = []  # the gains so far, as guesses for the next
         self._best: _Candidate | None = None
+        self._cases = [_Case(problem, regulation, self.extension, [])]
+        self._cases += filter(
+            None, map(self._like_the_first, list(each_case(problem).values())[1:])
+        )
+        self._schedule = Schedule(problem, [case.regulation for case in self._cases])
+        self._points = OperatingPoints(problem)
+
+    def _like_the_first(self, case: Problem) -> _Case | None:
+        """None for a case that has no linear model with the same inputs."""
+        if (regulation := regulation_of(case)) is None:
+            return None
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
+            model = LinearModel(case, regulation)
+            if model.inputs == self.model.inputs:
+                extension = Extension(model, self.extension.structure, case.period)
+                return _Case(case, regulation, extension, [])
+        return None
+
+    def by_weights(self, choices: list[_Weights]) -> list[Law]:
+        """Those that stabilise the linear model. None is flown."""
+        designs = [(weights, self.gains(weights)) for weights in choices]
+        laws = [self.law(w, gains, self.regulation.controls) for w, gains in designs if gains]
+        return list(filter(self.stabilises, laws))
 
     def with_structure(self, structure: Structure) -> "_Designer":
         if structure not in self._others:
             self._others[structure] = _Designer(self.problem, structure)
         return self._others[structure]
 
-    def _refusal(self, reason: str) -> InputError:
+    def refusal(self, reason: str) -> InputError:
         return InputError(f"{self.problem.source}: LQR does not apply: {reason}.")
 
     def best(self) -> _Candidate:
@@ -160,7 +224,7 @@ class _Designer:
         found = self.tried([_Weights(*pair) for pair in itertools.product(efforts, integrals)])
         if not found:
             inputs = ", ".join(model.inputs)
-            raise self._refusal(f"no linear feedback of {inputs} was found that stabilises it")
+            raise self.refusal(f"no linear feedback of {inputs} was found that stabilises it")
         open_weights = ["effort"] * model.has_free_controls + ["integral"] * self.integrates
         open_weights += ["filter"] * bool(self.extension.structure.derivatives)
         best = self._refined(min(found, key=_RANK), open_weights, _MOST_DESIGNS)
@@ -192,93 +256,85 @@ class _Designer:
         return list(filter(None, map(self._candidates.get, choices)))
 
     def _candidate(self, weights: _Weights) -> _Candidate | None:
-        try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a badly conditioned design is checked below
-                gains = self._gains(weights)
-        except (np.linalg.LinAlgError, ValueError):  # SciPy's word for no stabilising solution
+        if (gains := self.gains(weights)) is None:
             return None
-        if gains is None:
-            return None
-        laws = [self._law(weights, gains, self.regulation.controls)]
-        if self.integrates and self.regulation.controls.any():
+        controls = self.regulation.controls
+        laws = [self.law(weights, gains, controls)]
+        if self.integrates and controls.any():
             # An integrator finds the resting command itself, and may overshoot if it is given.
-            laws.append(self._law(weights, gains, 0 * self.regulation.controls))
-        flown = [self._flown(weights, law) for law in laws if is_stable(self.problem, law)]
-        self._stabilising += [gains] * bool(flown)
+            laws.append(self.law(weights, gains, 0 * controls))
+        flown = []
+        for law in laws:
+            shortfall = 0.0
+            if asked := self.problem.requirements.margins:
+                law, shortfall = meeting(self._points, law, asked)
+            elif len(self._cases) > 1 and not self.stabilises(law):
+                law = meeting(self._points, law, CUSTOMARY)[0]
+            if self.stabilises(law):
+                flown.append(self.flown(weights, law)._replace(shortfall=shortfall))
+        if flown:
+            for case, found in zip(self._cases, gains, strict=True):
+                case.stabilising.append(found)
         return min(flown, key=_RANK, default=None)
 
-    def _flown(self, weights: _Weights, law: Law) -> _Candidate:
-        scorer, disturbances = scorer_for(self.problem), self.problem.disturbances
-        harder = _FLIGHTS._replace(variation=Variation((_SAFETY,) * len(disturbances.spreads)))
-        flights = harder if disturbances.random else Flights()
-        flown = outcomes_of(scorer, run_programs(scorer, law, compile_law(scorer, law), flights))
-        cost = np.where(np.isfinite(flown.cost), flown.cost, np.inf).mean()
+    def stabilises(self, law: Law) -> bool:
+        return all(is_stable(case.problem, law) for case in self._cases)
+
+    def flown(self, weights: _Weights, law: Law) -> _Candidate:
+        problem, scorer = self.problem, scorer_for(self.problem)
+        spreads = Variation((_SAFETY,) * len(problem.disturbances.spreads))
+        harder = _FLIGHTS._replace(variation=spreads)
+        flights = harder if problem.disturbances.random else calm_flights(problem)
+        results = run_programs(scorer, law, compile_law(scorer, law), flights)
+        flown = outcomes_of(scorer, results)
+        # A relay's cost hardly depends on its band, so the charge for its switches has to count.
+        costs = scorer.assess(results).base if plant_of(problem).has_levels else flown.cost
+        cost = np.where(np.isfinite(costs), costs, np.inf).mean()
         missed = tuple(
             target.name
-            for target in self.problem.phases[-1].targets
+            for target in problem.phases[-1].targets
             if (abs(target.band().miss(flown.targets[target.name])) > 1).any()
         )
         return _Candidate(weights, law, float(flown.success.mean()), float(cost), missed)
 
-    def _gains(self, weights: _Weights) -> np.ndarray | None:
-        model = self.model
-        matrix = model.weights(
-            10**weights.effort, 10**weights.integral, 10**weights.targets, weights.missed
-        )
-        time_constant, guesses = self._time_constant(weights), self._stabilising[-2:]
-        return self.extension.gains(matrix, 10**weights.integral, time_constant, guesses)
+    def gains(self, weights: _Weights) -> list[np.ndarray] | None:
+        """For each case, in units of its sizes."""
+        found = []
+        for case in self._cases:
+            exponents = 10**weights.effort, 10**weights.integral, 10**weights.targets
+            time_constant, guesses = self._time_constant(weights), case.stabilising[-2:]
+            try:
+                with np.errstate(all="ignore"), warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # a badly conditioned design is checked later
+                    matrix = case.extension.model.weights(*exponents, weights.missed)
+                    gains = case.extension.gains(matrix, exponents[1], time_constant, guesses)
+            except (np.linalg.LinAlgError, ValueError):  # SciPy's word for no stabilising solution
+                return None
+            if gains is None:
+                return None
+            found.append(gains)
+        return found
 
     def _time_constant(self, weights: _Weights) -> float:
         periods = max(_USUAL_FILTER * 10**weights.filter, _FASTEST_FILTER)
-        return float(f"{periods * self.problem.period:.2g}")
+        return significant(periods * self.problem.period, 2)
 
-    def _law(self, weights: _Weights, gains: np.ndarray, controls: np.ndarray) -> Law:
-        model, formulas = self.model, []
-        errors = [
-            self._error(name, size)
-            for name, size in zip(model.inputs, model.input_sizes, strict=True)
-        ]
+    def law(self, weights: _Weights, gains: list[np.ndarray], controls: np.ndarray) -> Law:
+        model, writer = self.model, Writer(self.problem, self.regulation)
+        errors = list(map(writer.error, model.inputs, model.input_sizes))
         terms = self.extension.terms(errors, self._time_constant(weights))
-        for number, (row, size) in enumerate(zip(gains, model.control_sizes, strict=True)):
-            slopes = {r: along.controls[number] for r, along in following(self.problem).items()}
-            formula = self._at_rest(None, controls[number], slopes, size)
-            for term, gain, term_size in zip(terms, row, self.extension.sizes, strict=True):
-                if abs(gain) > _NEGLIGIBLE_GAIN * abs(row).max():
-                    formula = _plus(formula, float(f"{gain * size / term_size:.{_DIGITS}g}"), term)
-            formulas.append(formula or Const(0.0))
+        in_units = np.array(
+            [
+                scaled * case.extension.model.control_sizes[:, None] / case.extension.sizes
+                for case, scaled in zip(self._cases, gains, strict=True)
+            ]
+        )
+        formulas = []
+        for j, strengths in enumerate(abs(np.array(gains)).max(axis=0)):
+            felt = np.flatnonzero(strengths > _NEGLIGIBLE_GAIN * strengths.max())
+            products = [(self._schedule.fitted(in_units[:, j, k]), terms[k]) for k in felt]
+            formulas.append(writer.command(j, controls[j], model.control_sizes[j], products))
         return make_law(self.problem, formulas)
-
-    def _error(self, name: str, size: float) -> Formula:
-        slopes = {r: -along.inputs[name] for r, along in following(self.problem).items()}
-        return self._at_rest(Name(name), -self.regulation.inputs[name], slopes, size) or Name(name)
-
-    def _at_rest(
-        self, total: Formula | None, value: float, slopes: dict[str, float], size: float
-    ) -> Formula | None:
-        """`total` plus a resting value, which follows the references by these slopes."""
-        for reference, slope in slopes.items():
-            usual = self.regulation.inputs[reference]
-            if abs(slope) * (abs(usual) or 1.0) > _NEGLIGIBLE_SLOPE * size:
-                slope = float(f"{slope:.{_DIGITS}g}")
-                total, value = _plus(total, slope, Name(reference)), value - slope * usual
-        return _plus(total, _rounded(value, size)) if _rounded(value, size) else total
-
-
-def _rounded(value: float, size: float) -> float:
-    """To the digits that matter beside a typical change of this size."""
-    return round(float(value), _DIGITS - int(np.floor(np.log10(size))))
-
-
-def _plus(total: Formula | None, factor: float, term: Formula | None = None) -> Formula:
-    """total + factor*term, with a minus in place of a negative factor."""
-    if total is not None and factor == 0:
-        return total
-    if total is None and term is not None and factor == -1:
-        return call("neg", term)
-    shown = factor if total is None else abs(factor)
-    product = Const(shown) if term is None else term if shown == 1 else call("*", shown, term)
-    return product if total is None else call("+" if factor > 0 else "-", total, product)
 
 
 _designer = per_problem(_Designer)

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from psp_control.psp.formula.finiteness import Box, prove_finite
 from psp_control.psp.formula.memory import opened
 from psp_control.psp.law import Law
 from psp_control.psp.search.objective import Depth, Inspection
-from psp_control.simulation.analysis.actuators import command_sweeps, is_violent
+from psp_control.simulation.analysis.actuators import FLIGHTS, demands_of, is_strained
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.holding import hold_of
 from psp_control.simulation.analysis.loop import is_stable, rest_of
+from psp_control.simulation.analysis.margins import Margins
+from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.training.requirements import MarginStandard
 from psp_control.simulation.training.scenarios import Scenario, recovers
 
 GAIN_MARGIN = 2.0
 _SPARE_MARGIN = 1.01  # so that a margin on the limit survives rounding and another's arithmetic
 _PROOF_EFFORT = 400  # boxes; a law that needs more is too close to a pole to be wanted
 _UNSTABLE = 0.5  # handicap; not infinite, since a swing-up is found before its balance
-_VIOLENT = 0.004  # handicap: what a smooth command may cost
+_STRAINED = 0.004  # handicap: what a smooth command may cost
+_THOROUGH = 4  # times the flights of the analysis, on which a command is judged for the front
 _FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
 _SWEEP_SEED = -1  # Monte Carlo's seeds are never negative
 # Counted work: of the Python around a check, and the flights that it takes.
 _CHECK_WORK, _ENVELOPE_FLIGHTS, _SWEEP_FLIGHTS, _HOLD_FLIGHTS = 1.5e-3, 100, 100, 3000
+_CORNERS_WORK = 0.1
 _SHARE_WITHOUT_NOISE = 0.15
 
 
@@ -36,25 +42,45 @@ class Standard:
     gains: dict[str, tuple[float, float]]  # factors under which the loop has to stay stable
     scenarios: Sequence[Scenario]
     flight_work: float
+    margins: MarginStandard = field(default=None)  # type: ignore[arg-type]  # made if not given
+
+    def __post_init__(self) -> None:
+        if self.margins is None:
+            object.__setattr__(self, "margins", MarginStandard(self.problem))
 
     def inspect(self, law: Law, depth: Depth, stride: int) -> Inspection:
+        """The handicap also tells laws that cost alike apart, by their margins and commands."""
         problem, envelope = self.problem, envelope_of(self.problem, law, stride)
         box, work = _hull(envelope.box, envelope.reached), self._work(_ENVELOPE_FLIGHTS / stride)
         proof = prove_finite(opened(law.formulas), box, _PROOF_EFFORT)
         if proof.status != "proved":
             return Inspection(box, f"it is not proved finite: {proof.cause}", math.inf, work)
-        if self.regulates:
-            work += _CHECK_WORK
-            if not is_stable(problem, law, self.gains):
-                weak = depth == Depth.FRONT and is_stable(problem, law)
-                fault = "its gain margin is under 2" if weak else "it is not stable at rest"
+        fault, handicap = "", 0.0
+        if self.regulates and not plant_of(problem).has_levels:
+            work += _CHECK_WORK * max(1, len(problem.cases))
+            if fault := self._instability(law, depth):
                 return Inspection(box, fault, _UNSTABLE, work)
-        if depth == Depth.MATURE:
-            violent = any(map(is_violent, command_sweeps(problem, law, _SWEEP_SEED).values()))
-            return Inspection(box, "", _VIOLENT * violent, work + self._work(_SWEEP_FLIGHTS))
-        if depth == Depth.FRONT and self.regulates:
-            return Inspection(box, self._long_run_fault(law), 0.0, work + self._work(_HOLD_FLIGHTS))
-        return Inspection(box, work=work)
+            if depth > Depth.YOUNG or self.margins.asked:
+                (fault, handicap), work = self.margins.estimate(law), work + _CHECK_WORK
+        if depth > Depth.YOUNG:
+            times = _THOROUGH if depth == Depth.FRONT else 1
+            demands = demands_of(problem, law, _SWEEP_SEED, times * FLIGHTS)
+            handicap += _STRAINED * any(map(is_strained, demands.values()))
+            work += self._work(times * _SWEEP_FLIGHTS)
+        if depth == Depth.FRONT and self.regulates and not fault:
+            cases = max(1, len(problem.cases))
+            fault, work = self._long_run_fault(law), work + cases * self._work(_HOLD_FLIGHTS)
+            if self.margins.asked and not fault:
+                fault, work = self.margins.fault(law), work + cases * _CORNERS_WORK
+        return Inspection(box, fault, handicap, work)
+
+    def _instability(self, law: Law, depth: Depth) -> str:
+        for name, case in each_case(self.problem).items():
+            if not is_stable(case, law, self.gains):
+                weak = depth == Depth.FRONT and is_stable(case, law)
+                fault = "its gain margin is under 2" if weak else "it is not stable at rest"
+                return f"{fault} in the case {name}" if name else fault
+        return ""
 
     def _work(self, flights: float) -> float:
         share = 1 if self.problem.disturbances.random else _SHARE_WITHOUT_NOISE
@@ -71,13 +97,19 @@ class Standard:
 
 
 def margins_kept_by(problem: Problem, baseline: Law | None) -> dict[str, tuple[float, float]]:
-    """The gain margins of 2 that the baseline has, or else those that it does have."""
-    rest = rest_of(problem, baseline) if baseline else None
+    """The gain margins of 2 that the baseline has, or else those that it does have.
+
+    There are none if the file asks for a gain margin of its own.
+    """
+    if baseline is None or problem.requirements.gain_margin:
+        return {}
+    rests = [rest_of(case, baseline) for case in each_case(problem).values()]
+    found = [rest.margins for rest in rests if rest and rest.margins]
     up = GAIN_MARGIN * _SPARE_MARGIN
     # Halfway, by ratio, to a margin that is smaller, so that the baseline itself passes.
     return {
         name: (1 / up if low < 1 / up else math.sqrt(low), up if high > up else math.sqrt(high))
-        for name, (low, high) in (rest.gain_margin if rest else {}).items()
+        for name, (low, high) in (Margins.least(found).gain_margin if found else {}).items()
     }
 
 

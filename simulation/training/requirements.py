@@ -1,0 +1,97 @@
+"""The margins that the search holds a law to: the file's requirements, or else customary ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from psp_control.psp.errors import InputError
+from psp_control.psp.formula.nodes import constants_of
+from psp_control.psp.formula.program import Program
+from psp_control.psp.law import Law
+from psp_control.simulation.analysis.loop import rest_of
+from psp_control.simulation.analysis.margin_flights import unsettled_by
+from psp_control.simulation.analysis.operating_points import OperatingPoints
+from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.analysis.regulation import regulation_of, why_not
+from psp_control.simulation.analysis.shortfalls import Shortfalls
+from psp_control.simulation.analysis.specification import CUSTOMARY, findings_of, worst_at_rest
+from psp_control.simulation.problem.loading import each_case
+from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.task import tracking_of
+
+# Handicaps, as shares of the cost.
+_THIN = 0.004  # from a disk margin of 2 to one of 0: it decides only between laws that cost alike
+_CAUTIONED = 0.01  # for each customary margin that is missed, and five times that if by all of it
+_UNSTABLE_CORNER = 0.25
+MISSED = 0.05  # for a requirement, and ten times that for missing it by all of it
+_GRID_ERROR = 0.01  # of a margin, on the coarse frequencies of `Shortfalls`
+
+
+class Judgement(NamedTuple):
+    fault: str = ""
+    handicap: float = 0.0
+
+
+def check_requirements(problem: Problem) -> None:
+    """Refuse margins for a task that has no linear model to take them from."""
+    asked = problem.requirements.margins
+    if not asked or tracking_of(problem):
+        return
+    for name, case in each_case(problem).items():
+        if regulation_of(case) is None:
+            raise InputError(
+                f"{problem.source}: requirements.{next(iter(asked))}: margins need a task that "
+                f"regulates or follows a reference. {f'The case {name}' if name else 'This one'} "
+                f"does neither, since {why_not(case)}. Remove the margins, or say hold = true "
+                "in [end] if the plant is to stay at its targets."
+            )
+
+
+class MarginStandard:
+    """Of one problem. It is made once, and can be pickled."""
+
+    def __init__(self, problem: Problem) -> None:
+        check_requirements(problem)
+        self.problem, self.asked = problem, problem.requirements.margins
+        rests = regulation_of(problem) is not None and not plant_of(problem).has_levels
+        self._points = OperatingPoints(problem) if rests else None
+
+    def shortfalls(self, program: Program) -> Shortfalls | None:
+        """For tuning the program's constants. None if the file asks for no margin at rest."""
+        if not (self._points and self.asked):
+            return None
+        return self._points.shortfalls(program, self.asked)
+
+    def estimate(self, law: Law) -> Judgement:
+        """In about two milliseconds. Only a requirement gives a fault."""
+        found = self._points and self._points.shortfalls(law.program, self.asked or CUSTOMARY)
+        if not found:
+            return Judgement()
+        row = np.array([[x for line in law.program.lines for x in constants_of(line)]])
+        figures, unstable = found.figures(row)
+        short = found.short_of(figures, unstable, -_GRID_ERROR if self.asked else 0.0)[0]
+        disk = 0.0 if unstable.any() else float(np.nan_to_num(figures.disk_margin.min()))
+        thin, worst = _THIN * max(0.0, 1 - disk / 2), float(short.max())
+        if not worst:
+            return Judgement("", thin)
+        if not self.asked:
+            charge = _UNSTABLE_CORNER if unstable.any() else _CAUTIONED * (1 + 4 * worst)
+            return Judgement("", thin + charge)
+        requirement, case = found.labels()[int(short.argmax())]
+        where = f" in the case {case}" if case else ""
+        fault = f"it misses the required {requirement.replace('_', ' ')}{where}"
+        return Judgement(fault, thin + MISSED * (1 + 9 * min(worst, 1.0)))
+
+    def fault(self, law: Law) -> str:
+        """As `psp analyze` finds it, in about 0.1 s for each case. Empty if there is none."""
+        if not (self._points and self.asked):
+            return ""
+        cases = each_case(self.problem)
+        worsts = {name: worst_at_rest(case, law) for name, case in cases.items()}
+        for finding in findings_of(self.asked, worsts):
+            if not finding.met:
+                return finding.fault
+        for name, case in cases.items():
+            if (rest := rest_of(case, law)) and (change := unsettled_by(case, law, rest)):
+                return f"its flight never settles with {change}{name and f' in the case {name}'}"
+        return ""
