@@ -5,12 +5,14 @@ from dataclasses import asdict
 from typing import Any
 
 from psp_control.experiments.analysis.checks import Check, listed
-from psp_control.experiments.analysis.stability import LEAST_GAIN_MARGIN, MARGINS, pole_text
+from psp_control.experiments.analysis.margins import MARGINS
+from psp_control.experiments.analysis.stability import pole_text
+from psp_control.simulation.analysis.specification import CUSTOMARY
 from psp_control.simulation.tracking.along import AlongFlight, Frozen
 from psp_control.simulation.tracking.track import Growth
 
 ALONG = "Along the flight"
-_LEAST_PHASE_MARGIN = 30.0  # degrees
+LEAST_GAIN_MARGIN, _LEAST_PHASE_MARGIN = CUSTOMARY["gain_margin"], CUSTOMARY["phase_margin"]
 _BRIEF = 1 / 8  # of the points: a loop may pass through an instability, as a car through a stop
 _RESOLVED = 1e-6  # the least growth that flights from beside the start can tell from 0
 _CAVEAT = "A frozen loop tells the truth only where the flight changes slowly beside its poles."

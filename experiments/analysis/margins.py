@@ -46,9 +46,10 @@ def margins_check(worsts: Mapping[str, Worst], asked: Mapping[str, float]) -> Ch
     if any(worst.troubled for worst in worsts.values()):
         unstable = findings_of(CUSTOMARY, _unstable(worsts))
         found = (unstable or findings)[0]
+        at_rest = found.time is None  # along a flight, a frozen loop tells less
         text += f" Within its dispersions the loop {found.trouble}{_place(found)}."
         fault = f"within its dispersions the loop {found.trouble}"
-        return Check(MARGINS, "fail" if unstable else "caution", text, fault)
+        return Check(MARGINS, "fail" if unstable and at_rest else "caution", text, fault)
     if any(len(worst.tried) > 1 for worst in worsts.values()):
         worse = listed([f"a {finding.title} of {_achieved(finding)}" for finding in findings])
         text += f" At the worst of the dispersions it has {worse}."
@@ -101,7 +102,8 @@ def _achieved(finding: Finding) -> str:
 
 def _place(finding: Finding) -> str:
     case = f" in the case {finding.case}" if finding.case else ""
-    return f"{case} ({point_text(finding.corner, 3)})" if finding.corner else case
+    point = {**finding.corner, **({} if finding.time is None else {"t": finding.time})}
+    return f"{case} ({point_text(point, 3)})" if point else case
 
 
 def _sentence(margins: Margins, name: str) -> str:

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from psp_control.experiments.analysis import margins, stability
-from psp_control.experiments.analysis.cases import CaseAnalysis, case_analysis, gravest
+from psp_control.experiments.analysis.along_flight import along_checks
+from psp_control.experiments.analysis.cases import CaseAnalysis, case_analyses, gravest
 from psp_control.experiments.analysis.checks import Check, does_not_apply
 from psp_control.experiments.analysis.singularities import Proof, finiteness_check, proof_of
 from psp_control.psp.law import Law
@@ -13,10 +14,10 @@ from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.holding import Hold
 from psp_control.simulation.analysis.loop import Rest
 from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.regulation import regulates, rest_not_found, why_not
+from psp_control.simulation.analysis.regulation import rest_not_found, why_not
 from psp_control.simulation.analysis.specification import Finding, findings_of
-from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.along import AlongFlight
 from psp_control.simulation.training.requirements import check_requirements
 
 
@@ -28,12 +29,16 @@ class Soundness:
 
     @property
     def rest(self) -> Rest | None:
-        """Of the first case, as `hold` is."""
+        """Of the first case, as `hold` and `along` are."""
         return self._first.rest
 
     @property
     def hold(self) -> Hold | None:
         return self._first.hold
+
+    @property
+    def along(self) -> AlongFlight | None:
+        return self._first.along
 
     @property
     def _first(self) -> CaseAnalysis:
@@ -58,6 +63,7 @@ class Soundness:
             "rest": first["rest"],
             "worst": first["worst"],
             "holds": self.hold and all(case["holds"] for case in cases.values()),
+            "along": first["along"],
             "cases": cases if self.problem.cases else {},
             "requirements": [finding._asdict() for finding in self.requirements],
         }
@@ -67,22 +73,32 @@ class Soundness:
         return [finiteness_check(self.proof), *self._loop_checks(), *self._requirement_checks()]
 
     def _loop_checks(self) -> list[Check]:
-        if self.hold is None:
-            cause = why_not(self.problem) or "the law reads t"
-            return [
-                stability.no_rest_check(cause, True)
-                if rest_not_found(self.problem)
-                else does_not_apply(stability.REST, f"the task does not regulate, since {cause}"),
-                does_not_apply(margins.MARGINS, "the task does not regulate"),
-                does_not_apply(stability.HOLDS, "the task does not regulate"),
-            ]
-        cases = self.cases.items()
+        """The one that speaks of stability comes first."""
+        cases, asked = self.cases.items(), self.problem.requirements.margins
+        flown = {name: along_checks(case.along) for name, case in cases if case.along}
+        on_the_way = [gravest({n: pair[k] for n, pair in flown.items()}) for k in (0, 1) if flown]
+        holds = {name: stability.hold_check(c.problem, c.hold) for name, c in cases if c.hold}
+        if self.worsts:
+            found = margins.margins_check(self.worsts, asked)
+            if found.status == "not tested" and not holds:  # some points may have margins
+                found = on_the_way[1]
+        elif holds:
+            found = does_not_apply(margins.MARGINS, "a control that has levels has no gain")
+        else:
+            found = does_not_apply(margins.MARGINS, "the task does not regulate")
+            found = on_the_way[1] if flown else found
+        if holds:
+            rest = gravest({name: case.rest_check() for name, case in cases})
+            return [rest, found, gravest(holds), *on_the_way[:1]]
+        if self.worsts:
+            return [on_the_way[0], found]
+        cause = why_not(self.problem) or "the law reads t"
+        rest = does_not_apply(stability.REST, f"the task does not regulate, since {cause}")
         return [
-            gravest({name: case.rest_check() for name, case in cases}),
-            margins.margins_check(self.worsts, self.problem.requirements.margins)
-            if self.worsts
-            else does_not_apply(margins.MARGINS, "a control that has levels has no gain"),
-            gravest({n: stability.hold_check(c.problem, c.hold) for n, c in cases if c.hold}),
+            stability.no_rest_check(cause, True) if rest_not_found(self.problem) else rest,
+            found,
+            does_not_apply(stability.HOLDS, "the task does not regulate"),
+            *on_the_way[:1],
         ]
 
     def _requirement_checks(self) -> list[Check]:
@@ -96,6 +112,8 @@ class Soundness:
     @property
     def unsettled(self) -> str:
         """What an integral or a filter might mend in a regulator, as a clause. Or else empty."""
+        if self.along and self.along.judged and self.along.unstable:
+            return "is not stable"
         if self.hold is None or plant_of(self.problem).has_levels:
             return ""
         if self.rest is None or not self.rest.stable:
@@ -117,7 +135,5 @@ class Soundness:
 
 def soundness(problem: Problem, law: Law) -> Soundness:
     check_requirements(problem)
-    proof, cases = proof_of(problem, law, envelope_of(problem, law)), each_case(problem)
-    if not regulates(problem, law):
-        return Soundness(problem, proof, {name: CaseAnalysis(case) for name, case in cases.items()})
-    return Soundness(problem, proof, {n: case_analysis(case, law) for n, case in cases.items()})
+    proof = proof_of(problem, law, envelope_of(problem, law))
+    return Soundness(problem, proof, case_analyses(problem, law))

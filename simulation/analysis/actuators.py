@@ -208,12 +208,13 @@ def _demand(commands: _Commands) -> Demand:
 def _samples_behind(steps: np.ndarray, allowed: np.ndarray) -> int:
     """At how many the actuator moves as fast as it can, since it lags its command."""
     behind, count = np.zeros(len(steps)), 0
-    too_fast, allowed = (abs(steps) > allowed).any(axis=0), np.nan_to_num(allowed, nan=math.inf)
+    too_fast = np.count_nonzero(abs(steps) > allowed, axis=0).tolist()
+    allowed = np.nan_to_num(allowed, nan=math.inf)
     for k in range(steps.shape[1]):
         if too_fast[k] or behind.any():
             behind += steps[:, k]
             behind -= np.clip(behind, -allowed[:, k], allowed[:, k])
-            count += np.count_nonzero(behind)
+            count += int(np.count_nonzero(behind))
     return count
 
 

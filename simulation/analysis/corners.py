@@ -59,6 +59,12 @@ class Corner(NamedTuple):
     parameters: dict[str, float]
     margins: Margins | None
     trouble: str = ""  # why it has no margins, as words that can follow "the loop"
+    time: float | None = None  # of that trouble, along a flight
+    points: tuple["Corner", ...] = ()  # along a flight, the same for each time
+
+    def time_of(self, figure: str, control: str) -> float | None:
+        """When along its flight the figure is worst."""
+        return min(self.points, key=lambda point: point.merit(figure, control), default=self).time
 
     def figure(self, figure: str, control: str) -> float:
         """A gain margin as the lesser of its two factors. Without margins, the worst there is."""
@@ -166,13 +172,19 @@ class _Search:
 
 
 def corner_at(probe: Probe, parameters: dict[str, float], controls: Sequence[str]) -> Corner:
-    found = probe(parameters)
-    loops = [loop for sides in found for loop in sides.loops]
-    if not found:
-        return Corner(parameters, None, "has no rest point that could be found")
+    points = [_frozen(sides, parameters, controls) for sides in probe(parameters)]
+    if not points:
+        return Corner(parameters, None, "does not settle")
+    if troubled := [point for point in points if point.trouble]:
+        return min(troubled, key=lambda point: point.trouble != UNSTABLE)
+    least = Margins.least([point.margins for point in points if point.margins])
+    return Corner(parameters, least, points=tuple(points))
+
+
+def _frozen(sides: Sides, parameters: dict[str, float], controls: Sequence[str]) -> Corner:
     with np.errstate(all="ignore"):
-        if any(loop.known and not loop.stable() for loop in loops):
-            return Corner(parameters, None, UNSTABLE)
-        if not all(sides.loops for sides in found) or not all(loop.known for loop in loops):
-            return Corner(parameters, None, "has no linear model")
-        return Corner(parameters, margins_of(loops, controls))
+        if any(loop.known and not loop.stable() for loop in sides.loops):
+            return Corner(parameters, None, UNSTABLE, sides.time)
+        if not sides.loops or not all(loop.known for loop in sides.loops):
+            return Corner(parameters, None, "has no linear model", sides.time)
+        return Corner(parameters, margins_of(sides.loops, controls), "", sides.time)

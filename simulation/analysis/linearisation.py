@@ -37,6 +37,7 @@ class Sides(NamedTuple):
     kinked: tuple[str, ...] = ()  # "command", "plant" or both
     left_out: tuple[str, ...] = ()  # states
     conserves: bool = False  # whether a sum of states that nothing changes was left out
+    time: float | None = None  # along a flight
 
     @property
     def worst(self) -> LinearLoop | None:
@@ -97,7 +98,8 @@ class Linearisation:
     ) -> Sides:
         """`turning` is added to the slopes of the moving states' rates, in units of the sizes."""
         with np.errstate(all="ignore"):
-            return self._at(point, time, {**self.free, **(parameters or {})}, turning)
+            found = self._at(point, time, {**self.free, **(parameters or {})}, turning)
+        return found._replace(time=time)
 
     def _at(
         self,
@@ -172,7 +174,7 @@ class Linearisation:
         if self._errors is not None and not discrete.any():
             errors = self._errors.terms(point[: self.own], self.sizes[: self.own], time, parameters)
             seen = np.vstack([term[:, moving[kept]] for term in errors.values()])
-            basis = _observed(terms, seen, problem.max_time)
+            basis = observed(terms, seen, problem.max_time)
             terms, discrete = projected(terms, basis), discrete[: basis.shape[1]]
         states = len(discrete) + len(self.states)
         return loop_from(terms, discrete, states, problem), kept
@@ -222,7 +224,7 @@ def _widened(matrix: np.ndarray, columns: int) -> np.ndarray:
     return np.hstack([matrix, np.zeros((len(matrix), columns - matrix.shape[1]))])
 
 
-def _observed(terms: Terms, seen: np.ndarray, length: float) -> np.ndarray:
+def observed(terms: Terms, seen: np.ndarray, length: float) -> np.ndarray:
     """Orthonormal columns for the motions of the plant that the law or the rows `seen` can tell."""
     count = seen.shape[1]
     rows = np.vstack([seen, *[term[count:, :count] for term in terms.values()]])

@@ -15,8 +15,8 @@ from psp_control.psp.formula.nodes import Formula
 from psp_control.simulation.analysis.corners import ALL_CORNERS, Ranges
 from psp_control.simulation.analysis.dead_time import LaggedFunction, stacked
 from psp_control.simulation.analysis.frequencies import grid
-from psp_control.simulation.analysis.linear import LinearLoop
-from psp_control.simulation.analysis.linearisation import loop_from
+from psp_control.simulation.analysis.linear import LinearLoop, projected
+from psp_control.simulation.analysis.linearisation import loop_from, observed
 from psp_control.simulation.analysis.newton import solve
 from psp_control.simulation.analysis.plant import plant_of, typical
 from psp_control.simulation.analysis.regulation import regulation_of
@@ -141,7 +141,11 @@ def operation_from(
     )
     if not all(np.isfinite(array).all() for array in (values, *terms.values())):
         return None
-    model = loop_from(terms, plant.discrete[moving], order, problem).without_conserved()
+    discrete = plant.discrete[moving]
+    if turning is not None and not discrete.any():  # along a flight, only what the law can tell
+        basis = observed(terms, np.zeros((0, order)), problem.max_time)
+        terms, discrete = projected(terms, basis), discrete[: basis.shape[1]]
+    model = loop_from(terms, discrete, len(discrete), problem).without_conserved()
     return Operation(problem.case, model, (values / outer)[:count], (values / outer)[count:])
 
 

@@ -26,6 +26,7 @@ class Finding(NamedTuple):
     control: str
     corner: dict[str, float]  # values of the dispersed parameters
     trouble: str = ""  # why the loop has no margins there, as words that can follow "the loop"
+    time: float | None = None  # along the flight of a task that follows a reference
 
     @property
     def title(self) -> str:
@@ -70,7 +71,6 @@ def findings_of(asked: Mapping[str, float], worsts: Mapping[str, Worst]) -> list
         value = corner.figure(figure, control)
         met = value <= wanted if figure == "sensitivity_peak" else value >= wanted
         met = met and not corner.trouble
-        found.append(
-            Finding(figure, wanted, value, met, case, control, corner.parameters, corner.trouble)
-        )
+        place = corner.parameters, corner.trouble, corner.time_of(figure, control)
+        found.append(Finding(figure, wanted, value, met, case, control, *place))
     return found

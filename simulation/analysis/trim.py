@@ -205,7 +205,7 @@ class _Trimmer:
         distances = [np.linalg.norm((point - plant.start) * weights) for point in cheap]
         if not cheap:
             return None
-        self.falls_for_ever = not plant.targets and min(distances) > _FURTHEST
+        self.falls_for_ever = not plant.targets and bool(min(distances) > _FURTHEST)
         return cheap[int(np.argmin(np.round(distances, 6)))]
 
     def _cheapest(self, point: np.ndarray, resting: np.ndarray, centred: bool) -> np.ndarray:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Formula, Name, call
+from psp_control.psp.formula.nodes import Formula, Name, call, map_constants
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.law import Control, Law
-from psp_control.simulation.baseline.lqr_formulas import plus, significant
+from psp_control.simulation.baseline.lqr_formulas import DIGITS, plus, significant
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 
@@ -40,4 +40,5 @@ def _relay(control: Control, linear: Formula, rest: float, gain: float, share: f
     centre = min(centres, key=lambda value: abs(value - rest))
     command = call("*", gain, linear)
     command = plus(command, significant((1 - share) * centre - gain * rest))
-    return simplify(plus(command, share, Name(control.name)))
+    command = simplify(plus(command, share, Name(control.name)))
+    return map_constants(command, lambda value: significant(value, DIGITS + 1))

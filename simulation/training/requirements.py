@@ -17,6 +17,8 @@ from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.analysis.specification import CUSTOMARY, findings_of, worst_at_rest
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.corners import PointsAlong, worst_along
+from psp_control.simulation.tracking.course import course_of
 from psp_control.simulation.tracking.task import tracking_of
 
 # Handicaps, as shares of the cost.
@@ -35,10 +37,8 @@ class Judgement(NamedTuple):
 def check_requirements(problem: Problem) -> None:
     """Refuse margins for a task that has no linear model to take them from."""
     asked = problem.requirements.margins
-    if not asked or tracking_of(problem):
-        return
-    for name, case in each_case(problem).items():
-        if regulation_of(case) is None:
+    for name, case in each_case(problem).items() if asked else ():
+        if regulation_of(case) is None and tracking_of(case) is None:
             raise InputError(
                 f"{problem.source}: requirements.{next(iter(asked))}: margins need a task that "
                 f"regulates or follows a reference. {f'The case {name}' if name else 'This one'} "
@@ -48,16 +48,23 @@ def check_requirements(problem: Problem) -> None:
 
 
 class MarginStandard:
-    """Of one problem. It is made once, and can be pickled."""
+    """Of one problem. It is made once, and can be pickled.
 
-    def __init__(self, problem: Problem) -> None:
+    For a task that follows a reference, the flights of a `guide` give the operating points.
+    """
+
+    def __init__(self, problem: Problem, guide: Law | None = None) -> None:
         check_requirements(problem)
         self.problem, self.asked = problem, problem.requirements.margins
         rests = regulation_of(problem) is not None and not plant_of(problem).has_levels
-        self._points = OperatingPoints(problem) if rests else None
+        self._points: OperatingPoints | PointsAlong | None = None
+        if rests:
+            self._points = OperatingPoints(problem)
+        elif guide and self.asked:
+            self._points = PointsAlong(problem, guide)
 
     def shortfalls(self, program: Program) -> Shortfalls | None:
-        """For tuning the program's constants. None if the file asks for no margin at rest."""
+        """For tuning the program's constants. None if the file asks for no margin."""
         if not (self._points and self.asked):
             return None
         return self._points.shortfalls(program, self.asked)
@@ -84,13 +91,13 @@ class MarginStandard:
 
     def fault(self, law: Law) -> str:
         """As `psp analyze` finds it, in about 0.1 s for each case. Empty if there is none."""
-        if not (self._points and self.asked):
-            return ""
-        cases = each_case(self.problem)
-        worsts = {name: worst_at_rest(case, law) for name, case in cases.items()}
-        for finding in findings_of(self.asked, worsts):
-            if not finding.met:
-                return finding.fault
+        cases = each_case(self.problem) if self.asked else {}
+        for name, case in cases.items():
+            worsts = [worst_at_rest(case, law)] if regulation_of(case) else []
+            worsts += [worst_along(course, law)] if (course := course_of(case)) else []
+            for worst in worsts:
+                if missed := [f for f in findings_of(self.asked, {name: worst}) if not f.met]:
+                    return missed[0].fault
         for name, case in cases.items():
             if (rest := rest_of(case, law)) and (change := unsettled_by(case, law, rest)):
                 return f"its flight never settles with {change}{name and f' in the case {name}'}"

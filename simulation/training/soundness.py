@@ -42,11 +42,11 @@ class Standard:
     gains: dict[str, tuple[float, float]]  # factors under which the loop has to stay stable
     scenarios: Sequence[Scenario]
     flight_work: float
-    margins: MarginStandard = field(default=None)  # type: ignore[arg-type]  # made if not given
+    guide: Law | None = None  # the baseline, along whose flights a tracking task has its margins
+    margins: MarginStandard = field(init=False)
 
     def __post_init__(self) -> None:
-        if self.margins is None:
-            object.__setattr__(self, "margins", MarginStandard(self.problem))
+        object.__setattr__(self, "margins", MarginStandard(self.problem, self.guide))
 
     def inspect(self, law: Law, depth: Depth, stride: int) -> Inspection:
         """The handicap also tells laws that cost alike apart, by their margins and commands."""
@@ -60,18 +60,18 @@ class Standard:
             work += _CHECK_WORK * max(1, len(problem.cases))
             if fault := self._instability(law, depth):
                 return Inspection(box, fault, _UNSTABLE, work)
-            if depth > Depth.YOUNG or self.margins.asked:
-                (fault, handicap), work = self.margins.estimate(law), work + _CHECK_WORK
+        if self.margins.asked or (depth > Depth.YOUNG and self.regulates):
+            (fault, handicap), work = self.margins.estimate(law), work + _CHECK_WORK
         if depth > Depth.YOUNG:
             times = _THOROUGH if depth == Depth.FRONT else 1
             demands = demands_of(problem, law, _SWEEP_SEED, times * FLIGHTS)
             handicap += _STRAINED * any(map(is_strained, demands.values()))
             work += self._work(times * _SWEEP_FLIGHTS)
+        cases = max(1, len(problem.cases))
         if depth == Depth.FRONT and self.regulates and not fault:
-            cases = max(1, len(problem.cases))
             fault, work = self._long_run_fault(law), work + cases * self._work(_HOLD_FLIGHTS)
-            if self.margins.asked and not fault:
-                fault, work = self.margins.fault(law), work + cases * _CORNERS_WORK
+        if depth == Depth.FRONT and self.margins.asked and not fault:
+            fault, work = self.margins.fault(law), work + cases * _CORNERS_WORK
         return Inspection(box, fault, handicap, work)
 
     def _instability(self, law: Law, depth: Depth) -> str:
