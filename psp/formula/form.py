@@ -1,9 +1,9 @@
 """A law's form: `?` is a constant to tune, `...` a part to evolve, and all else stays."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.memory import tied_constants
@@ -29,11 +29,7 @@ CONSTANT, PART = "?", "..."
 class Form(NamedTuple):
     """Each slot is a name that no user can write: its mark, then its number."""
 
-    held: Any  # a Program, or plain formulas
-
-    @property
-    def program(self) -> Program:
-        return Program.of(self.held)
+    program: Program
 
     @property
     def formulas(self) -> tuple[Formula, ...]:
@@ -44,13 +40,12 @@ class Form(NamedTuple):
     def slots(self) -> list[str]:
         return list(filter(is_slot, self.program.reads))
 
-    def filled(self, contents: Sequence[Formula]) -> Any:
+    def filled(self, contents: Sequence[Formula]) -> Program:
         """With one formula for each slot."""
         given = dict(zip(self.slots, contents, strict=True))
-        program = self.program.mapped(lambda line: _filled(line, given))
-        return program if isinstance(self.held, Program) else program.lines
+        return self.program.mapped(lambda line: _filled(line, given))
 
-    def with_numbers(self) -> Any:
+    def with_numbers(self) -> Program:
         """With another positive number in each slot."""
         return self.filled([Const(1.5 + place) for place in range(len(self.slots))])
 
@@ -92,11 +87,6 @@ def slot_parser() -> Parse:
             raise InputError(message) from None
 
     return parse_with_slots
-
-
-def parse_form(texts: Iterable[str], known: Collection[str]) -> Form:
-    read = slot_parser()
-    return Form(tuple(read(text, known) for text in texts))
 
 
 def form_texts(law: Program | Sequence[Formula]) -> list[str]:

@@ -83,9 +83,6 @@ def law_lines(problem: Problem, text: LawText, source: str) -> dict[str, str]:
         return split_lines(text, _control_names(problem))
 
 
-formulas_by_control = law_lines
-
-
 def needs_plant(formula: Formula) -> bool:
     """Whether it calls a delay or a table, which a law cannot."""
     return bool(delays_in([formula]) or lookups_in([formula]))

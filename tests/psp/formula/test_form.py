@@ -1,10 +1,15 @@
 import pytest
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.form import form_texts, parse_form
+from psp_control.psp.formula.form import Form, form_texts, slot_parser
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.sums import with_plain_signs
+
+
+def parse_form(texts, known):
+    return Form(Program.of([slot_parser()(text, known) for text in texts]))
 
 
 @pytest.mark.parametrize(
@@ -18,7 +23,7 @@ from psp_control.psp.formula.sums import with_plain_signs
 )
 def test_a_form_is_filled_and_found_again_in_its_law(form, contents, law):
     form, contents = parse_form([form], ["x", "y"]), tuple(map(parse, contents))
-    (filled,) = map(with_plain_signs, form.filled(contents))
+    (filled,) = map(with_plain_signs, form.filled(contents).lines)
     assert to_text(filled) == law
     assert form.contents_of([parse(law)]) == contents
 

@@ -1,7 +1,12 @@
+import re
+from pathlib import Path
+
 import pytest
 import sympy
 
 from psp_control.psp.errors import InputError
+from psp_control.psp.formula.memory import MEMORY_OPERATORS
+from psp_control.psp.formula.nodes import FUNCTIONS
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program_text import parse_program, split_lines
 
@@ -68,3 +73,12 @@ def test_a_faulty_program_is_refused_with_its_mend(text, message):
     with pytest.raises(InputError) as refusal:
         read(text)
     assert message in str(refusal.value)
+
+
+def test_the_manual_names_every_function_and_its_laws_can_be_read():
+    page = (Path(__file__).parents[3] / "docs/laws.md").read_text("utf-8")
+    quoted = set(re.findall(r"\w+", " ".join(re.findall("`([^`\n]+)`", page))))
+    assert {*FUNCTIONS, *MEMORY_OPERATORS, "where", "and", "or", "not"} <= quoted
+    examples = re.findall(r"```text\n(.*?)```", page, re.DOTALL)
+    for text, controls in zip(examples, [["F"], ["thrust", "tilt"], ["u"], ["on"]], strict=True):
+        assert parse_program(split_lines(text, controls), controls, [*"wcsxvhumeT", "on"]).size > 5
