@@ -31,6 +31,7 @@ class Flights(NamedTuple):
     disturbed: bool = False
     stride: int = 1  # above 1, an approximation with longer steps while the end is far
     variation: Variation = Variation()
+    numbers: tuple[int, ...] = ()  # if given, these flights, in place of `first` and `many`
 
 
 class Recording(NamedTuple):
@@ -99,6 +100,8 @@ class Simulator:
 
         Without `tracking`, a flight that misses its event is judged where it ran out of time.
         """
+        if flights.numbers:
+            flights = flights._replace(first=0, many=len(flights.numbers))
         by_case = self.parameters(flights.variation)
         parameters = by_case[None].repeat(len(constants), axis=0)
         if self._free:
@@ -141,7 +144,16 @@ class Simulator:
                 program.first_constant,
             )
             raw = kernel.fly(
-                program, own, parameters, settings, clock, previous, trace, remembered, variation
+                program,
+                own,
+                parameters,
+                settings,
+                clock,
+                previous,
+                trace,
+                remembered,
+                variation,
+                flights.numbers,
             )
             traces = (
                 np.split(trace, [-watched], axis=-1) if watched and trace is not None else [trace]

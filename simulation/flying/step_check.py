@@ -24,7 +24,7 @@ _MOST_KEPT = 2**13  # steps of all delays together, which take 12 MB
 _MOST_HALVINGS = 6  # beyond these the stiff method is cheaper, if it can fly the problem
 _STIFF_HALVINGS = 2  # it controls its own error, so these only serve events and constraints
 _PATIENCE, _PROGRESS = 3, 0.6  # halvings that may pass before the error has to shrink so much
-_RETRIED = 3  # broken flights that are flown at the shortest step, to see if it mends them
+_RETRIED = 8  # broken flights that are flown at the shortest step, to see if it mends them
 _RUNAWAY = 100.0  # sizes; a flight that breaks with a state so large did blow up
 _MATERIAL_SAVING = 2e-3  # of the mean cost, that a law may owe to the step
 _MATERIAL_ERROR = 5.0  # times what the halving aims at, before an undisturbed flight gets a warning
@@ -69,7 +69,7 @@ def gains_by_step(scorer: Scorer, pilot: Pilot, flights: Flights) -> bool:
     flights = flights._replace(stride=1)
     rough, fine = (Ends.of(s, pilot(s, flights)) for s in (scorer, scorer.refined(1)))
     lost, won = ~rough.failed & fine.failed, rough.failed & ~fine.failed
-    if lost.sum() > won.sum() and disagreement(scorer, rough, fine, flights.many > 1) > 1:
+    if lost.sum() > won.sum() and disagreement(scorer, rough, fine, len(fine.cost) > 1) > 1:
         return True
     return _saving(scorer, rough, fine) > _MATERIAL_SAVING
 
@@ -117,11 +117,12 @@ def _compared(scorer: Scorer, pilot: Pilot) -> _Comparison:
 
 def _mendable(found: _Comparison, shortest: Scorer, pilot: Pilot) -> bool:
     """Whether a flight that broke gets through at the shortest step."""
-    return any(
-        not Ends.of(shortest, pilot(shortest, flights._replace(first=int(n), many=1))).broken[0]
-        for flights, rough, _ in found.flown
-        for n in np.flatnonzero(rough.broken)[:_RETRIED]
-    )
+    for flights, rough, _ in found.flown:
+        if numbers := tuple(np.flatnonzero(rough.broken)[:_RETRIED].tolist()):
+            again = pilot(shortest, flights._replace(numbers=numbers))
+            if not Ends.of(shortest, again).broken.all():
+                return True
+    return False
 
 
 def _stopped_at_a_wall(found: _Comparison) -> bool:

@@ -36,6 +36,8 @@ from psp_control.psp.storage import write_atomically
 
 _FORMULA_MODULES = (
     "bytecode",
+    "evaluate",
+    "functions",
     "interpreter",
     "lanes",
     "nodes",

@@ -19,7 +19,7 @@ from psp_control.simulation.kernel.model import Model
 
 _SIGNATURE = (
     "void(i8[::1], f8[::1], f8[::1], i8[::1], i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1],"
-    " f8[:, ::1], f8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], f8[:, :, ::1])"
+    " f8[:, ::1], f8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1])"
 )
 _TRACED = 10  # where the plan's list of traced rows starts
 
@@ -131,11 +131,13 @@ def _fly(
     trace: np.ndarray,
     changes: np.ndarray,
     queue: np.ndarray,
+    chosen: np.ndarray,
 ) -> None:
     """`parameters` has a row for each case of each row of `constants`.
 
     `changes` is empty, or has for each command a gain, its centre, and the part of a sample by
     which it is late. `queue` is empty, or has two more slots than it is late by whole samples.
+    `chosen` is empty, or has the flights' numbers, counted from the first flight.
     """
     address, staged, continuous = plan[:3]
     flight_row, parameter_row, previous_row, result_row, status_row = plan[3:8]
@@ -175,6 +177,7 @@ def _fly(
         for i in range(lanes):
             number = first + min(i, count - 1)  # spare lanes repeat the last flight
             law, flight = divmod(number, flights)
+            flight = chosen[flight] if len(chosen) else flight
             w[flight_row * LANES + i] = flight
             _put(w, parameter_row, i, parameters, law * cases + (first_flight + flight) % cases)
             _put(w, constant_row, i, constants, law)

@@ -144,6 +144,7 @@ class PhaseKernel:
         trace: np.ndarray | None,
         remembered: np.ndarray | None = None,
         variation: Variation = _UNVARIED,
+        chosen: Sequence[int] = (),
     ) -> np.ndarray:
         """Fly `clock.flights` flights for each row of `constants`.
 
@@ -173,6 +174,7 @@ class PhaseKernel:
             results,
             _NO_TRACE if trace is None else trace,
             *self._command_changes(variation, settings, clock),
+            np.array(chosen, dtype=np.int64),
         )
         if self._narrow_steps:
             self._narrow_steps -= results[self.columns.steps].sum()

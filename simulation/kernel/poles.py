@@ -20,6 +20,15 @@ _GROWTH = 10.0  # of a rate beside the zero, over its sizes in the step, that ma
 _Point = Mapping[str, Lanes]
 
 
+def crosses_zero(w: Workspace, start: _Point, end: _Point) -> Lanes:
+    """Whether a divisor changes sign, which is cheap to ask at every step."""
+    return _product(w, start) * _product(w, end) < 0.0 if w.model.divisors else w.block.lanes(False)
+
+
+def _product(w: Workspace, point: _Point) -> Lanes:
+    return reduce(operator.mul, map(w.evaluator(w.felt(point)), w.model.divisors))
+
+
 def jumps_pole(w: Workspace, start: _Point, end: _Point, slopes: Sequence[Lanes]) -> Lanes:
     """`slopes` are those of t and the states at `start`."""
     model = w.model
@@ -30,12 +39,8 @@ def jumps_pole(w: Workspace, start: _Point, end: _Point, slopes: Sequence[Lanes]
         moving = (*model.signals, *model.delays)
         return {**start, **{n: fma(share, end[n] - start[n], start[n]) for n in moving}}
 
-    def product(point: _Point) -> Lanes:
-        return reduce(operator.mul, map(w.evaluator(w.felt(point)), model.divisors))
-
     w["pole"] = 0.0
-    older, newer = product(start), product(end)
-    crossed = older * newer < 0.0
+    older, newer, crossed = _product(w, start), _product(w, end), crosses_zero(w, start, end)
     with w.block.if_any(crossed):
         if model.event:  # which may lie on the pole itself, as a range of 0 does
             crossed &= w.evaluator(end)(model.event) > 0.0
@@ -43,7 +48,7 @@ def jumps_pole(w: Workspace, start: _Point, end: _Point, slopes: Sequence[Lanes]
         for _ in range(_SECANT_STEPS):
             root = share - newer * (share - before) / (newer - older)
             before, share = share, select(abs(root) < math.inf, vm.clip(root, 0.0, 1.0), share)
-            older, newer = newer, product(on_chord(share))
+            older, newer = newer, _product(w, on_chord(share))
         beside, h = w.evaluator(w.felt(on_chord(share + _BESIDE))), end["t"] - start["t"]
         steep = [
             h * abs(beside(model.rates[j]))

@@ -6,7 +6,7 @@ from functools import reduce
 
 from psp_control.psp.formula.lanes import Lanes, fma, select
 from psp_control.simulation.kernel.judging import before_sample
-from psp_control.simulation.kernel.poles import jumps_pole
+from psp_control.simulation.kernel.poles import crosses_zero, jumps_pole
 from psp_control.simulation.kernel.workspace import Workspace
 
 # The most that a state's bend, h |k1 - k2 - k3 + k4|, may be, in sizes of that state.
@@ -26,14 +26,15 @@ def mark_unresolved(
     w: Workspace, bends: Mapping[int, Lanes], stages: _Points, slopes: Sequence[Lanes]
 ) -> None:
     """`bends` goes by column, and `stages` begins with the step's start, which has `slopes`."""
-    w["unresolved"] = select(jumps_pole(w, stages[0], before_sample(w), slopes), 1.0, 0.0)
+    w["unresolved"] = 0.0
+    start, end = stages[0], before_sample(w)
     suspect = (abs(bend) > w.setting(f"size{j}") * _MOST_BEND_AT_POLE for j, bend in bends.items())
-    with w.block.if_any(_any(w, suspect)):
+    with w.block.if_any(_any(w, suspect) | crosses_zero(w, start, end)):
         most = select(w["doubted"] > 0.0, _MOST_BEND_IN_DOUBT, _MOST_BEND)
-        most = select(_at_pole(w, [*stages, before_sample(w)]), _MOST_BEND_AT_POLE, most)
+        most = select(_at_pole(w, [*stages, end]), _MOST_BEND_AT_POLE, most)
         sizes = {j: fma(_PRESENT_SHARE, abs(w["now", j]), w.setting(f"size{j}")) for j in bends}
         bent = _any(w, (abs(bend) > sizes[j] * most for j, bend in bends.items()))
-        w.update("unresolved", bent, 1.0)
+        w["unresolved"] = select(bent | jumps_pole(w, start, end, slopes), 1.0, 0.0)
 
 
 def _at_pole(w: Workspace, points: _Points) -> Lanes:

@@ -49,6 +49,8 @@ def test_lanes_chunks_and_recording_change_nothing(case, stride):
         flights = Flights(5, 10 + first, many, True, stride)
         apart = simulator.run(programs, rows[[row]], flights, True, Recording(1, 50, 300))
         np.testing.assert_array_equal(table(apart), expected[row, first : first + many])
+    chosen = simulator.run(programs, rows, Flights(5, 3, 1, True, stride, numbers=(32, 10, 17)))
+    np.testing.assert_array_equal(table(chosen).reshape(4, 3, -1), expected[:, [22, 0, 7]])
 
 
 @pytest.mark.parametrize("case", ["held", "closest approach"])
