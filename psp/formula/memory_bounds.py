@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 
-from psp_control.psp.formula.evaluate import interpret
 from psp_control.psp.formula.finiteness import DEFAULT_EFFORT, Box, Finiteness, prove_finite
 from psp_control.psp.formula.interval_math import MayNotBeFinite, magnitude
-from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS
 from psp_control.psp.formula.memory import opened, operators_in
 from psp_control.psp.formula.nodes import Formula
 from psp_control.psp.formula.printer import to_text
+from psp_control.psp.formula.tape import enclosure_of
 
 MOST_SAMPLES = 1e9  # since a reset, for which an integral is bounded: 11 days at 1 kHz
 
@@ -21,7 +20,7 @@ def prove_finite_in_any_order(
     for operator in operators_in(formulas):
         signal = opened(operator.args[:1])[0]
         try:
-            low, high = interpret(signal, ranges, INTERVAL_OPERATIONS, lambda x: (x, x))
+            low, high = enclosure_of(signal, ranges)
         except MayNotBeFinite:
             return Finiteness("unknown", None, operator, "no bound on its signal was found")
         if operator.op == "integral":

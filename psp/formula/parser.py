@@ -2,13 +2,12 @@
 
 import math
 import re
-import textwrap
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import reduce
-from typing import NoReturn
 
 from psp_control.psp.errors import InputError, suggest
+from psp_control.psp.formula.cursor import USE_A_POINT, WRITE_WHERE, Cursor
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.functions import DEFINITIONS
 from psp_control.psp.formula.memory import MEMORY_OPERATORS
@@ -22,11 +21,10 @@ from psp_control.psp.formula.nodes import (
     Name,
     call,
     depth,
-    is_condition,
 )
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tables import Table
-from psp_control.psp.formula.tokens import Token, plain, tokenize
+from psp_control.psp.formula.tokens import Token, plain
 
 MAX_LENGTH = 20_000  # characters
 MAX_NESTING = 64  # brackets, signs and powers inside each other
@@ -40,10 +38,9 @@ RESERVED = frozenset(
     | {"abs", "sign", "floor", "tanh", "min", "max", "pi", "π"}
 )
 
-_WHERE = "Write where(condition, a, b), as in where(x > 0, a, b)."
 _OTHER_SPELLINGS = {
     **dict.fromkeys(
-        ("if", "If", "IF", "iif", "ifelse", "if_else", "Piecewise", "piecewise"), _WHERE
+        ("if", "If", "IF", "iif", "ifelse", "if_else", "Piecewise", "piecewise"), WRITE_WHERE
     ),
     "ln": "Write log(x).",
     "pow": "Write x^y.",
@@ -52,19 +49,6 @@ _OTHER_SPELLINGS = {
     "sgn": "Write sign(x).",
     "log10": "Write log(x)/log(10).",
 }
-_OTHER_SIGNS = {
-    "°": "Angles are in radians: write 90*pi/180.",
-    "√": "Write sqrt(x).",
-    "|": "Write abs(x), or the word 'or' between conditions.",
-    "||": "Write the word 'or'.",
-    **dict.fromkeys(("&", "&&"), "Write the word 'and'."),
-    **dict.fromkeys("!~", "Write the word 'not'."),
-    **dict.fromkeys(
-        ("=", "==", "!=", "~="), "Compare with <, <=, > or >=, as in abs(a - b) < 0.01."
-    ),
-    ":": _WHERE,
-}
-_DECIMAL_COMMA = "For a decimal, use a point: 1.5, not 1,5."
 
 
 def parse(
@@ -96,7 +80,7 @@ def parse_printed(text: str, known: Collection[str] | None = None) -> Formula:
     return parse(text, known)
 
 
-class _Parser:
+class _Parser(Cursor):
     def __init__(
         self,
         text: str,
@@ -104,30 +88,12 @@ class _Parser:
         printed: bool = False,
         tables: Mapping[str, Table] | None = None,
     ) -> None:
+        super().__init__(text)
         self.tables = tables
-        self.text = text
         self.known = known
         self.printed = printed
-        self.tokens = tokenize(text)
-        self.position = 0
         self.nesting = 0
         self.values: dict[int, float] = {}  # by id, of the parts that hold numbers only
-
-    @property
-    def next(self) -> Token:
-        return self.tokens[self.position]
-
-    def take(self, *signs: str) -> str | None:
-        if self.next.kind == "sign" and self.next.text in signs:
-            self.position += 1
-            return self.tokens[self.position - 1].text
-        return None
-
-    def fail(self, cause: str, mend: str, token: Token | None = None) -> NoReturn:
-        start = (token or self.next).start
-        first, last = max(0, start - 40), start + 40
-        excerpt = "..." * (first > 0) + self.text[first:last] + "..." * (last < len(self.text))
-        raise InputError(f"{cause} at column {start + 1} of {excerpt!r}. {mend}")
 
     def whole(self) -> Formula:
         if self.next.kind == "end":
@@ -137,27 +103,6 @@ class _Parser:
             self.unexpected()
         self.need_number(formula, first)
         return formula
-
-    def unexpected(self) -> NoReturn:
-        token, before = self.next, self.tokens[self.position - 1]
-        if token.kind == "end":
-            self.fail("a bracket is left open", "Add the missing ')'.")
-        if token.text == ")":
-            self.fail("a ')' has no '('", "Remove it, or add the '('.")
-        if token.text == ",":
-            self.fail("a comma stands outside a function's arguments", _DECIMAL_COMMA)
-        if token.text == "if" or (token.text == "?" and ":" in self.text):
-            self.fail(f"formulas have no {token.text!r}", _WHERE)
-        if token.kind == "other":
-            mend = _OTHER_SIGNS.get(token.text, "Formulas use + - * / ^ and ( ).")
-            self.fail(f"{token.text!r} is not allowed", mend)
-        if token.kind == before.kind == "number":
-            self.fail("two numbers follow each other", "A number has no spaces and one point.")
-        if before.text == "if":
-            self.fail("formulas have no 'if'", _WHERE, before)
-        if before.text == "not":
-            self.fail("'not' stands outside a condition", _WHERE, before)
-        self.fail("an operator is missing", f"To multiply, write {before.text}*{token.text}.")
 
     def apply(self, op: str, *args: Formula) -> Formula:
         for arg in args[{"where": 1, "and": 2, "or": 2, "not": 1}.get(op, 0) :]:
@@ -173,17 +118,6 @@ class _Parser:
             if not math.isfinite(value):
                 self.fail(f"the numbers before this point give {value}", "Keep them finite.")
             self.values[id(node)] = value
-        return node
-
-    def need_number(self, node: Formula, token: Token) -> None:
-        if is_condition(node):
-            mend = f"For 1 or 0, write where({textwrap.shorten(to_text(node), 60)}, 1, 0)."
-            self.fail("a condition stands where a number should", mend, token)
-
-    def need_condition(self, node: Formula, token: Token) -> Formula:
-        if not is_condition(node):
-            mend = "Compare it with <, <=, > or >=, as in x > 0."
-            self.fail("a number stands where a condition should", mend, token)
         return node
 
     def either(self) -> Formula:
@@ -272,10 +206,6 @@ class _Parser:
             self.fail("the number is too large", "The limit is 1.8e308.", token)
         return Const(float(token.text))
 
-    def close(self) -> None:
-        if not self.take(")"):
-            self.unexpected()
-
     def name(self, token: Token) -> Formula:
         if token.text in ("pi", "π"):
             return Const(math.pi)
@@ -285,7 +215,7 @@ class _Parser:
         if unknown and token.text in (self.tables or ()):
             self.fail(f"{token.text} is a table", f"Write {token.text}(...).", token)
         if self.known is not None and unknown:
-            special = {"e": "Write exp(x).", "if": _WHERE}
+            special = {"e": "Write exp(x).", "if": WRITE_WHERE}
             mend = special.get(token.text) or suggest(token.text, [*self.known, "pi"])
             self.fail(f"unknown name '{token.text}'", mend, token)
         return Name(token.text)
@@ -306,7 +236,7 @@ class _Parser:
             if name in (self.known or ()):
                 mend += f" To multiply, write {name}*(...)."
             if re.search(r"\d,\d", self.text[token.start : self.next.start]):
-                mend += f" {_DECIMAL_COMMA}"
+                mend += f" {USE_A_POINT}"
             self.fail(f"{name} takes {FUNCTIONS[name]} argument(s), not {len(args)},", mend, token)
         return self.apply(name, *args)
 
@@ -321,7 +251,7 @@ class _Parser:
         first, args = self.next, self.arguments()
         if len(args) != 3:
             multiply = " To multiply, write where*(...)." * ("where" in (self.known or ()))
-            self.fail(f"where takes 3 arguments, not {len(args)},", _WHERE + multiply, token)
+            self.fail(f"where takes 3 arguments, not {len(args)},", WRITE_WHERE + multiply, token)
         return self.apply("where", self.need_condition(args[0], first), *args[1:])
 
     def memory_operator(self, token: Token) -> Formula:

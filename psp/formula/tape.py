@@ -168,6 +168,13 @@ class Part:
         return [[*cell[:side], half, *cell[side + 1 :]] for half in ((low, cut), (cut, high))]
 
 
+def enclosure_of(formula: Formula, box: Box) -> Interval:
+    """By one pass of interval arithmetic, which may raise `MayNotBeFinite`."""
+    tape = Tape(box)
+    part = Part(tape, [slot := tape.record(formula)])
+    return part.over(part.whole)[slot]
+
+
 def _range_of(name: str, low: float, high: float) -> Interval:
     if not low <= high:
         raise ValueError(f"the range of {name}, {low} to {high}, is empty")

@@ -30,7 +30,7 @@ def unit_warnings(problem: Problem) -> list[str]:
     if not any(declared.values()):
         return []
     file = _File(problem)
-    time = read_unit(problem.time_unit) or _time_unit(file, declared)
+    time = (problem.time_unit and read_unit(problem.time_unit)) or _time_unit(file, declared)
     return _Check(file, declared, time).warnings()
 
 

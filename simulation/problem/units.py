@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
+from importlib.util import find_spec
 from typing import Any
 
 from psp_control.psp.extras import import_extra
@@ -95,6 +96,17 @@ _UNPREFIXED = [
 _FAMILIAR = {*_UNPREFIXED} | {
     prefix + unit for unit, prefixes in _PREFIXED.items() for prefix in ("", *prefixes.split())
 }
+_BASES = ("[mass]", "[length]", "[time]")
+_EVERYDAY: dict[str, tuple[float, ...]] = {  # the scale, then the power of each base
+    "kg": (1, 1, 0, 0),
+    **{name: (scale, 0, 1, 0) for name, scale in (("mm", 1e-3), ("m", 1), ("km", 1e3))},
+    **{name: (scale, 0, 0, 1) for name, scale in (("s", 1), ("min", 60), ("h", 3600))},
+    **{name: (scale, 0, 0, 0) for name, scale in (("rad", 1), ("deg", math.pi / 180))},
+    "N": (1, 1, 1, -2),
+    "J": (1, 1, 2, -2),
+    "W": (1, 1, 2, -3),
+    "Pa": (1, 1, -1, -2),
+}
 _MASS_OR_NOT = ("g", "lb")  # also a load factor, and a force
 
 _PLAIN_FACTOR = 4.0  # up to this, a number such as 2 or 1/2 is not there to convert a unit,
@@ -153,15 +165,35 @@ class Unit:
 
 def read_unit(label: str) -> Unit | None:
     """None if it is unknown, or could mean two things."""
-    registry, text = _registry(), plain(label)
-    text = _RUN_TOGETHER.sub(_as_product, text)
+    text = _RUN_TOGETHER.sub(_as_product, plain(label))
     for pattern, meaning in _SPELLINGS.items():
         text = re.sub(pattern, meaning, text)
     if not text.strip() or len(text) > _LONGEST_LABEL or _AMBIGUOUS.search(text):
         return None
     if _UNCLEAR_DIVISOR.search(text.replace("**", "^")):
         return None
+    if find_spec("pint") and (unit := _everyday(text)):  # without Pint, no label is judged
+        return unit
+    return _by_pint(text)
+
+
+def _everyday(text: str) -> Unit | None:
+    """A plain product of `_EVERYDAY` units. Starting Pint would take a third of `psp check`."""
+    pieces = re.split(r"\s*([*/])\s*|\s+", text.strip())
     unit = Unit()
+    for sign, factor in zip([None, *pieces[1::2]], pieces[::2], strict=True):
+        found = re.fullmatch(r"(\w+)(?:\^(\d)|\^\((\d)\))?", factor)
+        if not found or found[1] not in (*_EVERYDAY, "1"):
+            return None
+        if found[1] != "1":
+            scale, *powers = _EVERYDAY[found[1]]
+            named = Unit({found[1]: 1.0}, _added(dict(zip(_BASES, powers, strict=True)), {}), scale)
+            unit *= named ** (float(found[2] or found[3] or 1) * (-1 if sign == "/" else 1))
+    return unit
+
+
+def _by_pint(text: str) -> Unit | None:
+    registry, unit = _registry(), Unit()
     try:
         # As floats, a tower of powers overflows at once. As integers it would take for ever.
         text = re.sub(r"(?<![\w.])\d[\w.]*", lambda number: repr(float(number[0])), text)

@@ -11,6 +11,7 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.finiteness import faults_in, find_jumps, prove_finite
 from psp_control.psp.formula.from_sympy import SympyReader
+from psp_control.psp.formula.memory_bounds import prove_finite_in_any_order
 from psp_control.psp.formula.nodes import Name
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
@@ -242,3 +243,8 @@ def test_a_command_goes_to_the_nearest_level():
     jets = Control("u", -1, 2, levels=(-1, 0, 2))
     commands = [-9, -0.51, -0.5, 0.99, 1, 9, NAN, math.inf]
     np.testing.assert_array_equal(jets.limit(np.array(commands)), [-1, -1, 0, 0, 2, 2, NAN, NAN])
+
+
+def test_a_switch_inside_an_operator_is_proved_too():
+    formula = parse("sqrt(lag(where(x > 0, sqrt(x), 0), 1))")
+    assert prove_finite_in_any_order([formula], BOX, 0.1).status == "proved"

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from psp_control import load_problem, problems
+from psp_control.simulation.problem import units
 from psp_control.simulation.problem.unit_check import unit_warnings
 
 EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*.toml"))
@@ -77,3 +78,10 @@ def test_one_mistake_gives_one_warning(rate, units, message):
 )
 def test_what_is_right_or_unknown_is_not_judged(rate, units):
     assert warnings_for(rate, **units) == []
+
+
+@pytest.mark.parametrize("label", [*units._EVERYDAY, "kg m^2/s^2", "1/min", "N*m", "deg / s^(2)"])
+def test_the_everyday_units_are_read_as_pint_reads_them(label):
+    quick, by_pint = units._everyday(label), units._by_pint(label)
+    assert (quick.powers, quick.dimensions) == (by_pint.powers, by_pint.dimensions)
+    assert quick.scale == pytest.approx(by_pint.scale, rel=1e-12)
