@@ -20,7 +20,7 @@ from psp_control.simulation.training.objective import candidate_of, taken_names
 _NODES_FOR_AN_INPUT, _NODES_BEYOND_LINEAR, _FEWEST_INPUTS = 4, 15, 3
 _NODES_FOR_A_STATE = 6  # such as + 2*derivative(x, 0.1)
 _LONG_FOR_ONE, _LONG_FOR_EACH = 60, 35  # controls, where length is no concern
-_BEYOND_A_SKETCH = 1.3  # times the nodes that the shortest sketch cannot do without
+_BEYOND_A_SKETCH = 1.35  # times the nodes that the shortest sketch cannot do without
 _PAPER_NODES = 150  # for each control; its tokens limit a law before this does
 _SLOWEST_FILTER = 0.25  # of the flight, at first
 

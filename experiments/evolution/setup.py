@@ -77,7 +77,11 @@ class SearchSetup(NamedTuple):
         """The optimum's flight, for a task that the textbook has no start for."""
         from psp_control.experiments.optimum.run import optimum_of
 
-        if self.flights.regulates or not {FIT, IMITATION} & set(self.plan.starts):
+        if (
+            self.flights.regulates
+            or self.flights.starts
+            or not {FIT, IMITATION} & set(self.plan.starts)
+        ):
             return Reference()
         try:
             best = optimum_of(self.problem, folder=folder)
@@ -131,8 +135,14 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         and not (given or settings.least_cost or constraints.memory)
     ):
         constraints = fitted_to(constraints, flights.sketches, len(inputs))
+    if limit_is_default and flights.starts:  # the textbook's law has to fit
+        constraints = constraints._replace(
+            max_size=max(constraints.max_size, flights.starts[0].size)
+        )
     constraints = constraints._replace(
-        may_grow=tuned and limit_is_default and not flights.regulates
+        may_grow=tuned
+        and limit_is_default
+        and (flights.textbook_is_local or not (flights.regulates or flights.starts))
     )
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
     usual = _USUAL_IN_GUIDANCE

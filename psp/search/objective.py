@@ -15,6 +15,7 @@ from psp_control.psp.search.sketch import Sketch
 Samples = Mapping[str, np.ndarray]  # values that the inputs take together
 INTERVAL = "#interval"  # among samples: the time since the last, or 0 where a run starts
 COARSE_STEP = "it owes its score to the error of the integration step"  # a fault
+HARD_SEED = 2**62
 Run = list[list[float]]  # an ideal one to imitate, as plain data that only the task reads
 
 
@@ -62,6 +63,7 @@ class Cases(NamedTuple):
     first: int = 0
     strictness: float = 1.0  # a factor on the penalty
     reference: Run | None = None  # if given, the merit is the distance from it
+    hard: tuple[int, ...] = ()  # cases of HARD_SEED, whose penalty is added to the merit
 
 
 class Behaviour(Protocol):

@@ -20,6 +20,7 @@ from psp_control.simulation.theory.goals import Goal
 _FELT = 1e-3  # of an error's rate without a push; a smaller effect of the push is none
 _CLOSE, _USELESS = 0.06, 0.7  # errors of a fit, as shares of the whole pull
 _MOST_PARTS = 3
+_WEIGHTY = 0.3  # of the whole pull; a smaller part is optional
 _CLEAR_OF_ZERO = 0.1  # the least of an input over its largest, for a power of it to be safe
 _SLIGHT_POWER = 0.3
 
@@ -84,13 +85,17 @@ def descending_sketches(
             if pull.schedule:
                 name, usual, power = pull.schedule
                 scaled = call("/", Name(name), usual)
-                weight = call("*", weight, call("^", scaled, draft.slot(power, 0.3, 1.5, True)))
+                weight = call(
+                    "*", weight, call("^", scaled, draft.slot(power, 0.3, 1.5, abs(power) < 1))
+                )
             if sum(bool(fit.parts) for fit in pull.components) > 1:
                 weight = draft.term(f"pull_{names(pull.error)[0]}", weight)
-        strongest = max(pull.components, key=lambda fit: rms(cloud.of(fit.formula)))
+        whole = np.linalg.norm([rms(cloud.of(fit.formula)) for fit in pull.components])
         for own, fit in zip(addends, pull.components, strict=True):
             if fit.parts:
-                loose = draft.loosened(fit, 0.4, 2.5, certain=int(fit is strongest or not own))
+                sizes = abs(np.array(fit.gains)) * [rms(cloud.of(part)) for part in fit.parts]
+                certain = max(int(np.sum(sizes > _WEIGHTY * whole)), not own)
+                loose = draft.loosened(fit, 0.4, 2.5, certain)
                 own.append(call("*", weight, loose))
     push = list(map(total, addends))
     if not drive.angles:

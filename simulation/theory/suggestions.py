@@ -58,9 +58,9 @@ def for_a_far_rest(
     taken: Collection[str],
     rest: np.ndarray,
     controls: np.ndarray,
-    holding: Sequence[Formula],
+    holding: Sequence[Sequence[Formula]],
 ) -> Suggestions:
-    """For a rest point of these states and controls, which the law `holding` cannot reach."""
+    """For a rest point of these states and controls, which the linear laws `holding` cannot reach."""
     if not _is_smooth(simulator):
         return Suggestions()
     with np.errstate(all="ignore"):
@@ -71,12 +71,12 @@ def for_a_far_rest(
         if drive is None or drive.angles:
             return Suggestions()
         energies = energies_of(cloud, drive, controls)[:_MOST_ENERGIES]
-        swing = Swing(cloud, rest, holding, controls, simulator.half_ranges)
-        terms = [swing.excess(energy) for energy in energies[:1]]
+        swings = [Swing(cloud, rest, law, controls, simulator.half_ranges) for law in holding]
+        terms = [swings[0].excess(energy) for energy in energies[:1]]
         terms += [
             lever.formula for energy in energies[:1] for lever in energy.levers if lever.parts
         ]
-        return Suggestions(list(swing.sketches(energies, taken)), terms)
+        return Suggestions([s for swing in swings for s in swing.sketches(energies, taken)], terms)
 
 
 def _is_smooth(simulator: Simulator) -> bool:

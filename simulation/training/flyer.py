@@ -8,7 +8,7 @@ import numpy as np
 from psp_control.psp.formula.nodes import FUNCTIONS, Call, names, walk
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.tables import Table
-from psp_control.psp.search.objective import Cases, Measurement, Scores, least_squares
+from psp_control.psp.search.objective import HARD_SEED, Cases, Measurement, Scores, least_squares
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.problem.model import Problem
@@ -19,6 +19,7 @@ from psp_control.simulation.training.traces import Traces, recording_for
 if TYPE_CHECKING:
     from psp_control.simulation.training.objective import FlightObjective
 
+_HARD_WEIGHT = 0.3  # of the hard flights together, beside the others
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
 # Counted work, in seconds on a typical core: of a call, and in a step of each node of the law.
 _CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
@@ -46,8 +47,9 @@ class Flyer:
         flights, problem = self._flights(cases), self.objective.problem
         results = self._run(rows, flights, recording)
         found = self._assessed(results, rows, cases)
-        if scenarios := self.objective.scenarios:
-            found = _joined([found, *[self._in(scenario, rows, cases) for scenario in scenarios]])
+        further = [self._in(scenario, rows, cases) for scenario in self.objective.scenarios]
+        further += [self._on_hard_cases(rows, cases)] if cases.hard else []
+        found = _joined([found, *further]) if further else found
         behaviour = Traces(self.objective, problem, flights, results, rows) if watch else None
         return found._replace(behaviour=behaviour)
 
@@ -85,6 +87,16 @@ class Flyer:
         return scenario.weighed(
             self._assessed(self._run(rows, flights, None), rows, cases), flights
         )
+
+    def _on_hard_cases(self, rows: np.ndarray, cases: Cases) -> Measurement:
+        """They are the dearest flights too, so their cost is left out."""
+        flights = self._flights(cases._replace(seed=HARD_SEED, many=len(cases.hard)))
+        results = self._run(rows, flights._replace(numbers=cases.hard), None)
+        found = self._assessed(
+            results, rows, cases._replace(strictness=_HARD_WEIGHT * cases.strictness)
+        )
+        base = np.nan_to_num(found.base)
+        return found._replace(merit=found.merit - base, base=0 * base)
 
     def _imitate(self, rows: np.ndarray, cases: Cases) -> Measurement:
         assert cases.reference is not None

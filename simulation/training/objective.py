@@ -10,7 +10,6 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.finiteness import Box
-from psp_control.psp.formula.memory import has_memory
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, walk
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
@@ -27,7 +26,7 @@ from psp_control.psp.search.objective import (
 from psp_control.psp.search.sketch import Sketch
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.regulation import regulation_of
-from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
+from psp_control.simulation.baseline.lqr import local_lqr_laws, lqr_family, lqr_law
 from psp_control.simulation.flying.calibration import coarse_strides
 from psp_control.simulation.flying.flight import lives_on_step_error, scorer_for
 from psp_control.simulation.flying.scoring import Scorer
@@ -35,7 +34,9 @@ from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import flyable_program, make_law
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.theory.suggestions import Suggestions, for_a_far_rest, for_guidance
+from psp_control.simulation.tracking.course import course_of
 from psp_control.simulation.training.flyer import Flyer, model_work
+from psp_control.simulation.training.following import Following
 from psp_control.simulation.training.scenarios import (
     Scenario,
     biased_flights,
@@ -69,6 +70,9 @@ class FlightObjective:
         self.halvings = 0  # of the calibrated step
         regulation = regulation_of(problem) if list(inputs) != ["t"] else None
         self.regulates = regulation is not None
+        self.course = course_of(problem) if list(inputs) != ["t"] else None  # None unless it tracks
+        self.following: Following | None = None
+        guides = not (self.regulates or self.course)
         at_rest = regulation.inputs if regulation else {}
         self.inputs: Sequence[Signal] = [_signal(problem, n, at_rest.get(n)) for n in inputs]
         scorer = scorer_for(problem)
@@ -80,7 +84,7 @@ class FlightObjective:
         self.free: Sequence[Range] = [
             Range((p.low + p.high) / 2, (p.high - p.low) / 2) for p in problem.free
         ]
-        immaterial = _IMMATERIAL_IN_REGULATION if self.regulates else _IMMATERIAL_IN_GUIDANCE
+        immaterial = _IMMATERIAL_IN_GUIDANCE if guides else _IMMATERIAL_IN_REGULATION
         self.ranking = scorer.ranking._replace(immaterial=immaterial * demanding)
         self.strides: Sequence[int] = coarse_strides(scorer.simulator)
         self.model_work = model_work(problem)
@@ -94,7 +98,7 @@ class FlightObjective:
         self.offered: Sequence[Formula] = []
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
-        if demanding and self.random and not self.regulates and self.ranking.by_success:
+        if demanding and self.random and guides and self.ranking.by_success:
             self.scenarios = biased_flights(problem)
         self._standard = Standard(problem, self.regulates, {}, [], flight_work)
         self._first_envelope: Box | None = None
@@ -114,12 +118,14 @@ class FlightObjective:
         self._take_up_designs(memory)
         simulator, taken, found = self.scorer.simulator, taken_names(self.problem), Suggestions()
         if self.textbook_is_local and (rest := regulation_of(self.problem)):
-            holding = self.starts[0].program.written_out()
-            if not has_memory(holding, self.problem.last_controls):
+            holding = [
+                candidate_of(self.problem, law).lines for law in local_lqr_laws(self.problem)
+            ]
+            if holding:
                 found = for_a_far_rest(
                     simulator, self.inputs, taken, rest.state, rest.controls, holding
                 )
-        elif not self.regulates:
+        elif not (self.regulates or self.starts):
             found = for_guidance(simulator, self.inputs, taken)
         self.sketches, self.offered = found
 
@@ -127,13 +133,18 @@ class FlightObjective:
         """LQR gives the starts, the scales and the standard."""
         problem, designs = self.problem, []
         with suppress(InputError):
-            if self.regulates:
+            if self.course:
+                self.following = Following(self.course, memory)
+                designs = list(self.following.designs)
+            elif self.regulates:
                 designs = [lqr_law(problem, memory), *lqr_family(problem, memory)]
         if not designs:
             return
         starts = [candidate_of(problem, design).simplified() for design in designs]
         self.starts = list(dict.fromkeys(starts))
-        self.textbook_is_local = not mostly_arrives(problem, designs[0], self.random)
+        self.textbook_is_local = not (
+            self.course or mostly_arrives(problem, designs[0], self.random)
+        )
         costs = [self._cost(starts[0], stride) for stride in [*self.strides, 1]]
         errors = abs(np.array(costs[:-1]) - costs[-1]) / (abs(costs[-1]) + 1e-300)
         fine = [
@@ -145,7 +156,9 @@ class FlightObjective:
         if self.ranking.cost_scale:
             self.penalty_factor = scorer_for(problem).penalty_factor_for(scale)
             self.ranking = self.ranking._replace(cost_scale=scale)
-        if self.demanding:
+        if self.demanding and self.following:
+            self.scenarios = self.following.vary(self.disturbed, scale)
+        elif self.demanding:
             if not self.textbook_is_local:
                 self.scenarios = scenarios_for(problem, designs, self.disturbed, scale)
             gains = margins_kept_by(problem, designs[0])
@@ -162,6 +175,8 @@ class FlightObjective:
         law = self._reading_every_input(candidate)
         if self.demanding:
             found = self._standard.inspect(law, depth, stride)
+            if self.following:
+                found = self.following.inspected(law, depth, found, self._flight_work)
         else:
             found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
         if depth < Depth.FRONT or found.fault:

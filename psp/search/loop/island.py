@@ -11,6 +11,7 @@ from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.finishing.certify import certify, score_exactly
 from psp_control.psp.search.finishing.presentation import tolerable_loss
 from psp_control.psp.search.loop.front import score_to_beat, with_entries
+from psp_control.psp.search.loop.hard_cases import hard_cases
 from psp_control.psp.search.loop.population import MATURE_LEVEL, Breeding, start_of
 from psp_control.psp.search.loop.state import Population, State
 from psp_control.psp.search.objective import Cases, Objective
@@ -22,6 +23,8 @@ _FIRST_LEVEL_WORK, _LEVEL_WORK_RATIO = 0.45, 3.0
 _CERTIFYING_SHARE = 0.2  # of a task's work and cases
 _PENALTY_IN_REACH = 0.2  # of the merit; a law with more misses its targets by far
 _EXACT_ITERATIONS = 5
+_MANY_CASES, _LONG_TASK = 256, 0.15  # for which a search for hard cases pays
+_LEADERS_START = 3.0  # times as likely as it would be, is the start that the leader had
 
 
 class Task(NamedTuple):
@@ -33,6 +36,7 @@ class Task(NamedTuple):
     leads: bool  # the leader is never given up
     work: float
     cases: float
+    favoured: str  # the name of the start that has done best so far
 
 
 class Report(NamedTuple):
@@ -65,6 +69,7 @@ class _Island:
             self._take_up_given_laws()
         if not self.population.work or (self._outrun() and not self.task.leads):
             self.population = self._newcomer()
+        self._renew_hard_cases()
         while not evaluator.spent:
             if self.population.work >= self._age_to_move_on() and self.population.members:
                 self._move_on()
@@ -102,6 +107,20 @@ class _Island:
                 breeding.adopt(guess)
         self.population = breeding.population()
 
+    def _renew_hard_cases(self) -> None:
+        """By the population and the round alone, so that its copies stay comparable."""
+        population, objective = self.population, self.task.objective
+        worth_it = objective.choosing_cases >= _MANY_CASES and self.task.work >= _LONG_TASK
+        if not (worth_it and population.level and (fitting := self._fitting())):
+            return
+        best, stride = fitting[-1].candidate(), self._breeding().judging.stride
+        hard = hard_cases(self.evaluator, best, population.hard, stride, self.state.round)
+        if hard != population.hard:
+            self.population = population.model_copy(update={"hard": hard})
+            breeding = self._breeding()
+            breeding.score_again()
+            self.population = breeding.population()
+
     def _age_to_move_on(self) -> float:
         if self.population.imitating:
             return start_of(self.plan, self.population).imitation_work
@@ -132,7 +151,10 @@ class _Island:
     def _newcomer(self) -> Population:
         objective, starts = self.task.objective, {start.name: start for start in self.plan.starts}
         chances = [(name, s.chance(objective, self.state.reference)) for name, s in starts.items()]
-        start = starts[self.context.draw(tuple(pair for pair in chances if pair[1]))]
+        weights = [
+            (n, c * _LEADERS_START if n == self.task.favoured else c) for n, c in chances if c
+        ]
+        start = starts[self.context.draw(tuple(weights))]
         return Population(start=start.name, imitating=start.imitation_work > 0)
 
     def _record(self) -> float:
@@ -170,7 +192,7 @@ class _Island:
         if self.population.imitating:
             return
         score, failing, done = self.population.score, None, []
-        before = evaluator.work
+        before, by_success = evaluator.work, evaluator.objective.ranking.by_success
         for member in [member for member in reversed(fitting) if not member.certified]:
             entry = self._certify(member)
             done.append(member)
@@ -178,7 +200,7 @@ class _Island:
                 failing = 1.0 if entry.fault else entry.failing
             if entry.size <= self.context.constraints.max_size and math.isfinite(entry.score):
                 self.state = with_entries(self.state, [entry])
-                if not entry.fault:
+                if not entry.fault and (entry.failing < 1 or not by_success):
                     score = entry.rank if score is None else min(score, entry.rank)
             if evaluator.work >= before + work or evaluator.cases >= evaluator.most_cases:
                 break

@@ -13,7 +13,7 @@ from psp_control.psp.search.context import Context
 from psp_control.psp.search.evaluator import FIRST_TRAINING_SEED, JUDGING_SEED
 from psp_control.psp.search.loop.front import front_of, score_to_beat
 from psp_control.psp.search.loop.state import Population
-from psp_control.psp.search.objective import Cases, Depth, Reference
+from psp_control.psp.search.objective import Cases, Depth, Measurement, Reference
 from psp_control.psp.search.plan import Plan
 from psp_control.psp.search.sampling import samples_by_line
 from psp_control.psp.search.starts.random_laws import RANDOM
@@ -63,6 +63,7 @@ class Breeding:
             _at(_TRAINING_CASES, level),
             _at(objective.strides, _at(halvings, level)),
             strictness=population.strictness,
+            hard=tuple(population.hard),
             reference=reference.run if reference and population.imitating else None,
         )
         self._reference = reference or Reference()
@@ -124,6 +125,15 @@ class Breeding:
                 with self.evaluator.unhurried():
                     self.adopt(member.candidate(), member.envelope)
 
+    def score_again(self) -> None:
+        """After a change of the hard cases, which leaves the laws as sound as they were."""
+        members = []
+        for member in self.members:
+            found = self.evaluator.measure(member.candidate(), self.judging)
+            merit = float(found.means[0])
+            members.append(member._replace(score=merit + member.handicap, penalty=_penalty(found)))
+        self.members = front_of(members)
+
     def admit(self, law: Candidate) -> bool:
         """Judge a law, and keep it if it is the best of its size. False if it is not sound."""
         context, law = self.context, law.simplified()
@@ -141,8 +151,7 @@ class Breeding:
         if not context.evolving:  # a given form is tuned even if it cannot be made sound
             handicap = min(handicap, 1.0)
         handicap *= abs(merit - context.objective.ranking.origin) if handicap < math.inf else 1
-        penalty = float(np.nan_to_num(merit - found.base.mean(), posinf=0.0))
-        judged = (merit + handicap, penalty, handicap, dict(envelope))
+        judged = (merit + handicap, _penalty(found), handicap, dict(envelope))
         member = Member(texts, law.free, law.size, *judged, terms=law.terms)
         self.members = front_of([*self.members, member])
         return not fault
@@ -242,6 +251,10 @@ def with_strictness(population: Population, strictness: float) -> Population:
         for m in population.members
     )
     return population.model_copy(update={"members": members, "strictness": strictness})
+
+
+def _penalty(found: Measurement) -> float:
+    return float(np.nan_to_num(found.means[0] - found.base.mean(), posinf=0.0))
 
 
 def _at(schedule: Sequence[int], place: int) -> int:

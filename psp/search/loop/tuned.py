@@ -32,17 +32,26 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
     rivals = plan.islands - leading
     populations = state.populations + [Population()] * (1 + rivals - len(state.populations))
     shared = state.model_copy(update={"populations": [], "history": []})
+    favoured = populations[0].start if populations[0].level >= MATURE_LEVEL else ""
     tasks = [
-        Task(objective, plan, shared, number, own, number < leading, work, cases / plan.islands)
+        Task(
+            objective,
+            plan,
+            shared,
+            number,
+            own,
+            number < leading,
+            work,
+            cases / plan.islands,
+            favoured,
+        )
         for number, own in enumerate(populations[:1] * leading + populations[1 : 1 + rivals])
     ]
     reports: list[Report] = list(spread(run_island, tasks))
     state = with_entries(state, [entry for report in reports for entry in report.entries])
     leader = _merged(populations[0], [report.population for report in reports[:leading]])
     populations = [leader, *(r.population for r in reports[leading:]), *populations[1 + rivals :]]
-    populations.sort(
-        key=lambda population: math.inf if population.score is None else population.score
-    )
+    populations.sort(key=_standing)
     records = [list(merits) for merits in state.records]
     for report in reports[max(leading - 1, 0) :]:  # the leader counts once
         for level, merit in report.records:
@@ -58,6 +67,13 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
             "cases": state.cases + sum(report.cases for report in reports),
         }
     )
+
+
+def _standing(population: Population) -> tuple[float, float]:
+    """By its best exact score, and until it has one by its merit."""
+    members = [] if population.imitating else population.members
+    merit = members[-1].score if members else math.inf
+    return math.inf if population.score is None else population.score, merit
 
 
 def _merged(before: Population, copies: Sequence[Population]) -> Population:

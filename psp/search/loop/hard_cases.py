@@ -1,0 +1,37 @@
+"""Find the rare cases that a good law comes nearest to failing.
+
+A law that has to fail less than once in a thousand cases learns little from a few dozen. So many
+are flown once, and the worst of them then join every set on which laws are tuned and judged.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from psp_control.psp.search.candidate import Candidate
+from psp_control.psp.search.evaluator import Evaluator
+from psp_control.psp.search.objective import HARD_SEED, Cases
+
+_KEPT, _NEW = 24, 8  # cases; at most so many of them change at once
+_RARE = 0.25  # where more cases fail than this, any set has enough of them
+
+
+def hard_cases(
+    evaluator: Evaluator, law: Candidate, known: Sequence[int], stride: int, block: int
+) -> list[int]:
+    """The worst of a new block of cases, and of the `known` ones those that are still worst."""
+    prepared, row, many = (
+        evaluator.prepare(law.program),
+        law.row()[None],
+        evaluator.objective.choosing_cases // 2,
+    )
+    cases = Cases(HARD_SEED, many, stride, first=block * many, hard=tuple(known))
+    found = prepared.measure(row, cases)
+    widest = abs(found.misses[0]).max(axis=1, initial=0.0)
+    widest[~np.isfinite(found.merit[0])] = np.inf
+    fresh, old = widest[:many], widest[len(widest) - len(known) :]
+    if not fresh.any() or np.mean(fresh > 1) > _RARE:
+        return list(known)
+    kept = [known[j] for j in np.argsort(-old, kind="stable")[: _KEPT - _NEW]]
+    new = (cases.first + np.argsort(-fresh, kind="stable")[: _KEPT - len(kept)]).tolist()
+    return sorted({*kept, *new})
