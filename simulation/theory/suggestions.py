@@ -60,7 +60,7 @@ def for_a_far_rest(
     controls: np.ndarray,
     holding: Sequence[Sequence[Formula]],
 ) -> Suggestions:
-    """For a rest point of these states and controls, which the linear laws `holding` cannot reach."""
+    """For a rest point of these states and controls, which the laws `holding` cannot reach."""
     if not _is_smooth(simulator):
         return Suggestions()
     with np.errstate(all="ignore"):
