@@ -1,6 +1,6 @@
-"""Files that release 0.1.0 wrote, and the figures that it gave for them.
+"""Files that earlier releases wrote, and the figures that those gave for them.
 
-The run is a closed-loop search under noise and dispersion, stopped by Ctrl-C before its budget.
+The run of 0.1 is a closed-loop search under noise and dispersion, stopped by Ctrl-C before its budget.
 """
 
 import math
@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import psp_control
+from psp_control.experiments.evolution.checkpoint import read_checkpoint
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RUN, LAW = FIXTURES / "run-format-1-disturbed", FIXTURES / "law-format-1.json"
@@ -40,4 +41,22 @@ def test_the_interrupted_search_goes_on_from_its_checkpoint(tmp_path):
         psp_control.resume(folder, jobs=1, progress=stop_after_two_rounds)
     assert 156_464 <= flights[0] < flights[1]
     assert stop.value.run.summary["success"]
+    assert list(folder.glob("*damaged*")) == []
+
+
+def test_a_run_of_release_0_2_opens_and_its_populations_go_on(tmp_path):
+    folder = shutil.copytree(FIXTURES / "run-format-2", tmp_path / "run")
+    assert psp_control.simulate(folder).cost == pytest.approx(1009.169507665196)
+    before = psp_control.load_run(folder)
+    assert before.law.lines == before.summary["law"]
+    starts = [population.start for population in read_checkpoint(folder).populations]
+    assert starts == ["fit", "random", "random", "fit"]
+
+    def stop(progress):
+        assert progress.flights > before.summary["flights"]
+        raise KeyboardInterrupt
+
+    with pytest.raises(psp_control.Interrupted) as stopped:
+        psp_control.resume(folder, flights=10**6, jobs=1, progress=stop)
+    assert stopped.value.run.front[-1].score <= before.front[-1].score
     assert list(folder.glob("*damaged*")) == []

@@ -113,7 +113,7 @@ def test_the_energy_of_a_two_link_arm_is_found_and_the_motor_works_on_the_should
 
 
 def test_an_orbit_grows_by_thrust_along_it_and_stretches_by_thrust_at_its_ends():
-    """Gauss's equations, on a nearly round orbit: de/dt goes with 2 cos f along it, and sin f out."""
+    """By Gauss's equations for a round orbit, de/dt goes with 2 cos f along it, and sin f out."""
     problem = example("spiral")
     cloud = cloud_of(problem, [3000, 0.02, np.pi, 5], [15000, 0.03, 0, 300], angles=["f"])
     size, shape = pulls_of(cloud, drive(cloud), goals_of(problem))

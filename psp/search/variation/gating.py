@@ -6,8 +6,11 @@ import numpy as np
 
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, replace_at, size
 from psp_control.psp.search.candidate import Candidate
+from psp_control.psp.search.context import Context
 from psp_control.psp.search.evaluator import EDIT_WORK
 from psp_control.psp.search.sampling import sampled, typical
+from psp_control.psp.search.tuning.effort import Effort, Tuned
+from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
 from psp_control.psp.search.tuning.swarming import swarm_tuner
 from psp_control.psp.search.variation.growing import graft_sites
 from psp_control.psp.search.variation.mutation import Mutation
@@ -15,7 +18,8 @@ from psp_control.psp.search.variation.parent import Parent
 from psp_control.psp.search.variation.screening import best_guess
 from psp_control.psp.search.variation.sites import Site
 
-_GATES_TRIED = 12
+_GATES_TRIED = 8
+_GAINS = (-1.0, -0.3, 0.3, 1.0)  # of a new branch, in the size of the part that it relieves
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the samples that lie under a threshold
 _LEAST_GROWTH = 5  # nodes of `where(x > 1, 2, ...)`
 
@@ -29,13 +33,14 @@ def gate(parent: Parent) -> Candidate | None:
     for _ in range(_GATES_TRIED):
         line = parent.some_line()
         site = context.one_of(graft_sites(parent.law, line))
-        watched, other = _watched(parent, line), _other_branch(parent, site)
-        context.evaluator.work += 2 * EDIT_WORK
-        if size(watched) + size(other) + 3 > parent.room:
+        watched, others = _watched(parent, line), _other_branches(parent, site)
+        context.evaluator.work += 4 * EDIT_WORK
+        if size(watched) + size(others[0]) + 3 > parent.room:
             continue
         thresholds = np.quantile(sampled(watched, parent.samples[line]), _SHARES).tolist()
         side, whole = context.one_of("<>"), parent.law.lines[line]
-        gated = [call("where", call(side, watched, at), other, site.node) for at in thresholds]
+        tests = [call(side, watched, threshold) for threshold in thresholds]
+        gated = [call("where", test, other, site.node) for test in tests for other in others]
         guesses = [parent.law.with_line(line, replace_at(whole, site.path, g)) for g in gated]
         law, merit = best_guess(parent, guesses)
         if merit < best_merit:
@@ -53,16 +58,28 @@ def _watched(parent: Parent, line: int) -> Formula:
     return context.one_of([Name(signal.name), *distance, *terms[-1:], *terms[:1]])
 
 
-def _other_branch(parent: Parent, site: Site) -> Formula:
-    """For a whole command, that of another good law. Or else an input or a number."""
+def _other_branches(parent: Parent, site: Site) -> list[Formula]:
+    """For a whole command, that of another good law. Or else an input or 1, with several gains."""
     context, output = parent.context, site.line - len(parent.law.terms)
     others = [*context.donors, *(design.program for design in context.objective.starts[:1])]
     if others and output >= 0 and not site.path and context.rng.integers(2):
-        return context.one_of(others).written_out()[output]
+        return [context.one_of(others).written_out()[output]]
     samples = parent.samples[site.line]
-    gain = context.rng.normal() * typical(sampled(site.node, samples))
+    gains = (
+        np.array(_GAINS) * typical(sampled(site.node, samples)) * 2 ** context.rng.uniform(-1, 1)
+    )
+    if context.rng.integers(2):
+        return [Const(gain) for gain in gains.tolist()]
     signal = context.one_of(context.objective.inputs).name
-    return context.one_of([Const(gain), call("*", gain / typical(samples[signal]), Name(signal))])
+    return [call("*", gain / typical(samples[signal]), Name(signal)) for gain in gains.tolist()]
 
 
-GATE = Mutation("gate", gate, 0.015, swarm_tuner, blind=True)
+def _tune_branches_and_threshold(context: Context, law: Candidate, effort: Effort) -> Tuned:
+    """Slopes see the branches, and only a swarm sees the threshold."""
+    sloped = levenberg_marquardt(context, law, effort._replace(bar=math.inf))
+    return levenberg_marquardt(
+        context, swarm_tuner(context, sloped.candidate, effort).candidate, effort
+    )
+
+
+GATE = Mutation("gate", gate, 0.015, _tune_branches_and_threshold, blind=True)

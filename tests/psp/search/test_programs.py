@@ -110,7 +110,7 @@ def test_a_search_finds_a_term_that_two_outputs_share():
 def test_a_search_finds_a_gate():
     objective = fitting(lambda x, z: np.where(x > 2, 3 * z, -4))
     objective.ranking = Ranking(origin=-1.0, immaterial=1e-4)
-    found = searched(objective, 6000, max_size=12, functions=["where"])
+    found = searched(objective, 12_000, max_size=12, functions=["where"])
     assert found.score < 1e-3 and found.texts[-1].startswith("where(x")
 
 
