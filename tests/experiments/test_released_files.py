@@ -1,6 +1,6 @@
 """Files that earlier releases wrote, and the figures that those gave for them.
 
-The run of 0.1 is a closed-loop search under noise and dispersion, stopped by Ctrl-C before its budget.
+The run of 0.1 is a closed-loop search under noise and dispersion, which Ctrl-C stopped.
 """
 
 import math
