@@ -1,14 +1,16 @@
 """A law spelt in one language, piece by piece, for that language's template to arrange."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from psp_control.psp.export.expression import Dialect
 from psp_control.psp.export.identifiers import identifiers
-from psp_control.psp.formula.nodes import Formula, Name, names, parts, without_clip
+from psp_control.psp.formula.memory import operators_in, state_count
+from psp_control.psp.formula.nodes import Const, Formula, Name, names, parts, without_clip
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program import Program
-from psp_control.psp.formula.recurrence import STARTED, STATE, STEP
+from psp_control.psp.formula.recurrence import STARTED, STATE, STEP, Recurrence, lower
 from psp_control.psp.law import Control, Law
 
 Envelope = Mapping[str, tuple[float, float]]  # the range in which each input was checked
@@ -60,7 +62,7 @@ class _Listing:
         self.spelt, program = dict(self.own), law.program
         self.updates: dict[str, Formula] = {}
         if law.memory and dialect.state_prefix:
-            recurrence = law.recurrence
+            self.recurrence = recurrence = _with_named_gains(law)
             self.updates = {name: without_clip(f) for name, f in recurrence.updates.items()}
             commands = map(Name, recurrence.commands)
             program = Program(tuple(recurrence.steps), (*recurrence.steps.values(), *commands))
@@ -69,8 +71,9 @@ class _Listing:
 
     def _spell_memory(self) -> None:
         """A step that holds a term has the term's name."""
-        recurrence = self.law.recurrence
-        plain = identifiers([name.removeprefix(STEP) for name in recurrence.steps], str.isascii)
+        recurrence = self.recurrence
+        own = [name.removeprefix(STEP) for name in recurrence.steps if name.startswith(STEP)]
+        plain = identifiers(own, str.isascii)
         self.spelt |= {STEP + name: f"psp_{new}" for name, new in plain.items()}
         self.spelt |= {step: self.own[term] for term, step in recurrence.terms.items()}
         for name in recurrence.updates:
@@ -118,7 +121,7 @@ class _Listing:
             return None
         meanings = {
             name: f"the last {kept.name}" if isinstance(kept, Name) else to_text(kept)
-            for name, kept in self.law.recurrence.meanings.items()
+            for name, kept in self.recurrence.meanings.items()
         } | {STARTED: "1 after the first sample"}
         return {
             "states": [(name.removeprefix(STATE), meanings[name]) for name in self.updates],
@@ -133,3 +136,22 @@ class _Listing:
             low, high = (min(max(end, -most), most) for end in envelope[name])
             found.append((spell(low), self.spelt[name], spell(high)))
         return found
+
+
+def _with_named_gains(law: Law) -> Recurrence:
+    """The law's recurrence, with a first step for each term that is a number.
+
+    A time constant stays a number, since its filter's coefficient is worked out beforehand.
+    """
+    program = law.program
+    times = {n for op in operators_in(program.lines) for arg in op.args[1:] for n in names(arg)}
+    lines = dict(zip(program.terms, program.lines, strict=False))
+    gains = {name: f for name, f in lines.items() if isinstance(f, Const) and name not in times}
+    others = {name: line for name, line in lines.items() if name not in gains}
+    rest = Program(tuple(others), (*others.values(), *program.commands))
+    formulas, terms = rest.written_out(), rest.term_formulas()
+    timeless = any(names(arg) for op in operators_in(formulas) for arg in op.args[1:])
+    if timeless or state_count(formulas, law.lasts) != law.memory:
+        return law.recurrence
+    found = lower(formulas, law.controls, Const(law.period), law.inputs, terms=terms)
+    return replace(found, steps={**gains, **found.steps})

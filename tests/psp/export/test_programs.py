@@ -68,7 +68,7 @@ PROGRAMS = {
     "memory": (
         CASES / "thermostat.toml",
         """
-        τ = 0.3; double = T - 22; β = integral(double); first = derivative(double, τ) + β
+        τ = 0.3; k = 1; double = T - 22; β = integral(k*double); first = derivative(double, τ) + β
         on = where(not (-0.4 <= first < 0.4) or on >= 1 and β > 9, first + lag(double, τ), 0.8*on)
         """,
     ),
@@ -161,7 +161,8 @@ def test_sympy_and_latex(name):
 def test_a_term_is_a_local_variable_that_is_computed_once():
     source = CFiles(flown("q-law")[1]).source()
     assert "    const double da = a - 30000.0;\n" in source and source.count("30000") == 1
-    assert "    const double beta = psp_state->integral_1;\n" in CFiles(flown("memory")[1]).source()
+    source = CFiles(flown("memory")[1]).source()
+    assert "const double beta = psp_state->integral_1;" in source and "double k = 1.0;" in source
 
 
 @pytest.mark.parametrize(("name", "single"), [("swing-up", False), ("memory", True)])
@@ -242,3 +243,13 @@ def test_a_slot_in_a_term_is_one_constant():
 def test_a_parameter_that_differs_between_cases_is_not_frozen():
     with pytest.raises(InputError, match="'q' differs between the cases"):
         read_law(load_problem(CASES / "roll.toml"), "e/q")
+
+
+def test_phases_share_a_term():
+    problem = load_problem(CASES.parents[1] / "examples" / "two-stage.toml")
+    first, second = (control.name for control in problem.law_controls)
+    shared = read_law(problem, {"s": "0.3 + 0.01*t", first: "s", second: "-2*s"})
+    apart = read_law(problem, {first: "0.3 + 0.01*t", second: "-2*(0.3 + 0.01*t)"})
+    assert (shared.size, apart.size) == (9, 12)
+    assert fly(problem, shared).state == fly(problem, apart).state
+    assert module(numpy_module(shared))[second](10) == pytest.approx(-0.8)
