@@ -34,6 +34,8 @@ from psp_control.simulation.proof.rest import NotProvedError, design, stable_res
 
 TIME_LIMIT = 60.0  # seconds
 _MEASURING, _LONGEST_MEASURING = 0.1, 3.0  # of the time limit, and seconds: for the share
+_HASTY_MEASURING = 0.1  # seconds, after Ctrl-C
+_OVERRUN = 3.0  # the sample's last doubling, and a slow computer
 
 
 class ProofProgress(NamedTuple):
@@ -138,9 +140,9 @@ def _proved(
     try:
         ended = "finished" if search.grow(proof, begun + limit - measuring, watch) else "time limit"
     except KeyboardInterrupt:
-        ended = "interrupted"
+        ended, measuring = "interrupted", min(measuring, _HASTY_MEASURING)
     try:
-        simulated = search.simulated_volume(proof, measuring / 3)
+        simulated = search.simulated_volume(proof, measuring / _OVERRUN)
     except KeyboardInterrupt:
         simulated, ended = None, "interrupted"
     if not (proof.radius or proof.rounds):

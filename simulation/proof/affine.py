@@ -109,7 +109,7 @@ def _operate(work: Work, order: int, row: np.ndarray, number: float) -> None:
     operation, node, x, y, z = row[0], row[1], row[2], row[3], row[4]
     if operation == CONSTANT:
         return (
-            _set(work, node, number, 0.0) if abs(number) < HUGE else _set(work, node, 0, math.inf)
+            _set(work, node, number, 0.0) if abs(number) < HUGE else _set(work, node, 0.0, math.inf)
         )
     first, second, third = work.values[x], work.values[y], work.values[z]
     if operation == WHERE and (third[LOW] > 0.0 or third[HIGH] < 0.0):

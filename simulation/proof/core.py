@@ -5,6 +5,9 @@ a rest point, and no ripple between samples, if the mean of the plant's transiti
 regular: the motion over a period is that mean times the first rate.
 """
 
+from collections.abc import Iterator
+from itertools import product
+
 import numpy as np
 
 from psp_control.simulation.proof.layout import (
@@ -19,11 +22,15 @@ from psp_control.simulation.proof.machine import Machine
 from psp_control.simulation.proof.matrices import (
     Bounds,
     ellipsoid,
+    identity,
     inverse,
     length,
     norm,
     transition,
 )
+
+_MOST_KINKS, _WIDE = 6, 0.01  # entries taken at their ends, and their least share of the widest
+_PIECES = 64  # of a continuous loop's leg
 
 
 def slopes(machine: Machine, section: int, box: Bounds, shape: np.ndarray | float = 0.0) -> Bounds:
@@ -49,17 +56,43 @@ def _contracts(machine: Machine, model: Model, goal: Goal) -> bool:
     sample = slopes(machine, SAMPLE_SLOPES, Bounds.exactly(machine.padded(goal.rest)), whole)
     rates, step = slopes(machine, FLOW_SLOPES, way), slopes(machine, STEP_SLOPES, way)
 
+    if not (sample.finite and rates.finite):
+        return False
+
     # In units of the ellipsoid, the series of the exponential has terms of like size.
     units = 2.0 ** np.round(np.log2(way.radius))
     scaled = rates * (model.leg * units[None, :] / units[:, None])
     with_mean = scaled.rearranged(lambda a: np.pad(a, (0, size)))
-    both = transition(with_mean + Bounds.exactly(np.eye(2 * size, k=size)))
+    both = transition(with_mean + Bounds.exactly(np.eye(2 * size, k=-size)))
     flow = both[:size, :size] * (units[:, None] / units[None, :])
-    if not np.isfinite(inverse(both[:order, size : size + order])[1]):
+    if not np.isfinite(inverse(both[size : size + order, :order])[1]):
         return False
 
     shape = Bounds.exactly(goal.shape)
     back, slack = inverse(shape)
-    factor = norm(shape @ (step @ flow @ sample)[:own, :own] @ back) * slack
     drift = length(shape @ (centre[1][:own] - Bounds.exactly(goal.rest)))
-    return bool((factor + drift / goal.radius) * (1 + ROUNDING) < 1)
+    allowed = (1 - drift / goal.radius) / slack * (1 - ROUNDING)
+    onwards = shape @ (step @ flow)[:own]
+    if model.sampled:
+        corners = _corners(sample[:, :own], units[:, None] / units[None, :own])
+        return all(norm(onwards @ corner @ back) < allowed for corner in corners)
+    if norm(onwards @ back) < allowed:
+        return True
+    # At a kink: distances grow at a rate of at most (|I + dA| - 1)/d, for any d > 0.
+    stride = model.leg / _PIECES
+    corners = _corners(rates, units[:, None] / units[None, :])
+    moves = (norm(shape @ (identity(size) + corner * stride) @ back) * slack for corner in corners)
+    return all(np.exp((move - 1) * _PIECES) * (1 + ROUNDING) < allowed for move in moves)
+
+
+def _corners(matrix: Bounds, units: np.ndarray) -> Iterator[Bounds]:
+    """The matrix with its widest entries, those of kinks, at either end.
+
+    A norm is convex, so it is largest at one of these.
+    """
+    widths = (matrix.radius / units).ravel()
+    widest = [k for k in np.argsort(-widths)[:_MOST_KINKS] if widths[k] > _WIDE * widths.max()]
+    for sides in product((-1.0, 1.0), repeat=len(widest)):
+        ends, rest = np.zeros(matrix.radius.shape), matrix.radius.copy()
+        ends.flat[widest], rest.flat[widest] = sides * rest.flat[widest], 0.0
+        yield Bounds(matrix.middle, rest) + Bounds.exactly(ends)

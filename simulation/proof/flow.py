@@ -41,6 +41,7 @@ from psp_control.simulation.proof.layout import (
     Model,
     Tape,
     Work,
+    inlined,
     internal,
 )
 
@@ -105,7 +106,7 @@ def _transform(model: Model, work: Work) -> bool:
     return True
 
 
-@internal
+@inlined
 def _bound_at_once(tape: Tape, model: Model, work: Work, section: int) -> None:
     for i in range(work.vectors.shape[1]):
         work.vectors[MIDDLE, i] = work.vectors[POINT, i]
@@ -259,7 +260,7 @@ def _move(tape: Tape, model: Model, work: Work, step: float) -> bool:
     return _transform(model, work)
 
 
-@internal
+@inlined
 def begin_flow(tape: Tape, model: Model, work: Work) -> bool:
     """Find the rates from which the first tube is guessed."""
     _bound_at_once(tape, model, work, FLOW)

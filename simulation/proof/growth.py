@@ -39,7 +39,8 @@ class Growth:
 
     def gain(self, since: float) -> float:
         """The part of what it has proved that came after this share of its work."""
-        then = np.interp(since * self.work, *zip(*self.history, strict=True))
+        works, shares = np.array(self.history).T
+        then = float(np.interp(since * self.work, works, shares))
         return 1 - then / self.tiling.share if self.tiling.share else 1.0
 
     def _converge(self, places: np.ndarray) -> np.ndarray:

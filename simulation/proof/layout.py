@@ -4,13 +4,15 @@ Rounding is outward by midpoint and radius: every computed centre comes with a b
 rounding error, which is added to the radius.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
 OPTIONS = {"error_model": "numpy", "_nrt": False}  # no allocation, and so no reference counts
 internal = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+# LLVM optimises all that a function calls once more, so a thin wrapper compiles faster as text.
+inlined = njit(inline="always", **OPTIONS)
 
 # 2048 half units in the last place. The longest chain of operations, a series of 16 products of
 # 64 terms, loses under 1300 of them, and the C library's functions lose a few.
@@ -41,7 +43,9 @@ HUGE = 1e100  # a larger value counts as not finite, so that no product overflow
 ) = range(17)
 
 # Sections of a loop's tape. The flow gives the rates and then the constraints' margins.
-CONSTANTS, FIRST_SAMPLE, SAMPLE, FLOW, STEP, SAMPLE_SLOPES, FLOW_SLOPES, STEP_SLOPES = range(8)
+# They are NumPy's integers, since numba would compile a function anew for each plain one.
+_SECTIONS: Any = np.arange(8)
+CONSTANTS, FIRST_SAMPLE, SAMPLE, FLOW, STEP, SAMPLE_SLOPES, FLOW_SLOPES, STEP_SLOPES = _SECTIONS
 
 # Columns of `Work.values`. A node is CENTRE + slopes.(variables - MIDDLE), to within ERROR, and it
 # is between LOW and HIGH. BULK bounds the sum of the linear terms' magnitudes.

@@ -1,9 +1,14 @@
 """The functions that the tape lacks, written exactly in terms of those that it has."""
 
-from psp_control.psp.formula.nodes import Call, Const, Formula, call
+from functools import reduce
+from typing import Any
+
+from psp_control.psp.formula.evaluate import PYTHON_OPERATORS
+from psp_control.psp.formula.nodes import COMPARISONS, Call, Const, Formula, call
 from psp_control.psp.formula.tables import Table
 
 QUARTER_TURN = call("asin", 1.0)  # bounded like any other value, which math.pi/2 would not be
+_ZERO_AT_ZERO = ("abs", "sqrt", "sin", "tan", "asin", "atan", "sinh", "tanh")
 
 
 def in_simpler_terms(formula: Call) -> Formula | None:
@@ -27,9 +32,55 @@ def in_simpler_terms(formula: Call) -> Formula | None:
             return call("min", call("max", x, formula.args[1]), formula.args[2])
         case "sign":
             return _side_of_bounds(x) or call("where", x, 1.0, -1.0)
+        case "where" if _agree_on_switch(*formula.args):
+            return call("either", *formula.args)
+        case "*":
+            return _signed(formula)
         case "atan2":
             return _angle(*formula.args)
     return None
+
+
+def _signed(product: Call) -> Formula | None:
+    """sign(x) g, as in a drag, where g is 0 at the switch and so there is no jump."""
+    factors = _factors(product)
+    for k, factor in enumerate(factors):
+        if isinstance(factor, Call) and factor.op == "sign":
+            others = reduce(lambda a, b: call("*", a, b), factors[:k] + factors[k + 1 :])
+            branches = call(">", factor.args[0], 0.0), others, call("neg", others)
+            if _agree_on_switch(*branches):
+                return call("either", *branches)
+    return None
+
+
+def _factors(formula: Formula) -> list[Formula]:
+    if isinstance(formula, Call) and formula.op == "*":
+        return [factor for arg in formula.args for factor in _factors(arg)]
+    return [formula]
+
+
+def _agree_on_switch(condition: Formula, first: Formula, second: Formula) -> bool:
+    """Whether the branches are plainly equal, in exact arithmetic, where the two sides are."""
+    if not (isinstance(condition, Call) and condition.op in COMPARISONS):
+        return False
+    if isinstance(first, Const) and isinstance(second, Const):
+        return False
+    import sympy
+
+    side, other = sorted(condition.args, key=lambda arg: isinstance(arg, Const))
+
+    def exact(node: Formula, switched: bool = True) -> Any:
+        if switched and node == side:
+            return exact(other, False)
+        if not isinstance(node, Call):
+            return sympy.Rational(node.value) if isinstance(node, Const) else sympy.Symbol(*node)
+        args = [exact(arg, switched) for arg in node.args]
+        if node.op in ("+", "-", "*", "/", "neg"):
+            return PYTHON_OPERATORS[node.op](*args)
+        vanishes = node.op in _ZERO_AT_ZERO or (node.op == "^" and args[1].is_positive)
+        return args[0] if vanishes and args[0] == 0 else sympy.Function(repr(node.op))(*args)
+
+    return bool(exact(first) - exact(second) == 0)
 
 
 def _angle(y: Formula, x: Formula) -> Formula:

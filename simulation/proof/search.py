@@ -14,6 +14,9 @@ _SHRINK, _CORE_TRIALS = 4.0, 20
 _FIRST_FACTOR, _LAST_FACTOR = 4.0, 1.02  # by which an ellipsoid tries to outgrow the last
 _LEAST_WORK = 1.0  # seconds of work before a patch may count as finished
 _RECENT, _SLIGHT = 1 / 3, 0.01  # it is finished if two thirds of its work gained under 1 %
+_MOST, _PATIENT_WORK = 0.9, 20.0  # but only with this share proved, or after this much work
+_GLANCE = 0.02  # of the work so far, to estimate that share
+_ASIDE = 4.0  # starts that cannot all be covered get this much less work than the box
 _SAMPLES, _FIRST_SAMPLES = 2**15, 2**8  # of the box, for the simulated region
 
 
@@ -41,21 +44,30 @@ def grow(proof: Proof, deadline: float, watch: Callable[[], None]) -> bool:
     growing = [Growth(proof, BOX)]
     if np.isfinite(starts.half_widths).all():
         growing.insert(0, Growth(proof, STARTS))
+    patience = dict.fromkeys(growing, _LEAST_WORK)
     while growing and time.monotonic() < deadline:
         watch()
-        growth = min(growing, key=lambda growth: growth.work)
-        if not growth.advance() or _finished(growth):
+        growth = min(growing, key=lambda g: g.work * (_ASIDE if _lost_starts(g) else 1.0))
+        if not growth.advance():
             growing.remove(growth)
+        elif growth.work > patience[growth] and growth.gain(_RECENT) < _SLIGHT:
+            patience[growth] = 2 * growth.work
+            if _is_enough(growth):
+                growing.remove(growth)
     return not growing
 
 
-def _finished(growth: Growth) -> bool:
-    """The starts are worth any work while all may yet be covered. Otherwise the box holds them."""
-    if growth.name == STARTS and growth.proof.starts_in_box and growth.all_converge:
-        return False
-    if growth.name == STARTS and growth.work > _LEAST_WORK:
-        return True
-    return growth.work > _LEAST_WORK and growth.gain(_RECENT) < _SLIGHT
+def _lost_starts(growth: Growth) -> bool:
+    """Whether these are the starts, and cannot all be covered."""
+    return growth.name == STARTS and not (growth.proof.starts_in_box and growth.all_converge)
+
+
+def _is_enough(growth: Growth) -> bool:
+    """Gains also pause before a narrow passage, which only smaller cells get through."""
+    if growth.name == STARTS:
+        return _lost_starts(growth)
+    simulated = simulated_volume(growth.proof, _GLANCE * growth.work)
+    return growth.work > _PATIENT_WORK or growth.proof.volume() > _MOST * (simulated or math.inf)
 
 
 def _covering_radius(proof: Proof) -> float:

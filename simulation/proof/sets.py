@@ -29,6 +29,7 @@ from psp_control.simulation.proof.layout import (
     Model,
     Tape,
     Work,
+    inlined,
     internal,
 )
 
@@ -97,7 +98,7 @@ def in_cells(model: Model, goal: Goal, work: Work, whole: bool) -> bool:
     return not meets(goal.tree, low, high, EMPTY, work.trail)
 
 
-@internal
+@inlined
 def _fly(tape: Tape, model: Model, goal: Goal, work: Work, first: bool) -> tuple[int, int]:
     stride = max(_STRIDE * relative_size(model, work), _SHORTEST_STRIDE)
     stride, steps = math.inf if model.linear else stride, 1
