@@ -126,9 +126,8 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     if tuned:
         flights.learn_from_the_textbook(constraints.memory)
     limit_is_default = not (settings.max_size or problem.search.max_size)
-    flights.sketches = [
-        s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)
-    ]
+    allowed = [s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)]
+    flights.sketches = allowed
     if (
         flights.sketches
         and limit_is_default
@@ -144,6 +143,7 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         and limit_is_default
         and (flights.textbook_is_local or not (flights.regulates or flights.starts))
     )
+    flights.sketches = [s for s in allowed if s.size_with() <= constraints.largest]
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
     usual = _USUAL_IN_GUIDANCE
     if flights.textbook_is_local:

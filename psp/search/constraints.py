@@ -1,5 +1,6 @@
 """What a formula may be: its size, its functions, and the scale of its numbers."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from psp_control.psp.search.sampling import sampled
 
 _ALWAYS = frozenset({"+", "-", "neg"})
 _SATURATING = ("tanh", "atan")
+_OVERSIZE = 1.25  # a law may outgrow the limit this much, on its way to being pruned
 _MOST_OVERDRIVE = 1e3  # of a command or a soft limit's argument; beyond it is a switch
 _MOST_TURNS = 5.0  # that two terms of an angle may sweep in a flight
 LEAST_SHARE = 1e-4  # of a term in its sum, or of a soft limit's range
@@ -34,6 +36,11 @@ class Constraints(NamedTuple):
     beside: tuple[Formula, ...] = ()  # a form, whose own states count too
     may_grow: bool = False  # whether `max_size` is a default, which gives way to success
     term_names: tuple[str, ...] = ()  # that the search may give to terms of its own
+
+    @property
+    def largest(self) -> int:
+        """The most nodes in a population."""
+        return math.ceil(self.max_size * _OVERSIZE) + 2
 
     def allows(self, op: str) -> bool:
         if op in MEMORY_OPERATORS:

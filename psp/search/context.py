@@ -20,7 +20,6 @@ from psp_control.psp.search.tuning.effort import Tuner
 T = TypeVar("T")
 Weights = tuple[tuple[str, float], ...]  # relative chances, by name
 
-_OVERSIZE = 1.25  # a law may outgrow the limit this much, on its way to being pruned
 _PROOF_EFFORT = 60  # boxes, for the quick proof that an offspring is finite
 
 
@@ -54,11 +53,6 @@ class Context:
     def evolving(self) -> list[int]:
         """The outputs whose formulas may change."""
         return [output for output, usual in enumerate(self.objective.outputs) if usual.evolves]
-
-    @property
-    def largest(self) -> int:
-        """The most nodes in a population."""
-        return math.ceil(self.constraints.max_size * _OVERSIZE) + 2
 
     def finite(self, law: Candidate, envelope: Box | None) -> bool:
         """By a quick proof. Memory has no known range yet, and is left to the inspection."""

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from psp_control.simulation.training.objective import FlightObjective
 
 _HARD_WEIGHT = 0.3  # of the hard flights together, beside the others
+_MARGIN_WEIGHT = 30.0  # cost scales, for a loop at the edge of stability; so firm that it is met
+_MARGINS_CALL_WORK, _MARGIN_WORK = 7e-4, 4e-6  # of a call, and of each shortfall
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
 # Counted work, in seconds on a typical core: of a call, and in a step of each node of the law.
 _CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
@@ -34,6 +36,7 @@ class Flyer:
     def __init__(self, objective: "FlightObjective", program: Program) -> None:
         self.objective, self.scorer = objective, objective.scorer
         self.programs = self.scorer.simulator.compile(program)
+        self.shortfalls = objective.standard.margins.shortfalls(program)
         problem = objective.problem
         nodes = program.size / len(problem.phases)
         if self.programs[0].memory:  # an instruction does the work of two nodes
@@ -48,6 +51,11 @@ class Flyer:
         results = self._run(rows, flights, recording)
         found = self._assessed(results, rows, cases)
         further = [self._in(scenario, rows, cases) for scenario in self.objective.scenarios]
+        further += (
+            [self._short_of_margins(rows, cases, max(found.misses.shape[2], 1))]
+            if self.shortfalls
+            else []
+        )
         further += [self._on_hard_cases(rows, cases)] if cases.hard else []
         found = _joined([found, *further]) if further else found
         behaviour = Traces(self.objective, problem, flights, results, rows) if watch else None
@@ -70,6 +78,10 @@ class Flyer:
 
     def _assessed(self, results: list[PhaseResult], rows: np.ndarray, cases: Cases) -> Measurement:
         found = self.scorer.assess(results, cases.strictness * self.objective.penalty_factor)
+        if (cap := self.objective.runaway_cost) < np.inf:
+            excess = np.maximum(np.nan_to_num(found.base) - cap, 0.0)
+            spared = excess - cap * np.log1p(excess / cap)
+            found = found._replace(base=found.base - spared, merit=found.merit - spared)
         shape = (len(rows), len(found.merit) // len(rows))
         each = (*shape, found.misses.shape[1])
         return Measurement(
@@ -87,6 +99,16 @@ class Flyer:
         return scenario.weighed(
             self._assessed(self._run(rows, flights, None), rows, cases), flights
         )
+
+    def _short_of_margins(self, rows: np.ndarray, cases: Cases, width: int) -> Measurement:
+        """Further cases, whose misses tell how far the required margins are from being met."""
+        assert self.shortfalls is not None
+        scale = self.objective.ranking.cost_scale or self.scorer.cost_scale
+        short = np.sqrt(_MARGIN_WEIGHT * scale * cases.strictness) * self.shortfalls(rows)
+        work = _MARGINS_CALL_WORK + _MARGIN_WORK * short.size
+        # Folded to the width of a flight's misses, so that the flights need no padding.
+        short = np.pad(short, [(0, 0), (0, -short.shape[1] % width)]).reshape(len(rows), -1, width)
+        return least_squares(np.zeros(short.shape[:2]), short * np.sqrt(short.shape[1]), None, work)
 
     def _on_hard_cases(self, rows: np.ndarray, cases: Cases) -> Measurement:
         """They are the dearest flights too, so their cost is left out."""
@@ -123,6 +145,7 @@ class Flyer:
 def _joined(parts: list[Measurement]) -> Measurement:
     """Side by side, and scaled so that the mean over all their cases is the sum of their means."""
     counts = [part.merit.shape[1] for part in parts]
+    parts = [_with_misses(part, max(other.misses.shape[2] for other in parts)) for part in parts]
     gains = np.repeat([sum(counts) / count for count in counts], counts)
     merit, base, misses, slope, curvature = (
         np.concatenate(arrays, axis=1) for arrays in zip(*[part[:5] for part in parts], strict=True)
@@ -131,6 +154,13 @@ def _joined(parts: list[Measurement]) -> Measurement:
     return Measurement(
         merit * gains, base * gains, misses, slope * each, curvature * each, None, work
     )
+
+
+def _with_misses(part: Measurement, count: int) -> Measurement:
+    if not (more := count - part.misses.shape[2]):
+        return part
+    misses, slope, curvature = (np.pad(a, [(0, 0), (0, 0), (0, more)]) for a in part[2:5])
+    return part._replace(misses=misses, slope=slope, curvature=curvature)
 
 
 def model_work(problem: Problem) -> float:

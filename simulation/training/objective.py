@@ -96,11 +96,12 @@ class FlightObjective:
         self.starts: Sequence[Candidate] = []
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
+        self.runaway_cost = np.inf  # beyond it a flight's cost counts by its logarithm
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
         if demanding and self.random and guides and self.ranking.by_success:
             self.scenarios = biased_flights(problem)
-        self._standard = Standard(problem, self.regulates, {}, [], flight_work)
+        self.standard = Standard(problem, self.regulates, {}, [], flight_work)
         self._first_envelope: Box | None = None
 
     @property
@@ -128,6 +129,8 @@ class FlightObjective:
         elif not (self.regulates or self.starts):
             found = for_guidance(simulator, self.inputs, taken)
         self.sketches, self.offered = found
+        if self.starts:  # which works out the plant's responses, before they travel to the workers
+            self.standard.margins.shortfalls(self.starts[0].program)
 
     def _take_up_designs(self, memory: int) -> None:
         """LQR gives the starts, the scales and the standard."""
@@ -145,6 +148,8 @@ class FlightObjective:
         self.textbook_is_local = not (
             self.course or mostly_arrives(problem, designs[0], self.random)
         )
+        if self.textbook_is_local:  # it may run away, so doing nothing is the better yardstick
+            starts.insert(0, self._neutral())
         costs = [self._cost(starts[0], stride) for stride in [*self.strides, 1]]
         errors = abs(np.array(costs[:-1]) - costs[-1]) / (abs(costs[-1]) + 1e-300)
         fine = [
@@ -153,16 +158,18 @@ class FlightObjective:
         self.strides, scale = fine or [1], abs(costs[-1])
         if not 0 < scale < np.inf:
             return
+        self.runaway_cost = scale if self.textbook_is_local else np.inf
         if self.ranking.cost_scale:
             self.penalty_factor = scorer_for(problem).penalty_factor_for(scale)
             self.ranking = self.ranking._replace(cost_scale=scale)
         if self.demanding and self.following:
             self.scenarios = self.following.vary(self.disturbed, scale)
+            self.standard = replace(self.standard, guide=designs[0])
         elif self.demanding:
             if not self.textbook_is_local:
                 self.scenarios = scenarios_for(problem, designs, self.disturbed, scale)
             gains = margins_kept_by(problem, designs[0])
-            self._standard = replace(self._standard, gains=gains, scenarios=self.scenarios)
+            self.standard = replace(self.standard, gains=gains, scenarios=self.scenarios)
 
     def law(self, candidate: Candidate) -> Law:
         free = {p.name: value for p, value in zip(self.problem.free, candidate.free, strict=True)}
@@ -174,7 +181,7 @@ class FlightObjective:
     def inspect(self, candidate: Candidate, depth: Depth, stride: int) -> Inspection:
         law = self._reading_every_input(candidate)
         if self.demanding:
-            found = self._standard.inspect(law, depth, stride)
+            found = self.standard.inspect(law, depth, stride)
             if self.following:
                 found = self.following.inspected(law, depth, found, self._flight_work)
         else:
@@ -193,16 +200,18 @@ class FlightObjective:
     def first_envelope(self) -> Box:
         """That of a law which holds every control in mid-range, or wider if the samples are."""
         if self._first_envelope is None:
-            neutral = Candidate.of(
-                [Const(usual.middle) for usual in self.outputs], [b.middle for b in self.free]
-            )
-            box = envelope_of(self.problem, self._reading_every_input(neutral)).box
+            box = envelope_of(self.problem, self._reading_every_input(self._neutral())).box
             seen = {name: np.concatenate([s[name] for s in self.first_samples()]) for name in box}
             self._first_envelope = {
                 name: (float(seen[name].min(initial=low)), float(seen[name].max(initial=high)))
                 for name, (low, high) in box.items()
             }
         return self._first_envelope
+
+    def _neutral(self) -> Candidate:
+        """The law that holds every control in mid-range."""
+        commands = [Const(usual.middle) for usual in self.outputs]
+        return Candidate.of(commands, [bounds.middle for bounds in self.free])
 
     def _reading_every_input(self, candidate: Candidate) -> Law:
         """So that its envelope also covers the inputs that its offspring may read."""

@@ -27,6 +27,7 @@ def hard_cases(
     )
     cases = Cases(HARD_SEED, many, stride, first=block * many, hard=tuple(known))
     found = prepared.measure(row, cases)
+    # The task puts the hard cases last, after any of its own.
     widest = abs(found.misses[0]).max(axis=1, initial=0.0)
     widest[~np.isfinite(found.merit[0])] = np.inf
     fresh, old = widest[:many], widest[len(widest) - len(known) :]

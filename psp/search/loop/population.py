@@ -138,7 +138,7 @@ class Breeding:
         """Judge a law, and keep it if it is the best of its size. False if it is not sound."""
         context, law = self.context, law.simplified()
         law = law._replace(program=with_repeats_named(law.program, context.constraints.term_names))
-        too_large = law.size > context.largest and bool(self.members)
+        too_large = law.size > context.constraints.largest and bool(self.members)
         if too_large or context.constraints.forbidden_in(law.lines):
             return True
         found = self.evaluator.measure(law, self.judging)

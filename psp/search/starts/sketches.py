@@ -1,5 +1,8 @@
 """First laws from sketches. A swarm chooses their terms, thresholds and gains all at once."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from psp_control.psp.search.candidate import Candidate
@@ -12,56 +15,92 @@ from psp_control.psp.search.starts.random_laws import random_law
 from psp_control.psp.search.starts.start import Proposal, Start
 
 _CHANCE = 4.0
-_PARTICLES, _CASES = 40, 8
-_WORK, _MOVES = 0.35, (12, 80)  # the swarm moves for this much work, within these bounds
-_INERTIA = 0.6
+_RIVALS = 3  # sketches that race for a few moves, after which the best goes on
+_SIZE_SCALE = 10.0  # nodes; a sketch that is so much longer is drawn e times less often
+_PARTICLES, _INERTIA = 40, 0.6
 _OVERSIZE = 0.05  # of the merit, for each node beyond the limit
+
+
+class _Stage(NamedTuple):
+    cases: int
+    work: float  # the swarm moves for this long
+    least_moves: int
+    most_moves: int
+
+
+_RACE, _FINAL = _Stage(6, 0.08, 6, 15), _Stage(16, 0.35, 10, 50)
 
 
 def _chance(objective: Objective, reference: Reference | None) -> float:
     return _CHANCE if objective.sketches else 0.0
 
 
-def _some_sketch(context: Context, cases: Cases, reference: Reference) -> Proposal:
-    sketch = context.one_of(context.objective.sketches)
+def _best_of_some(context: Context, cases: Cases, reference: Reference) -> Proposal:
+    sketches = context.objective.sketches
+    sizes = np.array([sketch.size_with() for sketch in sketches])
+    chances = np.exp((sizes.min() - sizes) / _SIZE_SCALE)
+    drawn = context.rng.choice(len(sketches), _RIVALS, p=chances / chances.sum())
     with context.evaluator.unhurried():
-        law = swarmed(context, sketch, cases._replace(many=min(cases.many, _CASES)))
-    if law.size > context.largest or context.constraints.forbidden_in(law.lines):
+        law = swarmed(context, [sketches[place] for place in drawn], cases)
+    if law.size > context.constraints.largest:
         return Proposal(random_law(context, cases))
     return Proposal(law, context.evaluator.inspect(law, stride=cases.stride).envelope)
 
 
-def swarmed(context: Context, sketch: Sketch, cases: Cases) -> Candidate:
+def swarmed(context: Context, sketches: Sequence[Sketch], cases: Cases) -> Candidate:
+    """The best that a swarm makes of the most promising of them."""
+    rivals = [_SketchSwarm(context, sketch) for sketch in sketches]
+    best = min(rivals, key=lambda rival: rival.fly(cases, _RACE))
+    best.fly(cases, _FINAL)
+    return best.leader()
+
+
+class _SketchSwarm:
     """A particle has a component for each slot, and then for each free parameter."""
-    evaluator, objective = context.evaluator, context.objective
-    program, sources = sketch.runnable()
-    prepared, least = evaluator.prepare(program), sketch.size_with()
-    nodes = {n: sketch.size_with(n) - least for n, slot in sketch.slots.items() if slot.optional}
-    evaluator.work += 2 * EDIT_WORK * (1 + len(nodes))
 
-    def decoded(positions: np.ndarray) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
-        places = iter(positions.T)
-        numbers = {name: slot.at(next(places)) for name, slot in sketch.slots.items()}
-        return numbers, [r.middle + r.half * (2 * next(places) - 1) for r in objective.free]
+    def __init__(self, context: Context, sketch: Sketch) -> None:
+        self.context, self.sketch = context, sketch
+        program, self.sources = sketch.runnable()
+        self.prepared, self.least = context.evaluator.prepare(program), sketch.size_with()
+        optional = [name for name, slot in sketch.slots.items() if slot.optional]
+        self.nodes = {name: sketch.size_with(name) - self.least for name in optional}
+        context.evaluator.work += 2 * EDIT_WORK * (1 + len(optional))
+        components = len(sketch.slots) + len(context.objective.free)
+        self.swarm = Swarm.scattered(_PARTICLES, components, context.rng)
 
-    def merits(positions: np.ndarray) -> np.ndarray:
-        numbers, free = decoded(positions)
-        columns = [numbers[source] if isinstance(source, str) else source for source in sources]
-        found = prepared.merits(np.column_stack(np.broadcast_arrays(*columns, *free)), cases)
-        sizes = least + sum(more * (numbers[name] != 0) for name, more in nodes.items())
-        beyond = np.maximum(sizes - max(least, context.constraints.max_size), 0)
-        return found + _OVERSIZE * beyond * np.nan_to_num(abs(found - objective.ranking.origin))
+    def fly(self, cases: Cases, stage: _Stage) -> float:
+        """It gives the best merit."""
+        swarm, evaluator = self.swarm, self.context.evaluator
+        cases, until = (
+            cases._replace(many=min(cases.many, stage.cases)),
+            evaluator.work + stage.work,
+        )
+        swarm.best_scores = self._merits(swarm.best_positions, cases)
+        for move in range(stage.most_moves):
+            if evaluator.overdue or (move >= stage.least_moves and evaluator.work >= until):
+                break
+            self.context.move(swarm, _INERTIA)
+            swarm.tell(self._merits(swarm.positions, cases))
+        return float(swarm.best_scores.min())
 
-    swarm = Swarm.scattered(_PARTICLES, len(sketch.slots) + len(objective.free), context.rng)
-    until = evaluator.work + _WORK
-    for move in range(_MOVES[1]):
-        swarm.tell(merits(swarm.positions))
-        if evaluator.overdue or (move >= _MOVES[0] and evaluator.work >= until):
-            break
-        context.move(swarm, _INERTIA)
-    numbers, free = decoded(swarm.leader[None])
-    chosen = {name: float(values[0]) for name, values in numbers.items()}
-    return Candidate.of(sketch.filled(chosen), [float(values[0]) for values in free])
+    def leader(self) -> Candidate:
+        numbers, free = self._decoded(self.swarm.leader[None])
+        chosen = {name: float(values[0]) for name, values in numbers.items()}
+        return Candidate.of(self.sketch.filled(chosen), [float(values[0]) for values in free])
+
+    def _decoded(self, positions: np.ndarray) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
+        places, free = iter(positions.T), self.context.objective.free
+        numbers = {name: slot.at(next(places)) for name, slot in self.sketch.slots.items()}
+        return numbers, [r.middle + r.half * (2 * next(places) - 1) for r in free]
+
+    def _merits(self, positions: np.ndarray, cases: Cases) -> np.ndarray:
+        (numbers, free), context = self._decoded(positions), self.context
+        columns = [numbers[own] if isinstance(own, str) else own for own in self.sources]
+        found = self.prepared.merits(np.column_stack(np.broadcast_arrays(*columns, *free)), cases)
+        sizes = self.least + sum(more * (numbers[name] != 0) for name, more in self.nodes.items())
+        beyond = np.maximum(sizes - max(self.least, context.constraints.max_size), 0)
+        scale = np.nan_to_num(abs(found - context.objective.ranking.origin), posinf=0.0)
+        return found + _OVERSIZE * beyond * scale
 
 
-SKETCH = Start("sketch", _chance, _some_sketch)
+SKETCH = Start("sketch", _chance, _best_of_some)

@@ -28,7 +28,7 @@ class Parent:
     ) -> None:
         self.context, self.law, self.envelope = context, law, envelope
         self.cases, self.damping = cases, damping
-        self.room = context.largest - law.size
+        self.room = context.constraints.largest - law.size
 
     @cached_property
     def model(self) -> LinearModel:

@@ -130,7 +130,7 @@ def dissolve(parent: Parent) -> Candidate | None:
     if not (shared := [term for term in law.terms if counts[term] > 1]):
         return None
     apart = law._replace(program=dissolved(law.program, parent.context.one_of(shared))).simplified()
-    return apart if apart.size <= parent.context.largest else None
+    return apart if apart.size <= parent.context.constraints.largest else None
 
 
 SHARE = Mutation("share", share, 0.015)

@@ -83,7 +83,7 @@ def test_a_swarm_chooses_the_terms_and_the_threshold_of_a_sketch():
     sketch = Sketch(Program.of([parse("where(x > at, a*z, b*x) + c*x*z")]), slots)
     context = context_for(fitting(lambda x, z: np.where(x > 2.5, -3 * z, 0)), max_size=9)
     found = min(
-        (swarmed(context, sketch, CASES) for _ in range(3)), key=lambda c: merit(context, c)
+        (swarmed(context, [sketch], CASES) for _ in range(3)), key=lambda c: merit(context, c)
     )
     assert found.size == 8 and found.row() == pytest.approx([2.5, -3, 0], abs=0.15)
 
