@@ -66,7 +66,9 @@ def flown():
         formulas = [call("+", *[random_formula(draw, 3) for _ in "ab"]) for _ in "pqr"]
         law = make_law(problem, formulas)
         path = fly(problem, law, seed=len(found)).trajectory
-        table = np.column_stack([path[name] for name in "xypqr"])[:-1]
+        table = np.column_stack([path[name] for name in "xypqr"])
+        samples = path["t"] / law.period  # a law may be flown in several steps to a sample
+        table = table[abs(samples - samples.round()) < 1e-9][:-1]
         found += [(law, table[:, :2], table[:, 2:])] * (law.memory > 0)
     return found
 

@@ -248,8 +248,8 @@ def test_a_parameter_that_differs_between_cases_is_not_frozen():
 def test_phases_share_a_term():
     problem = load_problem(CASES.parents[1] / "examples" / "two-stage.toml")
     first, second = (control.name for control in problem.law_controls)
-    shared = read_law(problem, {"s": "0.3 + 0.01*t", first: "s", second: "-2*s"})
-    apart = read_law(problem, {first: "0.3 + 0.01*t", second: "-2*(0.3 + 0.01*t)"})
+    shared = read_law(problem, {"s": "0.3 + 0.01*t", first: "s", second: "2*s"})
+    apart = read_law(problem, {first: "0.3 + 0.01*t", second: "2*(0.3 + 0.01*t)"})
     assert (shared.size, apart.size) == (9, 12)
     assert fly(problem, shared).state == fly(problem, apart).state
-    assert module(numpy_module(shared))[second](10) == pytest.approx(-0.8)
+    assert module(numpy_module(shared))[second](10) == pytest.approx(0.8)
