@@ -12,7 +12,6 @@ from psp_control.experiments.cli.common import (
     JobsOption,
     JsonOption,
     LawOption,
-    ProblemArgument,
     SetOption,
     SweepOption,
     console,
@@ -26,7 +25,7 @@ from psp_control.psp.storage import require_new, write_new
 
 if TYPE_CHECKING:
     from psp_control.psp.law import Law
-    from psp_control.simulation.optimum.solution import Evidence, Optimum
+    from psp_control.simulation.optimum.solution import Optimum
     from psp_control.simulation.problem.model import Problem
 
 _SHOWN = 6  # other local optima
@@ -36,6 +35,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 @dataclass
 class _Case:
     problem: "Problem"
+    laws: list["Law"]  # of a run
     swept: dict[str, float]  # empty without --sweep
     best: "Optimum | None" = None
     failure: str = ""
@@ -46,11 +46,23 @@ class _Case:
 
 
 def optimum(
-    problem: ProblemArgument,
+    problem: Annotated[
+        str,
+        typer.Argument(
+            metavar="PROBLEM|RUN",
+            help="A built-in name or a problem file; or a run or exported law, to start from it.",
+        ),
+    ],
     method: Annotated[
         str, typer.Option(help="collocation, trapezoid, flatness, parametrization or pontryagin.")
     ] = "collocation",
     settings: SetOption = None,
+    case_name: Annotated[
+        str | None,
+        typer.Option(
+            "--case", metavar="NAME", help="One of the file's cases.", show_default="the first"
+        ),
+    ] = None,
     sweep: SweepOption = None,
     use_tolerances: Annotated[
         bool,
@@ -89,7 +101,7 @@ def optimum(
     _check_files(csv, plot)
     if time_limit is not None:
         check_time_limit(time_limit)
-    cases = _cases(problem, parse_settings(settings), sweep)
+    cases = _cases(problem, parse_settings(settings), sweep, case_name)
     for case in cases:
         if sweep:
             console(stderr=True).print(f"Solving for {case.title}")
@@ -102,7 +114,7 @@ def optimum(
                 intervals=intervals,
                 starts=starts,
                 time_limit=max(left, 1e-9),
-                laws=_laws(case.problem, law),
+                laws=[*case.laws, *_typed_laws(case.problem, law)],
                 jobs=jobs,
             )
         except PspError as error:
@@ -129,18 +141,22 @@ def _check_files(csv: Path | None, plot: Path | None) -> None:
         require_new(path)
 
 
-def _cases(source: str, overrides: dict[str, str], sweep: str | None) -> list[_Case]:
+def _cases(
+    source: str, overrides: dict[str, str], sweep: str | None, case: str | None
+) -> list[_Case]:
+    from psp_control.experiments.optimum.run import problem_and_laws
     from psp_control.psp.formula.tokens import plain
-    from psp_control.simulation.problem.loading import load_problem
 
     if sweep is None:
-        return [_Case(load_problem(source, overrides), {})]
+        return [_Case(*problem_and_laws(source, overrides, case), {})]
     name, values = parse_sweep(sweep, overrides)
-    problems = [load_problem(source, overrides | {name: value}) for value in values]
-    return [_Case(problem, {name: problem.parameters[plain(name)]}) for problem in problems]
+    loaded = [problem_and_laws(source, overrides | {name: value}, case) for value in values]
+    return [
+        _Case(problem, laws, {name: problem.parameters[plain(name)]}) for problem, laws in loaded
+    ]
 
 
-def _laws(problem: "Problem", law: list[str] | None) -> list["Law"]:
+def _typed_laws(problem: "Problem", law: list[str] | None) -> list["Law"]:
     if not law:
         return []
     from psp_control.experiments.storage.subject import load_subject
@@ -166,7 +182,7 @@ def _print_optimum(problem: "Problem", best: "Optimum") -> None:
     for name, value in _final_state(best).items():
         rows.append([name, value, problem.units.get(name, ""), f"{best.miss[name]:.1e}"])
     print_table(["at the end", "value", "unit", "miss when re-flown"], rows)
-    lines = [f"\nThe least cost is {best.cost:.7g}."]
+    lines = [f"\nThe least cost is {best.cost:.7g}.", *_what_was_solved(problem, best)]
     for name, value in best.parameters.items():
         lines.append(f"{name} = {value:.7g} {problem.units.get(name, '')}".rstrip())
     for phase, end in zip(problem.phases[:-1], best.phase_times, strict=False):
@@ -177,14 +193,32 @@ def _print_optimum(problem: "Problem", best: "Optimum") -> None:
     lines.append(f"By {best.method}: {best.variables} variables, {best.constraints} constraints.")
     if best.reflown_in_pieces:
         lines.append("The system is too unstable to re-fly in one go, so each interval was.")
-    console().print("\n".join(lines + _how_sure(best.evidence)))
+    console().print("\n".join(lines + _how_sure(best)))
 
 
-def _how_sure(evidence: "Evidence") -> list[str]:
+def _what_was_solved(problem: "Problem", best: "Optimum") -> list[str]:
+    lines = []
+    if len(problem.cases) > 1:
+        lines.append(f"This is the case '{problem.case}'. --case picks another.")
+    if best.relaxed:
+        lines.append(
+            f"The cost is a lower bound: {', '.join(best.relaxed)} could lie between its levels."
+        )
+    if any(state.discrete for state in problem.states):
+        lines.append(f"The controls are held for each period of {problem.period:g}.")
+    return lines
+
+
+def _how_sure(best: "Optimum") -> list[str]:
+    from psp_control.simulation.optimum.solution import is_cheaper
+
+    evidence = best.evidence
     reached = Counter(evidence.reached_by)
     origins = ", ".join(name if n == 1 else f"{name} ({n})" for name, n in reached.items())
     lines = [f"{reached.total()} of {evidence.starts} starts reached this cost: {origins}."]
-    if others := [f"{other.cost:.5g}" for other in evidence.other_optima]:
+    if evidence.convex:
+        lines = ["The problem is convex, so it has no other optimum."]
+    elif others := [f"{other.cost:.5g}" for other in evidence.other_optima]:
         more = f", and {len(others) - _SHOWN} more" if len(others) > _SHOWN else ""
         lines.append(f"Other local optima cost about {', '.join(others[:_SHOWN])}{more}.")
         if reached.total() == 1:
@@ -192,6 +226,11 @@ def _how_sure(evidence: "Evidence") -> list[str]:
     if evidence.unconfirmed:
         lowest = evidence.unconfirmed[0]
         lines.append(f"A coarse solution costs {lowest:.5g}, but could not be confirmed.")
+    if evidence.best_flight is not None and is_cheaper(evidence.best_flight, best.cost):
+        lines.append(
+            f"A law flies for {evidence.best_flight:.7g} by using the tolerances. "
+            "--use-tolerances gives the bound for that."
+        )
     if evidence.cut_short:
         lines.append("The time limit ended the search early. Raise --time-limit to be surer.")
     return lines
@@ -212,6 +251,9 @@ def _print_sweep(cases: list[_Case]) -> None:
             row.append(f"{len(best.evidence.reached_by)} of {best.evidence.starts}")
         rows.append([*case.swept.values(), *row])
     print_table(header, rows)
+    if solved := next((case.best for case in cases if case.best), None):
+        for line in _what_was_solved(problem, solved):
+            console().print(line)
 
 
 def _write_files(cases: list[_Case], csv: Path | None, plot: Path | None) -> None:

@@ -1,5 +1,6 @@
 """The optimum of a problem given by name, file or object, and its trajectory as a table."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from psp_control.experiments.export.json_file import is_law_file
 from psp_control.experiments.optimum.store import Outcome, fingerprint, read_outcome, write_outcome
+from psp_control.experiments.storage.run_folder import SETUP_FILE, Run
+from psp_control.experiments.storage.subject import Target, load_subject, open_problem
 from psp_control.psp.errors import PspError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import to_csv
@@ -15,17 +19,19 @@ from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.optimum.solve import TIME_LIMIT, is_in_doubt, solve_again, solve_optimum
 from psp_control.simulation.optimum.starts.flown import witness_of
-from psp_control.simulation.problem.loading import Overrides, Tables, load_problem
+from psp_control.simulation.problem.loading import Overrides, problem_in_case
 from psp_control.simulation.problem.model import Problem
 
-_WORK = 20.0  # typical CPU seconds that a run or a report gives to one optimum
+# Seconds of a typical core that a run or a report gives to one optimum. It gives as many again if
+# a law then beats that one.
+QUICK_WORK = 20.0
 _REMEMBERED = 8  # problems
 # What the problem alone gives. A search starts from it, so it must not depend on laws seen earlier.
 _outcomes: dict[tuple[str, bool], Outcome] = {}
 
 
 def optimum(
-    problem: str | Path | Tables | Problem,
+    problem: Target,
     method: str = "collocation",
     overrides: Overrides | None = None,
     *,
@@ -35,12 +41,14 @@ def optimum(
     time_limit: float = TIME_LIMIT,
     laws: Sequence[Law] = (),
     jobs: int | None = 1,
+    case: str | None = None,
 ) -> Optimum:
     """The best flight that is physically possible, checked by flying it again.
 
-    `overrides` sets parameters. The flights of `laws` are further starts, and the result costs no
-    more than any that succeeds. `jobs` is the number of cores, or None for all. The other
-    arguments are those of `solve_optimum`.
+    `overrides` sets parameters, and `case` picks one of the file's [cases] in place of the first.
+    The flights of `laws` are further starts, and the result costs no more than any that succeeds.
+    A run or an exported law, given as the `problem`, adds its own law. `jobs` is the number of
+    cores, or None for all. The other arguments are those of `solve_optimum`.
 
     >>> round(optimum("lunar-descent", overrides={"start_altitude": 50e3}).time, 2)
     1012.29
@@ -48,7 +56,7 @@ def optimum(
     from psp_control.experiments.parallel.workers import check_jobs, workers
 
     check_jobs(jobs)
-    loaded = load_problem(problem, overrides)
+    loaded, own = problem_and_laws(problem, overrides, case)
     with workers(jobs) as spread:  # no process starts unless the first starts leave a doubt
         return solve_optimum(
             loaded,
@@ -57,9 +65,22 @@ def optimum(
             intervals=intervals,
             starts=starts,
             time_limit=time_limit,
-            laws=laws,
+            laws=[*own, *laws],
             spread=spread,
         )
+
+
+def problem_and_laws(
+    target: Target, overrides: Overrides | None = None, case: str | None = None
+) -> tuple[Problem, list[Law]]:
+    """The target's problem, and its law if it is a run or an exported one."""
+    stored = isinstance(target, str | Path) and (
+        Path(target, SETUP_FILE).exists() or is_law_file(target)
+    )
+    if not stored and not isinstance(target, Run):
+        return problem_in_case(open_problem(target, overrides), case), []
+    subject = load_subject(target, overrides=overrides)
+    return problem_in_case(subject.problem, case), [subject.law]
 
 
 def optimum_of(
@@ -68,42 +89,50 @@ def optimum_of(
     use_tolerances: bool = False,
     laws: Sequence[Law] = (),
     folder: Path | None = None,
+    seconds: float = math.inf,
 ) -> Optimum:
-    """With the default method, in this process, and within a fixed amount of work.
+    """With the default method, in this process, and within `QUICK_WORK`.
 
-    No clock plays a part, so a search may start from it. The result is remembered, and so is a
-    failure. If one of the `laws` flies for less, it is solved again from that flight. `folder` is
-    that of a run on this very problem, where the result is stored.
+    The result is remembered, and so is a failure. If one of the `laws` flies for less, or there is
+    no optimum yet, it is solved again from the best flight. `folder` is that of a run on this very
+    problem, where the result is stored.
+
+    No clock plays a part, so a search may start from it, unless `seconds` limits the whole call.
+    What that limit cuts short is not kept.
     """
+    clock = Deadline.after(seconds)
     key = "with_tolerances" if use_tolerances else "exact"
     outcome = stored = read_outcome(folder, problem, key) if folder else None
     if outcome is None:
-        outcome = _remembered(problem, use_tolerances)
-    if folder and outcome is not stored:
+        outcome = _remembered(problem, use_tolerances, clock)
+    if folder and outcome is not stored and clock.clock_left > 0:
         write_outcome(folder, problem, key, outcome)
     if laws:  # stored apart, so that a resumed search starts from the same as an unbroken one
         key += "_after_flights"
         known = (read_outcome(folder, problem, key) if folder else None) or outcome
-        outcome = _held_against(known, problem, laws, use_tolerances)
-        if folder and outcome is not known:
+        outcome = _held_against(known, problem, laws, use_tolerances, clock)
+        if folder and outcome is not known and clock.clock_left > 0:
             write_outcome(folder, problem, key, outcome)
     if outcome.best is None:
         raise PspError(outcome.failure)
     return outcome.best
 
 
-def _remembered(problem: Problem, use_tolerances: bool) -> Outcome:
+def _remembered(problem: Problem, use_tolerances: bool, clock: Deadline) -> Outcome:
     key = fingerprint(problem), use_tolerances
-    if key not in _outcomes:
+    if key in _outcomes:
+        return _outcomes[key]
+    solve = partial(solve_optimum, problem, use_tolerances=use_tolerances)
+    outcome = _outcome(problem, solve, clock)
+    if clock.clock_left > 0:
         if len(_outcomes) >= _REMEMBERED:
             del _outcomes[next(iter(_outcomes))]
-        solve = partial(solve_optimum, problem, use_tolerances=use_tolerances)
-        _outcomes[key] = _outcome(problem, solve)
-    return _outcomes[key]
+        _outcomes[key] = outcome
+    return outcome
 
 
 def _held_against(
-    outcome: Outcome, problem: Problem, laws: Sequence[Law], use_tolerances: bool
+    outcome: Outcome, problem: Problem, laws: Sequence[Law], use_tolerances: bool, clock: Deadline
 ) -> Outcome:
     successes = [w for w in map(partial(witness_of, problem), laws) if w.success]
     if not successes:
@@ -111,15 +140,16 @@ def _held_against(
     witness = min(successes, key=lambda witness: witness.cost)
     if outcome.best and not is_in_doubt(outcome.best, witness.cost):
         return outcome
-    if not outcome.best and outcome.flight_cost == witness.cost:
+    # From a worse flight it could only come to an optimum that the earlier flight beats.
+    if not outcome.best and outcome.flight_cost is not None and outcome.flight_cost <= witness.cost:
         return outcome
     solve = partial(solve_again, problem, outcome.best, [witness], use_tolerances=use_tolerances)
-    return replace(_outcome(problem, solve), flight_cost=witness.cost)
+    return replace(_outcome(problem, solve, clock), flight_cost=witness.cost)
 
 
-def _outcome(problem: Problem, solve: Callable[..., Optimum]) -> Outcome:
+def _outcome(problem: Problem, solve: Callable[..., Optimum], clock: Deadline) -> Outcome:
     try:
-        return Outcome(solve(time_limit=Deadline.after_work(_WORK)))
+        return Outcome(solve(time_limit=Deadline(clock.end, QUICK_WORK)))
     except OutOfTime:
         return Outcome(
             None, f"{problem.source}: no optimum found quickly. psp optimum tries longer."

@@ -32,7 +32,8 @@ class Outcome:
 
 
 def fingerprint(problem: Problem) -> str:
-    identity = json.dumps([problem.text, sorted(problem.overrides.items())])
+    case = [problem.case] if problem.case else []
+    identity = json.dumps([problem.text, sorted(problem.overrides.items()), *case])
     return hashlib.sha256(identity.encode()).hexdigest()
 
 

@@ -19,7 +19,9 @@ def describe(
     all_z, all_u = [], []
     for phase, arc in zip(equations.phases, trajectory.arcs, strict=True):
         count = max(arc.z.shape[1], -(-_PLOT_POINTS // len(arc.z)))
-        z, u = arc.resampled(count).points
+        dense = arc.resampled(count)
+        dense.z[:, :-1, equations.discrete] = dense.z[:, :1, equations.discrete]
+        z, u = dense.points
         repeated = (np.arange(len(z)) % count == 0) & np.isclose(u, np.roll(u, 1, 0)).all(axis=1)
         repeated[0] = False
         all_z.append(z[~repeated])

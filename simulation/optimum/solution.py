@@ -5,6 +5,13 @@ from typing import Any
 
 import numpy as np
 
+_FLIGHT_ERROR = 1e-3  # of a cost; a flight's is only as exact as the kernel's steps
+
+
+def is_cheaper(cost: float, other: float) -> bool:
+    """By more than the error of a flight."""
+    return cost < other - _FLIGHT_ERROR * abs(other) - 1e-12
+
 
 @dataclass(frozen=True)
 class LocalOptimum:
@@ -25,6 +32,7 @@ class Evidence:
     unconfirmed: list[float] = field(default_factory=list)  # lower costs that failed a re-flight
     cut_short: bool = False  # by the time limit
     best_flight: float | None = None  # the least cost of a law's flight that it was held against
+    convex: bool = False  # the problem is, so it has no other optimum
 
 
 @dataclass(frozen=True)
@@ -52,6 +60,8 @@ class Optimum:
     constraints: int
     details: dict[str, Any]  # what only this method gives, such as the time of ignition
     evidence: Evidence = field(default_factory=Evidence)
+    # Controls with levels, which took any value between them. The cost is then a lower bound.
+    relaxed: list[str] = field(default_factory=list)
 
     @property
     def series(self) -> dict[str, np.ndarray]:

@@ -19,12 +19,13 @@ from psp_control.simulation.optimum.methods.flatness import solve_flat
 from psp_control.simulation.optimum.methods.parametrization import parametrize
 from psp_control.simulation.optimum.methods.pontryagin import check_switching, solve_switching
 from psp_control.simulation.optimum.methods.refinement import refine
+from psp_control.simulation.optimum.methods.sampled import check_sampled
 from psp_control.simulation.optimum.model.equations import Equations
 from psp_control.simulation.optimum.model.scaling import Scales
 from psp_control.simulation.optimum.model.trajectory import Trajectory
 from psp_control.simulation.optimum.nlp.blas import one_blas_thread
 from psp_control.simulation.optimum.nlp.program import Misfit, NoSolution
-from psp_control.simulation.optimum.solution import LocalOptimum, Optimum
+from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum, is_cheaper
 from psp_control.simulation.optimum.starts.coarse import Coarse, Task
 from psp_control.simulation.optimum.starts.flown import Witness, optimum_as_witness, witness_of
 from psp_control.simulation.optimum.starts.multistart import Multistart, Spread
@@ -33,7 +34,6 @@ from psp_control.simulation.problem.model import Problem
 METHODS = ("collocation", "trapezoid", "flatness", "parametrization", "pontryagin")
 MOST_INTERVALS = 5000
 TIME_LIMIT = 150  # seconds
-_FLIGHT_ERROR = 1e-3  # of a cost; a flight's is only as exact as the kernel's steps
 
 
 def solve_optimum(
@@ -83,7 +83,7 @@ def check_time_limit(seconds: float) -> None:
 def is_in_doubt(best: Optimum, cost: float) -> bool:
     """Whether a successful flight of this cost beats the optimum, and has not been looked into."""
     known = best.evidence.best_flight
-    return _beats(cost, best.cost if known is None else min(best.cost, known))
+    return is_cheaper(cost, best.cost if known is None else min(best.cost, known))
 
 
 def solve_again(
@@ -120,9 +120,16 @@ def _solving(problem: Problem, method: str) -> Iterator[None]:
 def _search(
     problem: Problem, method: str, use_tolerances: bool, intervals: int | None, deadline: Deadline
 ) -> Multistart:
-    if problem.delays and method not in ("collocation", "trapezoid"):
-        raise Misfit("it has no way to look back in time, as a delay needs")
     task = Task(problem, use_tolerances, method not in ("flatness", "pontryagin"), deadline)
+    if task.plain.discrete:
+        if method != "collocation":
+            raise Misfit("it cannot step states with `next`")
+        check_sampled(task.plain)
+    if method not in ("collocation", "trapezoid"):
+        if problem.delays:
+            raise Misfit("it has no way to look back in time, as a delay needs")
+        if any(c.windowed for phase in problem.phases for c in phase.constraints):
+            raise Misfit("it cannot keep a constraint for only a part of the time")
     equations, finish = task.equations, _finisher(task.equations, method, intervals)
 
     def verified(coarse: Coarse) -> Optimum:
@@ -137,7 +144,12 @@ def _search(
                 f"the solution does not survive its re-flight: {reflight.fault}. {mend}"
             )
         best = describe(equations, method, solution, reflight)
-        return replace(best, controls={name: best.controls[name] for name in problem.control_names})
+        with_levels = {c.name for phase in problem.phases for c in phase.controls if c.levels}
+        return replace(
+            best,
+            controls={name: best.controls[name] for name in problem.control_names},
+            relaxed=[name for name in problem.control_names if name in with_levels],
+        )
 
     # On a mesh that the user chose, a further start would be rejected for the same reason.
     return Multistart(task, verified, final_mesh=intervals is not None)
@@ -156,10 +168,6 @@ def _failure(search: Multistart, method: str) -> PspError:
     return PspError(f"{problem.source}: {why_no_start_converged(problem, search.failures)}")
 
 
-def _beats(cost: float, other: float) -> bool:
-    return cost < other - _FLIGHT_ERROR * abs(other) - 1e-12
-
-
 def _held_against(search: Multistart, best: Optimum) -> Optimum:
     """Refuse an optimum that a flight beats by more than the tolerances can explain."""
     successes = [witness for witness in search.witnesses if witness.success]
@@ -167,31 +175,50 @@ def _held_against(search: Multistart, best: Optimum) -> Optimum:
         return best
     witness = min(successes, key=lambda witness: witness.cost)
     task, cost = search.task, witness.cost
-    bound: Optimum | None = best
-    tolerant = any(c.tolerance for p in task.problem.phases for c in (*p.targets, *p.constraints))
-    if _beats(cost, best.cost) and tolerant and not task.use_tolerances:
-        widened = _search(task.problem, METHODS[0], True, None, task.deadline)
-        for start in (optimum_as_witness(best), witness):
-            widened.start_from([start])
-            if (bound := widened.best()) and not _beats(cost, bound.cost):
-                break
-    if bound is None or _beats(cost, bound.cost):
-        if task.deadline.seconds_left <= 0:
-            search.cut_short = True
-            raise _failure(search, best.method)
-        raise PspError(
-            f"{task.problem.source}: no optimum found: the best solution costs {best.cost:.7g}, "
-            f"but {witness.origin} succeeds at {cost:.7g}. Solving from that flight did not mend "
-            "it. Try more --starts, or a shorter simulation.step if the flight is inexact."
-        )
+    if is_cheaper(cost, best.cost):
+        if (explained := _explained_by_tolerances(search, best, witness)) is None:
+            if task.deadline.seconds_left <= 0:
+                search.cut_short = True
+                raise _failure(search, best.method)
+            raise PspError(
+                f"{task.problem.source}: no optimum found: the best solution costs "
+                f"{best.cost:.7g}, but {witness.origin} succeeds at {cost:.7g}. Solving from that "
+                "flight did not mend it. Try more --starts, or a shorter simulation.step if the "
+                "flight is inexact."
+            )
+        best = explained
     return replace(best, evidence=replace(best.evidence, best_flight=cost))
 
 
+def _explained_by_tolerances(search: Multistart, best: Optimum, witness: Witness) -> Optimum | None:
+    """The optimum, perhaps a better one, if the flight beats it only by using the tolerances."""
+    task = search.task
+    conditions = (c for phase in task.problem.phases for c in (*phase.targets, *phase.constraints))
+    if task.use_tolerances or not any(condition.tolerance for condition in conditions):
+        return None
+
+    def widened(start: Witness) -> Optimum | None:
+        loose = _search(task.problem, METHODS[0], True, None, task.deadline)
+        loose.start_from([start], look_around=False)
+        bound = loose.best()
+        return bound if bound and not is_cheaper(witness.cost, bound.cost) else None
+
+    if widened(optimum_as_witness(best)):
+        return best
+    # So the flight goes another way. That way must be tried with exact targets too.
+    if (bound := widened(witness)) is None:
+        return None
+    exact = search.afresh()
+    exact.start_from([optimum_as_witness(bound)], look_around=False)
+    found = exact.best()
+    return found and _merged(best, replace(found, evidence=Evidence(1, [witness.origin])))
+
+
 def _merged(known: Optimum, found: Optimum) -> Optimum:
-    best, other = (found, known) if _beats(found.cost, known.cost) else (known, found)
+    best, other = (found, known) if is_cheaper(found.cost, known.cost) else (known, found)
     reached_by = best.evidence.reached_by
     others = [*best.evidence.other_optima, *other.evidence.other_optima]
-    if _beats(best.cost, other.cost):
+    if is_cheaper(best.cost, other.cost):
         others.append(LocalOptimum(other.cost, other.time, len(other.evidence.reached_by)))
     else:
         reached_by = [*reached_by, *other.evidence.reached_by]

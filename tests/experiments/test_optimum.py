@@ -23,7 +23,7 @@ def test_json_is_all_that_is_printed(psp):
 
 
 def test_the_summary_for_people(psp):
-    outcome = psp("optimum", "lunar-vertical", "--method", "pontryagin")
+    outcome = psp("optimum", "lunar-vertical", "--method", "pontryagin", "--starts", "1")
     assert "The least cost is 26.54948." in outcome.out
     assert "Ignition: 11.88923" in outcome.out
 
@@ -41,18 +41,20 @@ def test_a_sweep_with_its_table_and_figure(psp):
 
 
 def test_a_sweep_goes_on_after_a_failure(psp):
-    outcome = psp("optimum", MINIMUM_TIME, "--sweep", "distance=100,1", "--json")
+    outcome = psp("optimum", MINIMUM_TIME, "--sweep", "distance=100,1", "--starts", "1", "--json")
     too_far, near = json.loads(outcome.out)["sweep"]
     assert outcome.status == 1
     assert "infeasible" in too_far["failure"]
     assert near["time"] == approx(2, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("problem", "weak"), [("lunar-vertical", "max_flow=0.5"), ("lunar-descent", "thrust=100")]
+    ("problem", "options"),
+    [("lunar-vertical", "--set max_flow=0.5"), ("lunar-descent", "--set thrust=100 --starts 1")],
 )
-def test_too_little_thrust_to_land(psp, problem, weak):
-    outcome = psp("optimum", problem, "--set", weak, "--json")
+def test_too_little_thrust_to_land(psp, problem, options):
+    outcome = psp("optimum", problem, *options.split(), "--json")
     assert (outcome.status, outcome.out) == (1, "")
     assert "infeasible" in outcome.err
     assert "strong enough" in outcome.err
@@ -109,6 +111,7 @@ main(["optimum", "orbit-transfer", "--json"])
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_ipopt_runs():
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", INTERRUPTED], **pipes) as process:

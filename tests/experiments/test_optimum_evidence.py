@@ -2,7 +2,9 @@
 
 import json
 import math
+import shutil
 import time
+from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -14,7 +16,8 @@ from psp_control.psp.errors import PspError
 from psp_control.simulation.optimum.advice import why_no_start_converged
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
 from psp_control.simulation.optimum.nlp.program import INFEASIBLE, NoSolution
-from psp_control.simulation.optimum.solve import solve_optimum
+from psp_control.simulation.optimum.solve import _held_against, _search, solve_optimum
+from psp_control.simulation.optimum.starts.flown import witness_of
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import problem_from_text
 
@@ -62,6 +65,38 @@ def test_a_run_keeps_its_optimum_apart_from_the_one_that_its_law_mended(tmp_path
     again = optimum_of(problem, folder=tmp_path)
     assert again.summary() == alone.summary() and (again.states["x"] == alone.states["x"]).all()
     assert len(solves) == 1 and solves[0].end == math.inf
+
+
+def test_tolerances_excuse_no_false_optimum_that_a_flight_beats():
+    problem = problem_from_text(
+        MISLED + "\ntargets.x = { min = -9, max = 9, tolerance = 0.1 }", "w"
+    )
+    false = solve_optimum(problem)
+    flight = witness_of(problem, read_law(problem, "-20*x"))
+    search = _search(problem, "collocation", False, None, Deadline.after_work(20))
+    search.witnesses.append(flight)  # as if solving from it had failed
+    assert false.cost > 1.4
+    assert _held_against(search, false).cost == approx(1, abs=1e-6)
+
+
+def test_a_flight_that_uses_the_tolerances_may_cost_less(psp, tmp_path):
+    text = WELLS.replace("sin(2*x)^2 + 0.05*", "") + "targets.x = { value = 1, tolerance = 0.5 }"
+    (tmp_path / "loose.toml").write_text(text)
+    told = psp("optimum", "loose.toml", "--law", "20*(0.6 - x)").out
+    assert "The least cost is 2." in told and "A law flies for 1.36" in told
+
+
+@pytest.mark.slow
+def test_a_run_starts_from_its_law(psp):
+    run = shutil.copytree(Path(__file__).parent / "fixtures" / "run-format-1", "run")
+    assert "a law's flight" in psp("optimum", run, "--json").json["evidence"]["reached_by"]
+
+
+def test_what_the_clock_cuts_short_is_not_kept(tmp_path, solves):
+    problem = problem_from_text(MISLED, "wells.toml")
+    with pytest.raises(PspError, match="no optimum found quickly"):
+        optimum_of(problem, folder=tmp_path, seconds=0)
+    assert optimum_of(problem, folder=tmp_path).cost > 1
 
 
 def test_a_failure_is_kept_and_a_damaged_file_is_not(tmp_path, solves):

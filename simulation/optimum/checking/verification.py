@@ -1,6 +1,7 @@
 """Fly a solution's controls with SciPy's DOP853, or LSODA where the plant is stiff.
 
-Neither shares a step with any solver here.
+Neither shares a step with any solver here. If the mesh divides an angle, the controls follow that
+angle: on a clock, the least drift would put them out of step with a flight of many revolutions.
 """
 
 import warnings
@@ -24,7 +25,7 @@ ALLOWED_MISS = 1e-3  # of how far a state moves; a target's tolerance counts as 
 ALLOWED_BREACH = 1e-4  # of a path constraint's size
 # The most evaluations in one interval. More mean stiffness, and then a singularity or chatter.
 _INTEGRATORS = {"DOP853": 5000, "LSODA": 10_000}
-_WORK = 4e-5  # typical seconds of one evaluation
+_WORK, _WORK_A_DELAY = 4e-5, 2e-5  # typical seconds of one evaluation
 _GRACE = 1.0  # seconds past the time limit, in which a solution in hand may still be checked
 ALLOWED_IN_PIECES = 1e-6  # the sum of the intervals' errors, if the system is unstable
 _SAMPLES = np.linspace(0, 1, 9)
@@ -40,6 +41,7 @@ class Reflight:
     relative_miss: float  # the largest at the end of any phase, or of any interval if restarted
     fault: str  # why the solution cannot be trusted; empty if it can
     restarted: bool  # every interval was flown from the solution's own state
+    fractions: list[np.ndarray]  # for each phase, the edges of the intervals, from 0 to 1
 
     @property
     def total_error(self) -> float:
@@ -74,6 +76,7 @@ def refly(
         powers = _SAMPLES[:, None] ** np.arange(arc.u.shape[1])
         u = np.clip(np.vstack(list(powers @ arc.control_polynomials)), phase.low, phase.high)
         excess = phase.path.excess(at_points(phase.path.function, points, u, free))
+        excess[~phase.path.applies(points[:, TIME])] = 0
         relative = np.where(np.isinf(phase.path.tolerance), 0, excess / scales.path[number])
         breaches.append(_worst(_worst(relative).reshape(len(flown), -1)))
 
@@ -90,7 +93,8 @@ def refly(
         allowed = np.maximum(ALLOWED_BREACH * scales.path[number], phase.path.tolerance)
         for i in np.flatnonzero(excess.max(axis=0) > allowed):
             faults.append(f"it breaks '{phase.path.names[i]}' by {excess[:, i].max():.3g}")
-    return Reflight(errors, breaches, miss, worst, faults[0] if faults else "", restart)
+    fractions = [arc.fractions for arc in trajectory.arcs]
+    return Reflight(errors, breaches, miss, worst, faults[0] if faults else "", restart, fractions)
 
 
 def _worst(rows: np.ndarray) -> np.ndarray:
@@ -113,12 +117,14 @@ def _fly(
     methods, method, deadline = list(_INTEGRATORS), "", equations.deadline
     history = History(equations, arc, free, _SAMPLES) if equations.delays else None
 
+    work = _WORK + _WORK_A_DELAY * len(equations.delays)
+
     def rates(fraction: float, state: np.ndarray, control: np.ndarray, span: float) -> np.ndarray:
         nonlocal evaluations
         evaluations += 1
         z[:] = state
         u[:] = np.minimum(np.maximum(fraction**powers @ control, phase.low), phase.high)
-        deadline.spend(_WORK)
+        deadline.spend(work)
         if history:
             u[equations.delayed] = history.recall(state[TIME])
         evaluate_rates()
@@ -126,14 +132,16 @@ def _fly(
             evaluations == 1 and not np.isfinite(slope).all()
         ):
             raise FloatingPointError
-        return span * slope
+        return span * slope / slope[arc.clock]
 
     flown = np.full((len(arc.z), len(_SAMPLES), len(start)), np.nan)
-    spans = arc.z[:, -1, TIME] - arc.z[:, 0, TIME]
+    spans = arc.z[:, -1, arc.clock] - arc.z[:, 0, arc.clock]
     accuracy = {"rtol": 1e-11, "atol": 1e-11 * scale, "t_eval": _SAMPLES}
     for index, interval in enumerate(zip(arc.control_polynomials, spans, strict=True)):
         deadline.check(_GRACE)
         start = arc.z[index, 0] if restart else start
+        if equations.discrete and equations.is_sample(arc.z[index, 0, TIME]):
+            leap = at_points(phase.leaps, start, arc.u[index, 0], free)[0]
         for method in methods if np.isfinite(start).all() else ():
             evaluations, first_step = 0, 1 if method == "DOP853" else None
             try:
@@ -155,5 +163,7 @@ def _fly(
                     history.record(index, flown[index])
                 methods = sorted(methods, key=method.__ne__)  # a stiff plant stays so
             break
+        if equations.discrete and equations.is_sample(arc.z[index, -1, TIME]):
+            flown[index, -1] += leap
         start = flown[index, -1]
     return flown

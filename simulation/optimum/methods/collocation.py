@@ -6,22 +6,33 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import Legendre
 
-from psp_control.simulation.optimum.methods.delayed import add_delays, solve_with_delays
-from psp_control.simulation.optimum.model.dead_time import Pattern
+from psp_control.simulation.optimum.methods.constraints import (
+    require_at_window_ends,
+    require_constraints,
+    window_ends,
+    windows_met,
+    with_edges_at,
+)
+from psp_control.simulation.optimum.methods.delayed import (
+    add_delays,
+    controls_on_knots,
+    solve_with_delays,
+)
+from psp_control.simulation.optimum.methods.sampled import add_samples
+from psp_control.simulation.optimum.methods.shooting import held_arc
+from psp_control.simulation.optimum.model.dead_time import Pattern, node_places
 from psp_control.simulation.optimum.model.equations import (
     RUNNING_COST,
     TIME,
     Equations,
-    PhaseEquations,
 )
 from psp_control.simulation.optimum.model.scaling import Scales
-from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory, unwrap
+from psp_control.simulation.optimum.model.trajectory import Arc, Mesh, Trajectory, unwrap
 from psp_control.simulation.optimum.nlp.program import ITERATIONS, SHORTEST, Program
-
-Mesh = list[np.ndarray]  # for each phase, the edges of its intervals, from 0 to 1
 
 HIGH_ORDER, TRAPEZOID = 4, 2  # nodes an interval; of order 6 and 2
 _ELASTIC_COST = 0.01  # the weight of the cost beside the squared misses, both in scales
+_MOST_PASSES = 3  # to find which windows of the constraints the flight meets
 
 
 def lobatto(nodes: int) -> tuple[np.ndarray, np.ndarray]:
@@ -54,9 +65,15 @@ def collocate(
     If `elastic`, the targets are only approached, which is possible from any flight.
     """
     solve = partial(_solve, equations, scales, nodes, smoothing, iterations, elastic)
-    if not equations.delays:
-        return solve(guess, mesh, warm)
-    return solve_with_delays(equations, solve, guess, mesh[0], warm)
+    for _ in range(_MOST_PASSES):
+        if equations.delays:
+            found = solve_with_delays(equations, solve, guess, mesh[0], warm)
+        else:
+            found = solve(guess, mesh, warm)
+        if windows_met(equations, found.arcs) == windows_met(equations, guess.arcs):
+            break
+        guess = found
+    return found
 
 
 def _solve(
@@ -74,13 +91,12 @@ def _solve(
     program = Program(equations, scales, guess.free)
     end, roughness, misses, outputs = equations.initial(program.free), 0, 0, []
     for number, (arc, edges) in enumerate(zip(guess.arcs, mesh, strict=True)):
-        z, u, gains = _add_phase(program, number, arc, edges, nodes, pattern)
         start = equations.phases[number].enter(end, 0, program.free)
+        if equations.discrete:
+            z, u, end = add_samples(program, arc, len(edges) - 1)
+        else:
+            z, u, end = _add_phase(program, number, arc, edges, nodes, pattern, end[RUNNING_COST])
         program.require_equal((z[:, 0] - start)[:RUNNING_COST])
-        totals, before = gains[:, nodes - 2 :: nodes - 1], end[RUNNING_COST]
-        end = ca.vertcat(z[:RUNNING_COST, -1], before + ca.sum2(totals))
-        earlier = ca.repmat(ca.cumsum(totals, 1) - totals, nodes - 1).reshape((1, -1))
-        z = ca.vertcat(z[:RUNNING_COST, :], before + ca.horzcat(0, earlier + gains))
         if elastic:
             misses += program.allow_end(number, end, u[:, -1], arc, guess.free)
         else:
@@ -90,11 +106,15 @@ def _solve(
     objective = program.cost(end, u[:, -1]) * (_ELASTIC_COST if elastic else 1)
     objective += misses + smoothing * roughness
     free, *found = program.solve(objective, [program.free, *outputs], warm, iterations)
-    arcs = [
-        Arc.through(z, unwrap(u, phase.turns), nodes)
-        for phase, z, u in zip(equations.phases, found[::2], found[1::2], strict=True)
-    ]
-    return Trajectory(arcs, free.ravel(), *program.size)
+    arcs = []
+    for phase, arc, z, u in zip(equations.phases, guess.arcs, found[::2], found[1::2], strict=True):
+        u = unwrap(u, phase.turns)
+        arcs.append(held_arc(z, u) if equations.discrete else Arc.through(z, u, nodes, arc.clock))
+    if pattern and pattern.knots is not None:
+        mesh = [pattern.knots / pattern.knots[-1]]
+    elif pattern or equations.discrete or any(map(window_ends, equations.phases, guess.arcs)):
+        mesh = [arc.fractions for arc in arcs]
+    return Trajectory(arcs, free.ravel(), *program.size, mesh=mesh)
 
 
 def _roughness(u: ca.MX, scales: np.ndarray, turns: np.ndarray) -> ca.MX:
@@ -113,27 +133,37 @@ def _add_phase(
     edges: np.ndarray,
     nodes: int,
     pattern: Pattern | None,
+    spent: ca.MX,
 ) -> tuple[ca.MX, ca.MX, ca.MX]:
-    """z and u at the nodes, and the running cost from the start of its interval to each later one.
+    """z and u at the nodes, and z at the end. `spent` is the running cost of the phases before.
 
-    That cost is no unknown, and 0 in z: as a sum it keeps a convex problem convex.
+    The running cost is no unknown: as a sum it keeps a convex problem convex.
     """
     equations, scales = program.equations, program.scales
-    phase, clock = equations.phases[number], equations.clock
+    phase, clock = equations.phases[number], guess.clock
     places, weights = lobatto(nodes)
-    fractions = np.append(edges[:-1, None] + np.diff(edges)[:, None] * places[:-1], 1)
-
     known = guess.points[0]
     length = known[-1, clock] - known[0, clock]
     passed = (known[:, clock] - known[0, clock]) / length
-    guess_z, guess_u = guess.sample(np.interp(fractions, passed, known[:, TIME]))
+    pins = [] if pattern else window_ends(phase, guess)
+    pinned = np.interp(pins, known[:, TIME], passed)
+    edges = with_edges_at(edges, pinned)
+    fractions = node_places(edges, places)
+    times = np.interp(fractions, passed, known[:, TIME])
+
+    guess_z, guess_u = guess.sample(times)
     z = program.variable(guess_z[:, :RUNNING_COST], scales.z[:RUNNING_COST])
     z = ca.vertcat(z, ca.MX(1, len(fractions)))
-    u = program.variable(np.clip(guess_u, phase.low, phase.high), scales.u, phase.low, phase.high)
-    if pattern is None:
-        lengths = length * program.variable(np.ones((1, 1)), 1, low=SHORTEST)
+    if pattern and pattern.knots is not None:
+        u = controls_on_knots(program, pattern, places, guess_u)
     else:
+        u = program.controls(number, guess_u)
+    if pattern:
         lengths = add_delays(program, pattern, places, z, u)
+        require_at_window_ends(program, z, u, pattern.edges, places)
+        times = node_places(pattern.edges, places)
+    else:
+        lengths = length * _stretches(program, z, np.searchsorted(fractions, pinned), pins)
 
     rates = phase.rates(equations.z, equations.u, equations.p)
     slopes = equations.function(rates / rates[clock]).map(len(fractions))(z, u, program.free)
@@ -148,30 +178,22 @@ def _add_phase(
     change = ca.mtimes(slopes, integrate) * lengths
     program.require_equal((z[:, 1:] - z[:, first.tolist()] - change)[:RUNNING_COST, :])
 
-    path = phase.path
-    values = path.function.map(len(fractions))(z, u, program.free)
-    symbolic = path.function(equations.z, equations.u, equations.p)
-    steered = ca.which_depends(symbolic, ca.vertcat(equations.u, equations.p), 1, True)
-    settled = _settled_by_the_end(equations, phase)
-    for row, name in enumerate(path.names):
-        # The event is fixed at both ends already, and a second condition there is degenerate.
-        # So is one on states that start or end at its limit. The re-flight checks those nodes.
-        first_node = int(number == 0 and not steered[row])
-        last_node = len(fractions) - int(settled[row])
-        inside = values[row, 1:-1] if name == "end.when" else values[row, first_node:last_node]
-        bounds = path.low[row], path.high[row], scales.path[number][row]
-        program.require([f"'{name}' along the way"], inside, *bounds)
-    return z, u, change[RUNNING_COST, :]
+    require_constraints(program, number, z, u, times)
+
+    gains = change[RUNNING_COST, :]  # from the start of each node's interval
+    totals = gains[:, nodes - 2 :: nodes - 1]
+    earlier = ca.repmat(ca.cumsum(totals, 1) - totals, nodes - 1).reshape((1, -1))
+    states = z[:RUNNING_COST, :]
+    end = ca.vertcat(states[:, -1], spent + ca.sum2(totals))  # its slopes need no cumulative sum
+    return ca.vertcat(states, spent + ca.horzcat(0, earlier + gains)), u, end
 
 
-def _settled_by_the_end(equations: Equations, phase: PhaseEquations) -> np.ndarray:
-    """For each path constraint, whether all that it reads has a given value at the end."""
-    arguments = equations.z, equations.u, equations.p
-
-    def reads(function: ca.Function) -> np.ndarray:
-        pattern = ca.jacobian_sparsity(function(*arguments), ca.vertcat(*arguments))
-        return ca.DM(pattern, 1).full() > 0
-
-    ends = reads(phase.ends.function)
-    given = ends[(phase.ends.low == phase.ends.high) & (ends.sum(axis=1) == 1)].any(axis=0)
-    return np.asarray(~(reads(phase.path.function) & ~given).any(axis=1))
+def _stretches(program: Program, z: ca.MX, pinned: np.ndarray, times: list[float]) -> ca.MX:
+    """By how much the mesh is stretched before each node. The `pinned` ones keep their times."""
+    stretches = program.variable(np.ones((len(times) + 1, 1)), 1, low=SHORTEST)
+    if not times:
+        return stretches
+    late = z[TIME, pinned.tolist()] - ca.DM(times).T
+    program.require(["the window of a constraint"], late, 0, 0, program.scales.z[TIME])
+    part = np.searchsorted(pinned, np.arange(1, z.size2()))
+    return ca.repmat(stretches[:, part.tolist()], z.size1(), 1)

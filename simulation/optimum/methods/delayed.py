@@ -9,8 +9,15 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from psp_control.psp.formula.nodes import names
-from psp_control.simulation.optimum.model.dead_time import Pattern, recall, repeating
+from psp_control.simulation.optimum.model.dead_time import (
+    Pattern,
+    interpolation,
+    knotted,
+    node_places,
+    recall,
+    repeating,
+    repeats,
+)
 from psp_control.simulation.optimum.model.equations import Equations
 from psp_control.simulation.optimum.model.trajectory import Trajectory
 from psp_control.simulation.optimum.nlp.program import SHORTEST, NoSolution, Program
@@ -20,6 +27,7 @@ Solve = Callable[[Trajectory, list[np.ndarray], bool, Pattern], Trajectory]
 _MARGIN = 0.05  # of a period, which a free end keeps from the ends of its period at first
 _MOST_MOVES = 12  # of the end to another period
 _SETTLED = 1e-6  # of the flight's length
+_FEW_REPEATS = 20  # of the mesh; with more, knots make a far smaller program
 
 
 def solve_with_delays(
@@ -29,11 +37,11 @@ def solve_with_delays(
         return solve(start, [pattern.edges / pattern.edges[-1]], close, pattern)
 
     def mesh(length: float, margin: float = 0.0) -> Pattern:
+        if has_knots(equations):
+            return knotted(fractions, length, equations.lags, _steered(equations))
         return repeating(fractions, length, equations.lags, margin)
 
-    problem, end_time = equations.problem, equations.phases[0].phase.end_time
-    if end_time is not None and not {p.name for p in problem.free} & set(names(end_time)):
-        fixed = float(equations.symbolic([end_time]))
+    if (fixed := equations.fixed_end) is not None:
         return on(mesh(fixed)._replace(period=0.0), guess, warm)
     # First the delays stretch with the flight, until its length is about right.
     for _ in range(_MOST_MOVES):
@@ -67,6 +75,31 @@ def solve_with_delays(
             break
         length = _length(guess) + np.sign(place - 0.5) * _MARGIN * period
     return min(found, key=lambda solution: solution.cost(equations))
+
+
+def has_knots(equations: Equations) -> bool:
+    """Whether the controls run straight between knots, because no small mesh repeats."""
+    if not equations.delays or (end := equations.fixed_end) is None:
+        return False
+    return bool(_steered(equations).any()) and repeats(end, equations.lags) > _FEW_REPEATS
+
+
+def _steered(equations: Equations) -> np.ndarray:
+    """For each delay, whether its signal reads a control."""
+    signals = equations.signals(equations.z, equations.u, equations.p)
+    return np.array(ca.which_depends(signals, equations.u[: min(equations.delayed)], 1, True))
+
+
+def controls_on_knots(
+    program: Program, pattern: Pattern, places: np.ndarray, guess: np.ndarray
+) -> ca.MX:
+    """u at the nodes. The problem's own controls have their unknowns at the knots."""
+    own, knots = min(program.equations.delayed), np.asarray(pattern.knots)
+    times = node_places(pattern.edges, places)
+    first = np.column_stack([np.interp(knots, times, column) for column in guess.T[:own]])
+    straight = interpolation(knots, np.array([0.0, 1.0]), times)
+    at_nodes = ca.mtimes(program.controls(0, first, slice(own)), straight)
+    return ca.vertcat(at_nodes, program.controls(0, guess[:, own:], slice(own, None)))
 
 
 def add_delays(program: Program, pattern: Pattern, places: np.ndarray, z: ca.MX, u: ca.MX) -> ca.MX:

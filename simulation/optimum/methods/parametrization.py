@@ -67,8 +67,7 @@ def _solve(
     end, unevenness, outputs = equations.initial(program.free), 0, []
     for number, (arc, edges) in enumerate(zip(guess.arcs, mesh, strict=True)):
         phase = equations.phases[number]
-        held = np.clip(arc.sample((edges[:-1] + edges[1:]) / 2)[1], phase.low, phase.high)
-        controls = program.variable(held, scales.u, phase.low, phase.high)
+        controls = program.controls(number, arc.sample((edges[:-1] + edges[1:]) / 2)[1])
         flown = add_pieces(program, number, arc, edges, controls, steps, _LONGEST)
         program.require_equal(flown.z[:, 0] - phase.enter(end, 0, program.free))
         _transcribe_path(program, number, flown, epsilon, tau)

@@ -13,14 +13,19 @@ from psp_control.simulation.optimum.checking.verification import ALLOWED_IN_PIEC
 from psp_control.simulation.optimum.deadline import OutOfTime
 from psp_control.simulation.optimum.methods.collocation import (
     TRAPEZOID,
-    Mesh,
     collocate,
-    graded_edges,
+)
+from psp_control.simulation.optimum.methods.delayed import has_knots
+from psp_control.simulation.optimum.methods.meshes import (
+    bend_losses,
+    between_knots,
+    first_mesh,
+    split,
 )
 from psp_control.simulation.optimum.model.corners import BLUNTEST, SHARPEST, rounded
 from psp_control.simulation.optimum.model.equations import Equations, at_points
 from psp_control.simulation.optimum.model.scaling import MOST_RESCALINGS, Scales, rescale
-from psp_control.simulation.optimum.model.trajectory import Trajectory
+from psp_control.simulation.optimum.model.trajectory import Mesh, Trajectory
 from psp_control.simulation.optimum.nlp.program import ITERATIONS, UNBOUNDED, NoSolution
 
 _log = logging.getLogger(__name__)
@@ -30,9 +35,10 @@ _NOISE = 1e-9  # errors this small come from IPOPT's tolerance, and no finer mes
 # The first only settles controls that have no effect, as in a coast. The others stop chatter.
 _SMOOTHINGS = (1e-8, 1e-5, 1e-4, 1e-3)
 _SHARPENINGS = (5.0, 2.5, 1.5)  # in one round; the next is taken after each failure
-_MOMENTS = np.array([0.1, 0.01, 0.001])  # of the first or the last interval
 _GOOD_ENOUGH = 1e-4  # the last change of the cost, as a fraction of it, where work is scarce
 _SWITCH = 0.4  # of a control's scale, within one interval
+_KNOTS_SUFFICE = 5e-4  # the last change of the cost; about a quarter as much is then left
+_SLIGHT_BEND = 0.01  # of the largest; where the controls bend less, no knot is added
 _LEAP = 10  # a round that multiplies the error so has found a way to jump a corner between nodes
 _SMALL_ERROR = 1e-3  # below this, no error is a sign of that
 
@@ -58,11 +64,12 @@ class _Refiner:
         intervals: int | None,
     ) -> None:
         self.exact, self.nodes = equations, nodes
-        self.goal = 1e-5 if nodes == TRAPEZOID else 1e-6  # of the scales
-        self.mesh = _first_mesh(equations, coarse, nodes, intervals)
+        self.knotted = has_knots(equations)
+        self.goal = 1e-5 if nodes == TRAPEZOID or self.knotted else 1e-6  # of the scales
+        self.mesh = first_mesh(equations, coarse, nodes, intervals)
         self.bluntness, self.smooth = BLUNTEST, rounded(equations, scales, coarse, BLUNTEST)
         self.solution, self.scales = _settle(self.smooth, scales, coarse, self.mesh, nodes)
-        self.mesh = self._mesh_of(self.solution, self.mesh)
+        self.mesh = self.solution.mesh
         self.splits_left = 0 if intervals else MOST_ROUNDS * (1 if self.smooth is equations else 2)
         self.last_cost, self.failures = np.inf, 0
 
@@ -71,12 +78,15 @@ class _Refiner:
         exact, scales, solution, goal = self.exact, self.scales, self.solution, self.goal
         if not self.splits_left and self.smooth is exact:
             return False
+        if self.knotted and self._split_at_bends():
+            return True
         whole, cost = refly(exact, scales, solution), solution.cost(exact)
         miss = max(whole.relative_miss, whole.breach)
         change = abs(cost - self.last_cost) / scales.cost
         _log.debug("cost %.9g, miss %.1e, bluntness %.0e", cost, miss, self.bluntness)
         # Around a jump of a control the miss falls slowly, long after the cost has settled.
         settled = (miss < goal and change < 10 * goal) or (miss < 100 * goal and change < goal / 10)
+        settled |= self.knotted and miss < goal
         hurried = exact.deadline.hurried and abs(cost - self.last_cost) < _GOOD_ENOUGH * abs(cost)
         if (settled or hurried) and not whole.fault:
             return False
@@ -101,11 +111,24 @@ class _Refiner:
         self.last_cost = cost
         return True
 
+    def _split_at_bends(self) -> bool:
+        """Straight controls fly without error, so only the cost tells that knots are lacking."""
+        cost = self.solution.cost(self.exact)
+        if not self.splits_left or abs(cost - self.last_cost) < _KNOTS_SUFFICE * abs(cost):
+            return False
+        bends = bend_losses(self.solution, self.scales.u[: min(self.exact.delayed)])
+        mesh = split(self.mesh, [bends], max(_SLIGHT_BEND * bends.max(), _NOISE), self.nodes)
+        self.splits_left, self.last_cost = self.splits_left - 1, cost
+        with suppress(NoSolution):  # the cost then stays, which ends the splitting
+            self.solution = _sharpest(self.smooth, self.scales, self.solution, mesh, self.nodes)
+            self.mesh = self.solution.mesh
+        return True
+
     def _solve(self, mesh: Mesh, bluntness: float, defect: float) -> None:
         smooth = rounded(self.exact, self.scales, self.solution, bluntness)
         while True:
             found = _sharpest(smooth, self.scales, self.solution, mesh, self.nodes)
-            mesh = self._mesh_of(found, mesh)
+            mesh = found.mesh
             if smooth is self.exact:
                 break
             pieces = refly(smooth, self.scales, found, restart=True)
@@ -115,10 +138,6 @@ class _Refiner:
                 raise NoSolution("it jumps a corner between the nodes")
             mesh = finer
         self.solution, self.mesh, self.smooth, self.bluntness = found, mesh, smooth, bluntness
-
-    def _mesh_of(self, solution: Trajectory, asked: Mesh) -> Mesh:
-        """A delay makes the solver choose a finer mesh than it is asked for."""
-        return [arc.edges / arc.edges[-1] for arc in solution.arcs] if self.exact.delays else asked
 
     def _too_blunt(self, true: Reflight, own: Reflight) -> bool:
         """Whether the rounding is to blame for more of the error than the mesh is."""
@@ -130,44 +149,29 @@ class _Refiner:
 
     def _finer_at_switches(self) -> Mesh | None:
         """On a linear plant a blurred switch flies without error, but it still costs too much."""
+        if self.knotted:
+            return None
         arcs, size = self.solution.arcs, self.scales.u
         switches = [(np.ptp(arc.u, axis=1) > _SWITCH * size).any(axis=1) for arc in arcs]
         if not self.splits_left or not np.concatenate(switches).any():
             return None
         self.splits_left -= 1
-        return _split(
-            self.mesh, [np.where(s, np.inf, _NOISE) for s in switches], _NOISE, self.nodes
-        )
+        return split(self.mesh, [np.where(s, np.inf, _NOISE) for s in switches], _NOISE, self.nodes)
 
     def _finer(self, mesh: Mesh, pieces: Reflight, miss: float) -> Mesh | None:
         errors = [np.minimum(e + b, 1) for e, b in zip(pieces.errors, pieces.breaches, strict=True)]
+        if self.knotted:
+            errors = [between_knots(errors[0], pieces.fractions[0], mesh[0])]
         if self.smooth is not self.exact:  # a corner may move into the next interval
             errors = [maximum_filter1d(error, 3) for error in errors]
         largest = max(error.max() for error in errors)
         allowed = max(largest * np.clip(self.goal / (2 * miss + 1e-300), 0.003, 0.3), _NOISE)
-        finer = _split(mesh, errors, allowed, self.nodes)
+        finer = split(mesh, errors, allowed, self.nodes)
         too_large = sum(map(len, finer)) * (self.nodes - 1) > MOST_NODES
         if not self.splits_left or largest < _NOISE or too_large:
             return None
         self.splits_left -= 1
         return finer
-
-
-def _first_mesh(
-    equations: Equations, coarse: Trajectory, nodes: int, intervals: int | None
-) -> Mesh:
-    """Graded as the coarse mesh is."""
-    mesh, clock = [], equations.clock
-    for phase, arc in zip(equations.phases, coarse.arcs, strict=True):
-        edges = np.append(arc.z[:, 0, clock], arc.z[-1, -1, clock])
-        count = intervals or len(arc.z) * (5 if nodes == TRAPEZOID else 1)
-        mesh.append(graded_edges(edges, count))
-        if equations.reads_controls(phase.ends) and not intervals:
-            # A control may jump to its target at the last moment, which no re-flight would reveal.
-            mesh[-1] = np.insert(mesh[-1], -1, 1 - (1 - mesh[-1][-2]) * _MOMENTS)
-        if equations.delays and not intervals:  # a signal may jump where its past begins
-            mesh[-1] = np.insert(mesh[-1], 1, mesh[-1][1] * _MOMENTS[-1])
-    return mesh
 
 
 def _defect(pieces: Reflight) -> float:
@@ -222,6 +226,8 @@ def _sharpest(
     def error(trajectory: Trajectory) -> float:
         return refly(equations, scales, trajectory, restart=True).total_error
 
+    if has_knots(equations):  # a straight control cannot profit from the mesh
+        return collocate(equations, scales, guess, mesh, nodes, _SMOOTHINGS[0], True)
     for smoothing in _SMOOTHINGS:
         solution = collocate(
             equations, scales, guess, mesh, nodes, smoothing, True, ITERATIONS // 2
@@ -231,12 +237,3 @@ def _sharpest(
         if error(solution) < max(error(guess), 1e-6):
             break
     return solution
-
-
-def _split(mesh: Mesh, errors: list[np.ndarray], allowed: float, nodes: int) -> Mesh:
-    finer = []
-    for edges, error in zip(mesh, errors, strict=True):
-        parts = np.clip(np.ceil((error / allowed) ** (1 / (nodes + 1))), 1, 4).astype(int)
-        place = np.append(0, np.cumsum(parts))
-        finer.append(np.interp(np.arange(place[-1] + 1), place, edges))
-    return finer

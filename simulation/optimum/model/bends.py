@@ -11,6 +11,11 @@ def rounded_sign(x: ca.SX, width: float) -> ca.SX:
     return inside * (15 - 10 * inside**2 + 3 * inside**4) / 8
 
 
+def blend(share: ca.SX, a: ca.SX | float, b: ca.SX | float) -> ca.SX:
+    """a for a share of 1, and b for 0. A side without any share may be NaN."""
+    return ca.if_else(share >= 1, a, ca.if_else(share <= 0, b, b + share * (a - b)))
+
+
 def rounded_max(a: ca.SX, b: ca.SX | float, width: float) -> ca.SX:
     if not width:
         return ca.fmax(a, b)

@@ -1,7 +1,9 @@
 """Dead time in collocation. Each delayed value is a further control, tied to its signal's past.
 
 The mesh repeats with the delay, as in the method of steps, so the past of a node is a node too.
-Between nodes the controls could otherwise chatter, to profit from the interpolation.
+Between nodes the controls could otherwise chatter, to profit from the interpolation. Where that
+would take too many repeats, the controls run straight between knots, and the mesh has an edge
+wherever a knot is felt.
 """
 
 import math
@@ -21,6 +23,7 @@ from psp_control.simulation.problem.model import Condition, Problem
 _MOST_REPEATS = 200  # of the mesh. A shorter delay is interpolated
 _MOST_PARTS = 20  # into which the shortest delay is cut, to find what divides all of them
 _SAME_TIME = 1e-9  # of the flight
+_INSTANT = 1e-7  # of the flight; a delayed signal jumps within it, where its past begins
 
 
 class Pattern(NamedTuple):
@@ -29,6 +32,7 @@ class Pattern(NamedTuple):
     edges: np.ndarray  # in time
     period: float  # 0 if the mesh does not repeat
     early: np.ndarray  # whether each interval lies in that first part of its period
+    knots: np.ndarray | None = None  # the times between which the controls run straight, if they do
 
 
 def with_delays_as_controls(problem: Problem) -> tuple[Problem, dict[str, Delay]]:
@@ -103,20 +107,50 @@ def repeating(fractions: np.ndarray, length: float, lags: np.ndarray, margin: fl
     return Pattern(np.append(lefts, edges[-1]), period, early)
 
 
-def recall(edges: np.ndarray, places: np.ndarray, lag: float) -> tuple[ca.DM, np.ndarray]:
-    """What takes a row of values at the nodes to those `lag` earlier, and where none exist yet.
+def repeats(length: float, lags: np.ndarray) -> float:
+    """How often a mesh would repeat in the flight; infinite if nothing divides all the lags."""
+    lags = lags[(lags > 0) & (lags < length)]
+    if not (period := _common_period(lags)):
+        return 0
+    return length / period if _all_whole(lags / period) else math.inf
 
-    `places` are those of the nodes in an interval, from 0 to 1.
-    """
-    widths, nodes = np.diff(edges), len(places)
-    past = np.append(edges[:-1, None] + widths[:, None] * places[:-1], edges[-1]) - lag
-    too_early = (past < _SAME_TIME * edges[-1]) & (lag > 0)
-    index = np.searchsorted(edges[1:-1], past, side="right")
-    powers = ((past - edges[index]) / widths[index])[:, None] ** np.arange(nodes)
+
+def knotted(fractions: np.ndarray, length: float, lags: np.ndarray, steered: np.ndarray) -> Pattern:
+    """With knots at these fractions of the flight. `steered` marks the lags of controls."""
+    knots = fractions * length
+    felt = (knots[:, None] + lags[steered]).ravel()
+    edges = np.unique(np.concatenate([knots, felt, lags, lags + _INSTANT * length]))
+    edges = np.append(edges[edges < length], length)
+    edges = edges[np.diff(edges, append=np.inf) > _INSTANT * length / 2]
+    return Pattern(edges, 0.0, np.zeros(len(edges) - 1, dtype=bool), knots)
+
+
+def node_places(edges: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """All nodes of a mesh. `places` are those of the nodes in an interval, from 0 to 1."""
+    return np.append(edges[:-1, None] + np.diff(edges)[:, None] * places[:-1], edges[-1])
+
+
+def interpolation(edges: np.ndarray, places: np.ndarray, times: np.ndarray) -> ca.DM:
+    """What takes a row of values at the nodes to those at these times, or to 0 at a NaN."""
+    nodes = len(places)
+    index = np.searchsorted(edges[1:-1], times, side="right")
+    powers = ((times - edges[index]) / np.diff(edges)[index])[:, None] ** np.arange(nodes)
     weights = powers @ np.linalg.inv(places[:, None] ** np.arange(nodes))
-    later, node = np.nonzero((abs(weights) > 1e-7) & ~too_early[:, None])
-    rows, values = index[later] * (nodes - 1) + node, ca.DM(weights[later, node])
-    return ca.DM.triplet(rows.tolist(), later.tolist(), values, len(past), len(past)), too_early
+    column, node = np.nonzero(abs(weights) > 1e-7)
+    rows, values = index[column] * (nodes - 1) + node, ca.DM(weights[column, node])
+    count = (len(edges) - 1) * (nodes - 1) + 1
+    return ca.DM.triplet(rows.tolist(), column.tolist(), values, count, len(times))
+
+
+def recall(edges: np.ndarray, places: np.ndarray, lag: float) -> tuple[ca.DM, np.ndarray]:
+    """What takes a row of values at the nodes to those `lag` earlier, and where none exist yet."""
+    past = node_places(edges, places) - lag
+    too_early = (past < _SAME_TIME * edges[-1]) & (lag > 0)
+    return interpolation(edges, places, np.where(too_early, np.nan, past)), too_early
+
+
+def _all_whole(counts: np.ndarray) -> bool:
+    return np.allclose(counts, counts.round(), rtol=0, atol=1e-7)
 
 
 def _common_period(lags: np.ndarray) -> float:
@@ -124,7 +158,6 @@ def _common_period(lags: np.ndarray) -> float:
     if not len(lags):
         return 0.0
     for parts in range(1, _MOST_PARTS + 1):
-        counts = lags / lags.min() * parts
-        if np.allclose(counts, counts.round(), rtol=0, atol=1e-7):
+        if _all_whole(lags / lags.min() * parts):
             return float(lags.min() / parts)
     return float(lags.min())

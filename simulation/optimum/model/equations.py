@@ -28,6 +28,7 @@ from psp_control.simulation.problem.delays import Delay
 from psp_control.simulation.problem.model import Condition, Phase, Problem
 
 TIME, RUNNING_COST = -2, -1  # their places in z
+_SAME_SAMPLE = 1e-6  # of a period
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,12 @@ class Conditions:
     low: np.ndarray
     high: np.ndarray
     tolerance: np.ndarray
+    given: Sequence[Condition]
+
+    def applies(self, times: np.ndarray) -> np.ndarray:
+        """Whether each condition holds at these times. The conditions are on a new last axis."""
+        masks = np.array([condition.applies(times) for condition in self.given], dtype=bool)
+        return np.moveaxis(masks.reshape(len(self.given), *times.shape), 0, -1)
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """How far values of the function, one point a row, lie outside the bounds."""
@@ -49,8 +56,10 @@ class Conditions:
 class PhaseEquations:
     phase: Phase
     enter: ca.Function  # z at the start, from z at the end of the phase before
-    rates: ca.Function
-    flown_rates: ca.Function  # with each further control of `kinks.py` at the value it stands for
+    rates: ca.Function  # a discrete state's is its leap over the period, which will do for a guess
+    # With each further control of `kinks.py` at the value it stands for, and discrete states still.
+    flown_rates: ca.Function
+    leaps: ca.Function  # from a sample, by how much z jumps at the next one
     ends: Conditions  # the targets, then the event or the fixed time
     path: Conditions  # the constraints, then the event
     low: np.ndarray  # of the controls; infinite for an angle, whose bounds would only trap IPOPT
@@ -76,8 +85,7 @@ class Equations:
         self.problem, self.use_tolerances = problem, use_tolerances
         self.deadline = deadline
         self.names = [*problem.state_names, "t", "the running cost"]
-        mesh_state = problem.guess.mesh
-        self.clock = self.names.index(mesh_state) if mesh_state else TIME  # what a mesh divides
+        self.discrete = [n for n, state in enumerate(problem.states) if state.discrete]  # in z
         free = [parameter.name for parameter in problem.free]
         self.z = ca.SX.sym("z", len(self.names))
         self.u = ca.SX.sym("u", len(problem.control_names))
@@ -103,7 +111,8 @@ class Equations:
         self.phases = [self._phase(phase) for phase in problem.phases]
         formulas = [problem.final_cost, problem.running_cost or Const(0.0)]
         for phase in problem.phases:
-            formulas += [*phase.rates, *(c.formula for part in _conditions_of(phase) for c in part)]
+            formulas += [*phase.rates, *phase.nexts.values()]
+            formulas += [c.formula for part in _conditions_of(phase) for c in part]
         formulas += [delay.signal for delay in self.delays.values()]
         varying = {*self.names, *problem.control_names, *free}
         self.corners = [c for c in corners_of(formulas) if not varying.isdisjoint(names(c))]
@@ -115,9 +124,9 @@ class Equations:
         rounded.phases = []
         for phase in self.phases:
             ends, path = (self._conditions(part, widths) for part in _conditions_of(phase.phase))
-            rates, flown = self._rates(phase.phase, widths)
+            rates, flown, leaps = self._rates(phase.phase, widths)
             rounded.phases.append(
-                replace(phase, rates=rates, flown_rates=flown, ends=ends, path=path)
+                replace(phase, rates=rates, flown_rates=flown, leaps=leaps, ends=ends, path=path)
             )
         return rounded
 
@@ -134,6 +143,19 @@ class Equations:
     def reads_controls(self, conditions: Conditions) -> bool:
         return bool(ca.depends_on(conditions.function(self.z, self.u, self.p), self.u))
 
+    @property
+    def fixed_end(self) -> float | None:
+        """When the flight ends, if the solver has no say in it."""
+        end = self.problem.phases[-1].end_time
+        if end is None or {parameter.name for parameter in self.problem.free} & set(names(end)):
+            return None
+        return float(evaluate(end, self.problem.parameters))
+
+    def is_sample(self, times: np.ndarray) -> np.ndarray:
+        """Whether the discrete states step at each of these times."""
+        periods = times / self.problem.period
+        return np.asarray(abs(periods - np.round(periods)) < _SAME_SAMPLE)
+
     def trial_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Some z near the start and some u, one a row, at which to test an identity."""
         random, start = np.random.default_rng(0), self.start(self.free_guess)
@@ -147,16 +169,23 @@ class Equations:
     def _signals(self, widths: Widths) -> ca.Function:
         return self.function(self.symbolic((d.signal for d in self.delays.values()), widths))
 
-    def _rates(self, phase: Phase, widths: Widths) -> tuple[ca.Function, ca.Function]:
-        def with_running(cost: Formula) -> ca.Function:
-            return self.function(self.symbolic([*phase.rates, Const(1.0), cost], widths))
+    def _rates(self, phase: Phase, widths: Widths) -> tuple[ca.Function, ca.Function, ca.Function]:
+        """`rates`, `flown_rates` and `leaps`."""
+
+        def with_running(cost: Formula) -> ca.SX:
+            return self.symbolic([*phase.rates, Const(1.0), cost], widths)
 
         running = self.problem.running_cost or Const(0.0)
         rates, true_cost = with_running(running), substitute(running, self.problem.definitions)
-        return rates, rates if true_cost == running else with_running(true_cost)
+        flown = self.function(rates if true_cost == running else with_running(true_cost))
+        leaps = self.symbolic((phase.nexts.get(n, Name(n)) for n in self.names), widths) - self.z
+        if self.discrete:
+            rates = rates + leaps / self.problem.period
+        same = true_cost == running and not self.discrete
+        return flown if same else self.function(rates), flown, self.function(leaps)
 
     def _phase(self, phase: Phase) -> PhaseEquations:
-        rates, flown_rates = self._rates(phase, {})
+        rates, flown_rates, leaps = self._rates(phase, {})
         ends, path = (self._conditions(part, {}) for part in _conditions_of(phase))
         turns = np.array([_possible_turn(control) for control in phase.controls])
         readers = [rates, path.function, ends.function, self.signals]
@@ -166,7 +195,7 @@ class Equations:
         low = np.where(turns > 0, -np.inf, [control.low for control in phase.controls])
         high = np.where(turns > 0, np.inf, [control.high for control in phase.controls])
         enter = self.function(self.symbolic(phase.jumps.get(n, Name(n)) for n in self.names))
-        return PhaseEquations(phase, enter, rates, flown_rates, ends, path, low, high, turns)
+        return PhaseEquations(phase, enter, rates, flown_rates, leaps, ends, path, low, high, turns)
 
     def _conditions(self, conditions: Sequence[Condition], widths: Widths) -> Conditions:
         tolerance = np.array([condition.tolerance for condition in conditions])
@@ -180,7 +209,7 @@ class Equations:
             tip = {formula: most} if is_norm(formula) and least <= 0 < most < np.inf else {}
             rows.append(self.symbolic([formula], {**widths, **tip}))
         function = self.function(ca.vertcat(ca.SX(0, 1), *rows))
-        return Conditions([c.name for c in conditions], function, low, high, tolerance)
+        return Conditions([c.name for c in conditions], function, low, high, tolerance, conditions)
 
     def _repeats(self, functions: list[ca.Function], index: int, turns: np.ndarray) -> bool:
         """Whether a whole turn of this control changes nothing, so that its bounds can go."""

@@ -47,7 +47,9 @@ def with_plain_conditions(problem: Problem, use_tolerances: bool) -> Problem:
                 return [replace(condition, formula=side) for side in sides]
         if high == 0 and not (use_tolerances and condition.tolerance):
             parts = parts_of_norm(substitute(formula, fixed), condition.tolerance)
-            zeros = [Condition(condition.name, part.error, 0, 0, part.tolerance) for part in parts]
+            zeros = [
+                replace(condition, formula=p.error, low=0, tolerance=p.tolerance) for p in parts
+            ]
             return zeros or [condition]
         return [condition]
 

@@ -1,12 +1,14 @@
 """Formulas as CasADi expressions, with chosen corners rounded off."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
+import numpy as np
 
-from psp_control.psp.formula.evaluate import PYTHON_OPERATORS
+from psp_control.psp.formula.evaluate import PYTHON_COMPARISONS, PYTHON_OPERATORS
 from psp_control.psp.formula.nodes import (
+    COMPARISONS,
     DELAY,
     Call,
     Const,
@@ -18,7 +20,12 @@ from psp_control.psp.formula.nodes import (
     without_clip,
 )
 from psp_control.psp.formula.tables import Table
-from psp_control.simulation.optimum.model.bends import rounded_max, rounded_root, rounded_sign
+from psp_control.simulation.optimum.model.bends import (
+    blend,
+    rounded_max,
+    rounded_root,
+    rounded_sign,
+)
 from psp_control.simulation.optimum.model.lookups import look_up
 
 Widths = Mapping[Formula, float]  # by corner, in the units of its `distance`; a table's is relative
@@ -36,7 +43,15 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": ca.fmax,
     "clip": lambda x, low, high: ca.fmin(ca.fmax(x, low), high),
     **{name: getattr(ca, name) for name in _SAME_NAME},
+    # A rounded comparison lies between 0 and 1, so the logic is that of shares.
+    **PYTHON_COMPARISONS,
+    "where": blend,
+    "and": lambda a, b: blend(a, b, 0),
+    "or": lambda a, b: blend(a, 1, b),
+    "not": lambda a: 1 - a,
 }
+_CORNERS = ("abs", "sign", "min", "max", *COMPARISONS)
+_NOT_FINITE_EVERYWHERE = ("/", "^", "sqrt", "log", "asin", "acos", "atan2")
 
 
 def corners_of(formulas: Iterable[Formula]) -> list[Call]:
@@ -45,15 +60,14 @@ def corners_of(formulas: Iterable[Formula]) -> list[Call]:
         dict.fromkeys(
             node
             for node in nodes
-            if isinstance(node, Call)
-            and (node.op in ("abs", "sign", "min", "max") or is_norm(node) or is_lookup(node))
+            if isinstance(node, Call) and (node.op in _CORNERS or is_norm(node) or is_lookup(node))
         )
     )
 
 
 def distance(corner: Call) -> Formula:
     """What is 0 at the corner."""
-    if corner.op in ("min", "max"):
+    if corner.op in ("min", "max", *COMPARISONS):
         return call("-", *corner.args)
     return corner if is_norm(corner) else corner.args[0]
 
@@ -91,6 +105,9 @@ def to_casadi(formula: Formula, symbols: Mapping[str, ca.SX], widths: Widths) ->
             return symbols[node.name]
         if node.op == DELAY:  # trial flights ignore it. The solver has `dead_time.py`
             return fold(node.args[0])
+        if node.op == "where":
+            condition, *branches = node.args
+            return _switch(fold(condition), *(_branch(b, symbols, widths) for b in branches))
         args = [fold(arg) for arg in node.args]
         if isinstance(node.op, Table):
             return look_up(node.op, args, widths.get(node, 0.0))
@@ -101,8 +118,33 @@ def to_casadi(formula: Formula, symbols: Mapping[str, ca.SX], widths: Widths) ->
     return fold(without_clip(formula))
 
 
+class _Branch(NamedTuple):
+    value: ca.SX
+    finite: ca.SX | bool
+
+
+def _branch(formula: Formula, symbols: Mapping[str, ca.SX], widths: Widths) -> _Branch:
+    """Where it is not finite, it is cut off from what it reads, or its slope would spoil theirs."""
+    value = to_casadi(formula, symbols, widths)
+    calls = (node for _, node in walk(formula) if isinstance(node, Call))
+    if not any(node.op in _NOT_FINITE_EVERYWHERE for node in calls):
+        return _Branch(value, True)
+    finite, read = ca.fabs(value) < ca.inf, ca.veccat(ca.SX(0, 1), *ca.symvar(value))
+    return _Branch(ca.substitute(value, read, ca.if_else(finite, read, 0 * read)), finite)
+
+
+def _switch(share: ca.SX, taken: _Branch, other: _Branch) -> ca.SX:
+    """Within a rounded switch, a branch that is not finite leaves all to the other."""
+    inside = ca.logic_and(share > 0, share < 1)
+    mixed = ca.if_else(taken.finite, ca.if_else(other.finite, share, 1), 0)
+    first, second = (ca.if_else(b.finite, b.value, np.nan) for b in (taken, other))
+    return blend(ca.if_else(inside, mixed, share), first, second)
+
+
 def _rounded(op: str, args: list[ca.SX], width: float) -> ca.SX:
     first, last = args[0], args[-1]
+    if op in COMPARISONS:
+        return (1 + rounded_sign(first - last if ">" in op else last - first, width)) / 2
     if op == "sign":
         return rounded_sign(first, width)
     if op == "max":

@@ -1,12 +1,16 @@
-"""A trajectory as every method returns it: polynomials in time, one for each mesh interval."""
+"""A trajectory as every method returns it: polynomials, one for each mesh interval."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 
 from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
+
+Mesh = list[np.ndarray]  # for each phase, the edges of its intervals, from 0 to 1
+_NEWTON_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -15,12 +19,13 @@ class Arc:
 
     z: np.ndarray
     u: np.ndarray
+    clock: int = TIME  # the element of z that a mesh divides; it rises or falls steadily
 
     @classmethod
-    def through(cls, z: np.ndarray, u: np.ndarray, nodes: int) -> "Arc":
+    def through(cls, z: np.ndarray, u: np.ndarray, nodes: int, clock: int = TIME) -> "Arc":
         """From a chain of points, where each interval shares its last node with the next."""
         index = np.arange(0, len(z) - 1, nodes - 1)[:, None] + np.arange(nodes)
-        return cls(z[index], u[index])
+        return cls(z[index], u[index], clock)
 
     @property
     def points(self) -> tuple[np.ndarray, np.ndarray]:
@@ -31,15 +36,23 @@ class Arc:
     def edges(self) -> np.ndarray:
         return np.append(self.z[:, 0, TIME], self.z[-1, -1, TIME])
 
+    @property
+    def fractions(self) -> np.ndarray:
+        """The edges on the arc's clock, from 0 to 1."""
+        edges = np.append(self.z[:, 0, self.clock], self.z[-1, -1, self.clock])
+        return np.asarray((edges - edges[0]) / (edges[-1] - edges[0]))
+
     @cached_property
     def control_polynomials(self) -> np.ndarray:
-        """Coefficients of rising powers of the fraction of the interval that has passed."""
+        """Coefficients of rising powers of the fraction of the interval passed on the clock."""
         return self._polynomials(self.u)
 
     def sample(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         edges = self.edges
         index = np.searchsorted(edges[1:-1], times, side="right")
         fraction = (times - edges[index]) / np.diff(edges)[index]
+        if self.clock != TIME:
+            fraction = self._on_the_clock(index, times, fraction)
         powers = fraction[:, None, None] ** np.arange(self.z.shape[1])[:, None]
         z, u = self._polynomials(self.z)[index], self.control_polynomials[index]
         return (powers * z).sum(axis=1), (powers * u).sum(axis=1)
@@ -47,10 +60,20 @@ class Arc:
     def resampled(self, nodes: int) -> "Arc":
         """The same polynomials, at this many evenly spaced nodes an interval."""
         powers = np.linspace(0, 1, nodes)[:, None] ** np.arange(self.z.shape[1])
-        return Arc(powers @ self._polynomials(self.z), powers @ self.control_polynomials)
+        return Arc(
+            powers @ self._polynomials(self.z), powers @ self.control_polynomials, self.clock
+        )
+
+    def _on_the_clock(self, index: np.ndarray, times: np.ndarray, near: np.ndarray) -> np.ndarray:
+        """The fractions of these intervals at which it is these times, by Newton's method."""
+        time = self._polynomials(self.z)[index, :, TIME].T
+        for _ in range(_NEWTON_STEPS):
+            late = polyval(near, time, tensor=False) - times
+            near = np.clip(near - late / polyval(near, polyder(time), tensor=False), 0, 1)
+        return near
 
     def _polynomials(self, values: np.ndarray) -> np.ndarray:
-        elapsed = self.z[:, :, TIME] - self.z[:, :1, TIME]
+        elapsed = self.z[:, :, self.clock] - self.z[:, :1, self.clock]
         powers = (elapsed / elapsed[:, -1:])[:, :, None] ** np.arange(self.z.shape[1])
         return np.linalg.solve(powers, values)
 
@@ -62,6 +85,8 @@ class Trajectory:
     variables: int = 0  # the size of the program that gave it
     constraints: int = 0
     details: dict[str, Any] = field(default_factory=dict)
+    # That on which collocation solved it, which may differ from the one asked for.
+    mesh: Mesh = field(default_factory=list)
 
     @property
     def points(self) -> tuple[np.ndarray, np.ndarray]:

@@ -83,6 +83,12 @@ class Program:
             return symbol
         return symbol * ca.DM(scale.T) + ca.repmat(ca.DM(offset), 1, len(guess))
 
+    def controls(self, number: int, guess: np.ndarray, which: slice = slice(None)) -> ca.MX:
+        """Unknown values of these controls, within their bounds in this phase."""
+        phase = self.equations.phases[number]
+        low, high = phase.low[which], phase.high[which]
+        return self.variable(np.clip(guess, low, high), self.scales.u[which], low, high)
+
     def require(self, names: Sequence[str], value: ca.MX, low: Any, high: Any, scale: Any) -> None:
         """Bound each column of `value`, whose rows have these names."""
         if value.numel() == 0:

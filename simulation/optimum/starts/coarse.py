@@ -1,6 +1,7 @@
 """Solve on a coarse mesh from one start. Any one may fail, or stop at a false optimum."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,7 +11,6 @@ from psp_control.psp.errors import InputError
 from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
 from psp_control.simulation.optimum.methods.collocation import (
     HIGH_ORDER,
-    Mesh,
     collocate,
     graded_edges,
 )
@@ -18,13 +18,14 @@ from psp_control.simulation.optimum.model.corners import BLUNTEST, rounded
 from psp_control.simulation.optimum.model.dead_time import with_delays_as_controls
 from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
 from psp_control.simulation.optimum.model.kinks import with_plain_conditions, without_kinks
+from psp_control.simulation.optimum.model.relaxation import relaxed, with_event_as_targets
 from psp_control.simulation.optimum.model.scaling import (
     MOST_RESCALINGS,
     Scales,
     derive_scales,
     rescale,
 )
-from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.model.trajectory import Mesh, Trajectory
 from psp_control.simulation.optimum.nlp.blas import one_blas_thread
 from psp_control.simulation.optimum.nlp.program import UNBOUNDED, NoSolution
 from psp_control.simulation.optimum.starts.guess import Start
@@ -37,6 +38,7 @@ _SMOOTHING = 1e-3  # keeps a cold start from scattering the controls
 _DRAWING = 1e-3  # the same, while a flight is drawn towards the targets
 _FEW = 30  # iterations, which suffice to move a solution to another mesh
 _FEWEST_INTERVALS, _MOST_INTERVALS = 20, 200  # of a phase
+_INTERVALS_A_REVOLUTION = 5
 _ALL_PHASES = 40  # the fewest intervals, which many phases share
 
 
@@ -52,8 +54,11 @@ class Task:
     @cached_property
     def plain(self) -> Equations:
         """With the problem's own controls, for trial flights."""
-        problem = with_plain_conditions(self.problem, self.use_tolerances)
-        return Equations(problem, self.use_tolerances, self.deadline)
+        problem = with_plain_conditions(relaxed(self.problem), self.use_tolerances)
+        equations = Equations(problem, self.use_tolerances, self.deadline)
+        if (entering := with_event_as_targets(equations)) is None:
+            return equations
+        return Equations(entering, self.use_tolerances, self.deadline)
 
     @cached_property
     def equations(self) -> Equations:
@@ -76,6 +81,7 @@ class Coarse:
     origin: str
     mesh: Mesh
     solved_with: Scales  # they weigh the smoothing, and so move the cost a little
+    revolutions: float = 0.0  # if the mesh divides an angle
 
 
 def attempt(task: Task, iterations: int, start: Start | int) -> Coarse | NoSolution | OutOfTime:
@@ -99,6 +105,8 @@ def attempt(task: Task, iterations: int, start: Start | int) -> Coarse | NoSolut
 def cost_on_mesh_of(equations: Equations, coarse: Coarse, other: Coarse) -> float:
     """What one solution comes to in the very program that gave the other; NaN if that fails."""
     scales, guess = other.solved_with, coarse.solution
+    if coarse.revolutions or other.revolutions:  # so large a program is not worth it
+        return np.nan
     smooth = rounded(equations, scales, other.solution, BLUNTEST)
     try:
         again = collocate(smooth, scales, guess, other.mesh, HIGH_ORDER, _SMOOTHING, True, _FEW)
@@ -122,34 +130,53 @@ def _with_further_controls(task: Task, start: Start) -> Start:
                 value = equations.symbolic([equations.problem.definitions[name]])
                 column = at_points(equations.function(value), z, u, flight.free)[:, 0]
             u[:, own + number] = column
-        arcs.append(Arc(arc.z, u.reshape(*arc.u.shape[:2], u.shape[1])))
+        arcs.append(replace(arc, u=u.reshape(*arc.u.shape[:2], u.shape[1])))
     return replace(start, trajectory=replace(flight, arcs=arcs))
 
 
 def _solve_from(equations: Equations, start: Start, iterations: int) -> Coarse:
-    _check_mesh_state(equations, start.trajectory)
+    start = replace(start, trajectory=_on_the_files_clock(equations, start.trajectory))
     scales = derive_scales(equations, start.trajectory, start.reach)
     mesh, solution = _coarse_mesh(equations, start), start.trajectory
+    # The controls swing in every revolution, which must not add up to a large part of the cost.
+    damping = 1 / max(_revolutions(start, solution), 1)
     if start.astray and any(phase.targets for phase in equations.problem.phases):
         smooth = rounded(equations, scales, solution, BLUNTEST)
         solution = collocate(
-            smooth, scales, solution, mesh, HIGH_ORDER, _DRAWING, True, iterations, elastic=True
+            smooth,
+            scales,
+            solution,
+            mesh,
+            HIGH_ORDER,
+            damping * _DRAWING,
+            True,
+            iterations,
+            elastic=True,
         )
         scales = rescale(equations, solution, scales)[0]
     for _ in range(MOST_RESCALINGS):
         smooth = rounded(equations, scales, solution, BLUNTEST)
         solution = collocate(
-            smooth, scales, solution, mesh, HIGH_ORDER, _SMOOTHING, start.near, iterations
+            smooth, scales, solution, mesh, HIGH_ORDER, damping * _SMOOTHING, start.near, iterations
         )
         own, stale = rescale(equations, solution, scales)
         if not stale:
-            return Coarse(solution, own, solution.cost(equations), start.origin, mesh, scales)
+            cost, revolutions = solution.cost(equations), _revolutions(start, solution)
+            return Coarse(solution, own, cost, start.origin, mesh, scales, revolutions)
         scales = own
     raise NoSolution(UNBOUNDED)
 
 
+def _revolutions(start: Start, flight: Trajectory) -> float:
+    arc = flight.arcs[0]
+    return float(np.ptp(arc.z[..., arc.clock]) / start.turn) if start.turn else 0.0
+
+
 def _coarse_mesh(equations: Equations, start: Start) -> Mesh:
     """It has more intervals if the rates swing to and fro, as on an orbit."""
+    if start.turn:
+        revolutions = _revolutions(start, start.trajectory)
+        return [np.linspace(0, 1, math.ceil(_INTERVALS_A_REVOLUTION * revolutions) + 1)]
     mesh = []
     for phase, arc in zip(equations.phases, start.trajectory.arcs, strict=True):
         rates = at_points(phase.rates, *arc.points, start.trajectory.free)
@@ -164,12 +191,15 @@ def _coarse_mesh(equations: Equations, start: Start) -> Mesh:
     return mesh
 
 
-def _check_mesh_state(equations: Equations, guess: Trajectory) -> None:
-    name = equations.problem.guess.mesh
-    for arc in guess.arcs if name else ():
-        steps = np.diff(arc.z[..., equations.clock])
+def _on_the_files_clock(equations: Equations, guess: Trajectory) -> Trajectory:
+    if not (name := equations.problem.guess.mesh) or equations.discrete:
+        return guess
+    arcs = [replace(arc, clock=equations.names.index(name)) for arc in guess.arcs]
+    for arc in arcs:
+        steps = np.diff(arc.z[..., arc.clock])
         if not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(
                 f"{equations.problem.source}: guess.mesh: '{name}' does not rise or fall steadily "
                 "in the first guess. Choose a state that does, or remove the key."
             )
+    return replace(guess, arcs=arcs)

@@ -15,7 +15,7 @@ from psp_control.simulation.optimum.model.equations import (
     at_points,
 )
 from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
-from psp_control.simulation.optimum.starts.trials import Pilot, Trials, latest_end
+from psp_control.simulation.optimum.starts.trials import Pilot, latest_end
 from psp_control.simulation.problem.model import half_range, middle
 
 TRIALS, TRIAL_STEPS = 200, 120
@@ -30,6 +30,7 @@ class Start:
     near: bool = False  # it is a good flight already, which the solver should not stray from
     astray: bool = False  # it may miss the targets by far, and is first drawn towards them
     graded: bool = False  # the mesh should be fine where the trajectory's own points are dense
+    turn: float = 0.0  # one revolution on the trajectory's clock, if that is an angle
 
 
 def file_start(equations: Equations) -> Start | None:
@@ -51,7 +52,7 @@ def file_start(equations: Equations) -> Start | None:
         flights = Pilot(equations, phase, command).fly(z[None], ramp, free[None], duration)
         last = flights.alive.sum() - 1
         if not timed and last > 0:
-            last = _misses(flights)[:, 0].argmin()
+            last = flights.misses()[:, 0].argmin()
         if last < 1 or duration[0] <= 0:
             return None
         arcs.append(flights.arc(0, last))
@@ -82,7 +83,7 @@ def _best_trial(equations: Equations, random: np.random.Generator) -> Start | No
             duration *= np.minimum(1, 10 ** random.uniform(-2, 2, TRIALS))
         duration = np.maximum(duration, 1e-3 * phase.phase.max_time)
         flights = Pilot(equations, phase).fly(z, _ramps(phase, random), free, duration)
-        misses = _misses(flights)
+        misses = flights.misses()
         last, miss = misses.argmin(axis=0), misses.min(axis=0)
         if not np.isfinite(miss).any():
             return None
@@ -108,18 +109,6 @@ def _ramps(phase: PhaseEquations, random: np.random.Generator) -> np.ndarray:
     first, last = centre + width * random.uniform(-1.3, 1.3, (2, *width.shape))
     last[::3] = first[::3]
     return np.linspace(first, last, TRIAL_STEPS + 1)
-
-
-def _misses(flights: Trials) -> np.ndarray:
-    """How badly each flight would miss if it ended at each step; infinite where it cannot end."""
-    excess, breaches, usable = flights.excesses()
-    typical = np.median(excess.max(axis=0), axis=0)
-    misses = np.linalg.norm(excess / np.where(typical > 0, typical, 1), axis=2)
-    misses += (breaches / np.maximum(breaches.max(axis=(0, 1)), 1e-300)).sum(axis=2)
-    usable = flights.may_end(usable)
-    if not usable.any():  # every flight blows up early, so take each as far as it gets
-        usable[1:-1] = flights.alive[1:-1] & ~flights.alive[2:]
-    return np.where(usable, misses, np.inf)
 
 
 def _straightened(equations: Equations, start: Start, still: bool) -> Start:

@@ -7,18 +7,18 @@ the outcome is the same on any number of cores, unless the time limit cuts in.
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from psp_control.simulation.optimum.checking.verification import refly
 from psp_control.simulation.optimum.deadline import OutOfTime
-from psp_control.simulation.optimum.model.equations import TIME
+from psp_control.simulation.optimum.model.convexity import has_linear_plant, is_convex
 from psp_control.simulation.optimum.nlp.program import INFEASIBLE, ITERATIONS, UNBOUNDED, NoSolution
-from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum
-from psp_control.simulation.optimum.starts.coarse import Coarse, Task, attempt, cost_on_mesh_of
+from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum, is_cheaper
+from psp_control.simulation.optimum.starts.basins import CLOSE, SAME_COST, Basin, sort_into
+from psp_control.simulation.optimum.starts.coarse import Coarse, Task, attempt
 from psp_control.simulation.optimum.starts.flown import (
     Witness,
     is_stiff,
@@ -27,6 +27,12 @@ from psp_control.simulation.optimum.starts.flown import (
     witness_start,
 )
 from psp_control.simulation.optimum.starts.guess import Start, derived_starts, file_start
+from psp_control.simulation.optimum.starts.revolutions import (
+    on_its_angle,
+    with_revolutions,
+)
+from psp_control.simulation.optimum.starts.steering import steered_starts
+from psp_control.simulation.optimum.starts.switching import is_bang_bang, switching_starts
 
 Spread = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]  # a `map`
 
@@ -34,31 +40,12 @@ WAVE = 4  # starts
 _FEWEST_BRED, _MOST_BRED = 8, 16  # once the cheap starts have left a doubt
 _ENOUGH = 3  # starts that reach the best cost
 _MOST_FINISHES = 4  # coarse solutions that are refined in one go
-_SAME_COST = 1e-4  # of the cost, for solutions such as mirror images
-_CLOSE = 0.02  # of the cost and of the states' scales, for one solution on different meshes
-_MESH_ERROR = 0.15  # of the cost; solutions further apart are not compared on one mesh
-_CHEATING = 0.004  # the mean error of an interval, in scales
+_MOST_REVOLUTIONS = 8  # that are taken from a flight, or added, one at a time
+_FEWEST_LEFT = 2  # revolutions
+_MOST_SWITCHING_WAVES = 3
 _LEVELS = (0.9, 0.0, -0.9)  # of the controls in the flights of a plant that may be stiff
 _EXPLORING = 0.65  # of the time limit; the rest is kept for refining a first solution
 _COMPILE_SECONDS = 10  # LQR needs the kernel, whose compilation cannot be stopped
-
-
-@dataclass
-class _Basin:
-    """Coarse solutions that are one and the same."""
-
-    members: list[Coarse]
-    cheats: bool  # it owes its cost to what happens between the nodes
-    optimum: Optimum | None = None
-    rejected: bool = False  # refining it gave nothing that survives a re-flight
-
-    @property
-    def leader(self) -> Coarse:
-        return min(self.members, key=lambda member: member.cost)
-
-    @property
-    def cost(self) -> float:
-        return self.optimum.cost if self.optimum else self.leader.cost
 
 
 class Multistart:
@@ -70,8 +57,10 @@ class Multistart:
         self.failures: list[NoSolution] = []  # of starts
         self.rejections: list[NoSolution] = []  # of coarse solutions
         self.cut_short = False
-        self._basins: list[_Basin] = []
+        self._basins: list[Basin] = []
         self._tried = 0
+        self._convex = is_convex(task.equations)
+        self._enough = 1 if self._convex else _ENOUGH
         self._hurried = replace(task, deadline=task.deadline.share(_EXPLORING))
 
     def explore(self, starts: int | None, witnesses: Sequence[Witness], spread: Spread) -> None:
@@ -85,9 +74,16 @@ class Multistart:
         with self._until_the_deadline():
             self._finish_the_promising()
 
-    def start_from(self, witnesses: Sequence[Witness]) -> None:
+    def afresh(self) -> "Multistart":
+        return Multistart(self.task, self._finish, self._final_mesh)
+
+    def start_from(self, witnesses: Sequence[Witness], look_around: bool = True) -> None:
+        """With `look_around`, flights of a revolution more or less are tried as well."""
         with self._until_the_deadline():
             self._try_witnesses(witnesses)
+            if look_around:
+                self._vary_revolutions()
+        with self._until_the_deadline():
             self._finish_the_promising()
 
     def best(self) -> Optimum | None:
@@ -99,27 +95,32 @@ class Multistart:
             for b in sorted(rest, key=lambda basin: basin.cost)
             if b.cost > winner.cost
         ]
-        lower = sorted(b.cost for b in rest if b.cost < winner.cost - _CLOSE * abs(winner.cost))
+        lower = sorted(b.cost for b in rest if b.cost < winner.cost - CLOSE * abs(winner.cost))
         origins = [member.origin for member in winner.members]
-        evidence = Evidence(self._tried, origins, others, lower, self.cut_short)
+        evidence = Evidence(
+            self._tried, origins, others, lower, self.cut_short, convex=self._convex
+        )
         return replace(winner.optimum, evidence=evidence)
 
     @property
-    def _winner(self) -> _Basin | None:
+    def _winner(self) -> Basin | None:
         return min((b for b in self._basins if b.optimum), key=lambda b: b.cost, default=None)
 
     @property
+    def _lowest(self) -> Basin | None:
+        """That with the lowest cost that may yet be true."""
+        honest = (b for b in self._basins if b.optimum or not (b.cheats or b.rejected))
+        return min(honest, key=lambda basin: basin.cost, default=None)
+
+    @property
     def _support(self) -> int:
-        """How many starts reached the lowest cost that may yet be true."""
-        honest = [
-            basin for basin in self._basins if basin.optimum or not (basin.cheats or basin.rejected)
-        ]
-        return len(min(honest, key=lambda basin: basin.cost).members) if honest else 0
+        """How many starts reached that cost."""
+        return len(self._lowest.members) if self._lowest else 0
 
     @property
     def _unanimous(self) -> bool:
         honest = [basin for basin in self._basins if not basin.cheats] or self._basins
-        return len(honest) == 1 and len(honest[0].members) >= _ENOUGH
+        return len(honest) == 1 and len(honest[0].members) >= self._enough
 
     def _all_failed_as(self, cause: str) -> bool:
         return not self._basins and all(str(f).startswith(cause) for f in self.failures)
@@ -138,6 +139,8 @@ class Multistart:
             self._finish_the_promising()
             if self._winner:  # a file's own guess, if it works, is trusted
                 return
+        if self._explore_revolutions():
+            return
         cheap = derived_starts(plain)
         for number, start in enumerate(itertools.islice(cheap, WAVE)):
             self._try([start])  # a pool would take longer to start
@@ -147,7 +150,7 @@ class Multistart:
                     return
             if self._unanimous:
                 break
-        if self._unanimous:
+        if self._vary_switches() or self._unanimous:
             self._finish_the_promising()
             if self._winner or self._final_mesh:
                 return
@@ -158,7 +161,51 @@ class Multistart:
             return
         if self.task.deadline.seconds_left > _COMPILE_SECONDS:
             self._try_witnesses(list(filter(None, [lqr_witness(self.task.problem)])))
+        lowest = self._lowest
         self._breed_until_sure(cheap, spread)
+        if self._lowest is not lowest:
+            self._vary_switches()
+
+    def _vary_switches(self) -> bool:
+        """Until that finds nothing better. Whether enough starts then agree."""
+        if self._convex or not is_bang_bang(self.task.plain):
+            return False
+        if self._unanimous and has_linear_plant(self.task.plain):  # its switches hide no optimum
+            return True
+        for _ in range(_MOST_SWITCHING_WAVES):
+            if (lowest := self._lowest) is None:
+                return False
+            duration = lowest.leader.solution.arcs[-1].edges[-1]
+            self._try(switching_starts(self._hurried.plain, duration, wave=self._tried))
+            if self._lowest is lowest and self._support >= self._enough:
+                return True
+        return False
+
+    def _explore_revolutions(self) -> bool:
+        """Whether it is a flight of many revolutions, and solved. No ramp would come near one."""
+        self._try(steered_starts(self.task.plain))
+        if not self._vary_revolutions():
+            return False
+        self._finish_the_promising()
+        return self._winner is not None
+
+    def _vary_revolutions(self) -> bool:
+        """Each number of them has a local optimum. False if no solution so far revolves."""
+        revolving = [basin.leader for basin in self._basins if basin.leader.revolutions]
+        if not revolving:
+            return False
+        first = best = min(revolving, key=lambda coarse: coarse.cost)
+        for change in (-1, 1):
+            for _ in range(_MOST_REVOLUTIONS):
+                if best.revolutions + change < _FEWEST_LEFT:
+                    break
+                found = self._try([with_revolutions(self.task.plain, best.solution, change)])
+                if not found or not is_cheaper(found[0].cost, best.cost):
+                    break
+                best = found[0]
+            if best is not first:
+                break
+        return True
 
     def _explore_stiff(self) -> None:
         """RK4 can fly neither ramps nor a population."""
@@ -173,9 +220,9 @@ class Multistart:
                 return
             if first == 0 and not self._basins:
                 self._try(list(itertools.islice(cheap, WAVE)), spread)
-            if first + WAVE >= _FEWEST_BRED and self._support >= _ENOUGH:
+            if first + WAVE >= _FEWEST_BRED and self._support >= self._enough:
                 self._finish_the_promising()
-                if self._winner and self._support >= _ENOUGH:
+                if self._winner and self._support >= self._enough:
                     return
             if first + WAVE >= _FEWEST_BRED and self._tried - len(self.failures) == converged:
                 return  # breeding does not suit this problem
@@ -193,44 +240,29 @@ class Multistart:
     def _try_witnesses(self, witnesses: Sequence[Witness]) -> None:
         self.witnesses += witnesses
         for start in filter(None, (witness_start(self.task.plain, w) for w in witnesses)):
-            failed = len(self.failures)
-            self._try([start])
-            if len(self.failures) > failed:
+            if (turning := on_its_angle(self.task.plain, start)) and self._try([turning]):
+                continue
+            if not self._try([start]):
                 self._try([replace(start, near=False)])
 
-    def _try(self, starts: Iterable[Start | int], spread: Spread = map) -> None:
+    def _try(self, starts: Iterable[Start | int], spread: Spread = map) -> list[Coarse]:
         # With a solution in hand, a start that wanders is not worth the wait.
         iterations = ITERATIONS // 2 if self._tried else ITERATIONS
         task = self._hurried if self._basins and not self._winner else self.task
-        late = None
+        late, found = None, []
         for outcome in spread(partial(attempt, task, iterations), starts):
             if isinstance(outcome, OutOfTime):
                 late = outcome
                 continue
             self._tried += 1
             if isinstance(outcome, Coarse):
-                self._file(outcome)
+                sort_into(self._basins, outcome, self.task.equations)
+                found.append(outcome)
             else:
                 self.failures.append(outcome)
         if late:
             raise late
-
-    def _file(self, coarse: Coarse) -> None:
-        for basin in self._basins:
-            if any(_same(coarse, member) for member in basin.members):
-                basin.members.append(coarse)
-                return
-        for basin in sorted(self._basins, key=lambda b: abs(b.leader.cost - coarse.cost))[:2]:
-            lower, higher = sorted([basin.leader, coarse], key=lambda member: member.cost)
-            if _gap(lower, higher.cost) >= _MESH_ERROR:
-                break
-            if _gap(lower, cost_on_mesh_of(self.task.equations, higher, lower)) <= _SAME_COST:
-                basin.members.append(coarse)
-                return
-        pieces = refly(self.task.equations, coarse.scales, coarse.solution, restart=True)
-        self._basins.append(
-            _Basin([coarse], cheats=not np.concatenate(pieces.errors).mean() < _CHEATING)
-        )
+        return found
 
     def _finish_the_promising(self) -> None:
         for _ in range(_MOST_FINISHES):
@@ -246,20 +278,6 @@ class Multistart:
             except NoSolution as rejection:
                 self.rejections.append(rejection)
                 basin.rejected = True
-            if winner and basin.optimum and np.isclose(basin.cost, winner.cost, _SAME_COST, 0):
+            if winner and basin.optimum and np.isclose(basin.cost, winner.cost, SAME_COST, 0):
                 winner.members += basin.members
                 self._basins = [other for other in self._basins if other is not basin]
-
-
-def _gap(coarse: Coarse, cost: float) -> float:
-    return abs(cost - coarse.cost) / max(abs(coarse.cost), 1e-3 * coarse.scales.cost)
-
-
-def _same(one: Coarse, other: Coarse) -> bool:
-    if not _SAME_COST < (gap := _gap(one, other.cost)) <= _CLOSE:
-        return gap <= _SAME_COST
-    for first, second in zip(one.solution.arcs, other.solution.arcs, strict=True):
-        z = [arc.sample(np.linspace(arc.edges[0], arc.edges[-1], 50))[0] for arc in (first, second)]
-        if (abs(z[0] - z[1]) > _CLOSE * one.scales.z)[:, : TIME + 1].any():
-            return False
-    return True

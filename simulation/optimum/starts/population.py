@@ -120,7 +120,7 @@ class _Family:
             z = trials.z[last, members]
             flown.append((trials, last))
         if not self.reach.any():
-            self.reach = np.max([_reach(trials) for trials, _ in flown], axis=0)
+            self.reach = np.max([trials.reach() for trials, _ in flown], axis=0)
         if merits[best := int(merits.argmin())] < self._best_merit:
             self._best_merit = merits[best]
             arcs = [trials.arc(best, last[best]) for trials, last in flown]
@@ -197,13 +197,6 @@ def _held_until(arc: Arc, end: float) -> Arc:
     z, u = (np.tile(values[-1, -1], (1, 2, 1)) for values in (arc.z, arc.u))
     z[0, 1, TIME] = end
     return Arc(np.concatenate([arc.z, z]), np.concatenate([arc.u, u]))
-
-
-def _reach(trials: Trials) -> np.ndarray:
-    moved = np.where(trials.alive[..., None], abs(trials.z - trials.z[0]), 0)
-    reach = np.median(moved.max(axis=0), axis=0)
-    reach[RUNNING_COST] = 0  # a poor trial can cost many times the optimum
-    return reach
 
 
 def _positive(sizes: np.ndarray) -> np.ndarray:

@@ -11,7 +11,9 @@ from psp_control.simulation.problem.loading import load_problem
 
 
 def solve(name, method="collocation", **overrides):
-    return solve_optimum(load_problem(name, overrides), method)
+    """A variant of the problem, or another method, needs only one start."""
+    starts = 1 if overrides or method != "collocation" else None
+    return solve_optimum(load_problem(name, overrides), method, starts=starts)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +100,7 @@ def test_pinpoint_landing(method):
     assert best.parameters == approx({"a0": 34.4994, "b0": 35.6595}, abs=0.01)
 
 
+@pytest.mark.slow
 def test_orbit_transfer():
     best = solve("orbit-transfer")
     assert best.state["w"] == approx(220.179, abs=0.005)

@@ -151,6 +151,7 @@ def test_mars_descent_burns_the_fuel_of_the_paper():
     assert least_cost(load_problem("mars-descent")) == approx(399.5, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_stiff_plant():
     def rates(_, state):
         x, y, z = state

@@ -137,6 +137,7 @@ def test_pontryagin_refuses_a_singular_arc():
         solve_optimum(singular, "pontryagin")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("end", "cost", "targets"), [("max_time = 5", "t", REST), ("time = 1", "x", "")]
 )
