@@ -14,7 +14,7 @@ from psp_control.simulation.tracking.track import Growth
 ALONG = "Along the flight"
 LEAST_GAIN_MARGIN, _LEAST_PHASE_MARGIN = CUSTOMARY["gain_margin"], CUSTOMARY["phase_margin"]
 _BRIEF = 1 / 8  # of the points: a loop may pass through an instability, as a car through a stop
-_RESOLVED = 1e-6  # the least growth that flights from beside the start can tell from 0
+RESOLVED_GROWTH = 1e-6  # the least growth that flights from beside the start can tell from 0
 _CAVEAT = "A frozen loop tells the truth only where the flight changes slowly beside its poles."
 
 
@@ -84,7 +84,7 @@ def _poles_sentence(along: AlongFlight) -> str:
 
 def _growth_sentence(growth: Growth) -> str:
     (peak, time), final = growth.peak, growth.final
-    end = f"{final:.3g}" if final >= _RESOLVED else f"under {_RESOLVED:g}"
+    end = f"{final:.3g}" if final >= RESOLVED_GROWTH else f"under {RESOLVED_GROWTH:g}"
     text = f"A small first error ends at {end} times its size"
     rises = peak > 1.05 * max(final, 1.0)
     return f"{text}, after a peak of {peak:.3g} at t = {time:.4g}." if rises else f"{text}."
@@ -117,3 +117,11 @@ def margins_check(along: AlongFlight) -> Check:
 def gain_factor(low: float, high: float) -> float:
     """By which a gain may be both multiplied and divided."""
     return min(1 / low if low else math.inf, high)
+
+
+def least_margins_at(point: Frozen) -> tuple[float, float]:
+    """The gain margin and the phase margin, of any control. Infinite if it has none."""
+    if point.margins is None:
+        return math.inf, math.inf
+    gains = [gain_factor(*pair) for pair in point.margins.gain_margin.values()]
+    return min(gains), min(point.margins.phase_margin.values())

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from psp_control.experiments.cli.common import (
+    CaseOption,
     JobsOption,
     JsonOption,
     LawOption,
@@ -25,7 +26,9 @@ from psp_control.experiments.cli.montecarlo import RunsOption
 def validate(
     targets: Annotated[
         list[str],
-        typer.Argument(metavar="RUN...|PROBLEM", help="Run folders, or a problem with --law."),
+        typer.Argument(
+            metavar="RUN...|PROBLEM", help="Run folders, a problem with --law, or both."
+        ),
     ],
     law: LawOption = None,
     settings: SetOption = None,
@@ -39,18 +42,19 @@ def validate(
     runs: RunsOption = 10_000,
     seed: SeedOption = 0,
     sweep: SweepOption = None,
+    case: CaseOption = None,
     jobs: JobsOption = None,
     json: JsonOption = False,
 ) -> None:
     """Analyse and test laws, and write the evidence and a verdict as an HTML report."""
     from psp_control.experiments.report import validation
-    from psp_control.experiments.report.tables import comparison_table
+    from psp_control.experiments.report.tables import comparison_table, requirements_table
     from psp_control.experiments.report.verdict import judge
 
     levels = None if sweep is None else dict([parse_sweep(sweep)])
     result = validation.validate(
         targets, law, parse_settings(settings), out, runs, seed, jobs,
-        size=size, sweep=levels, progress=console(stderr=True).print,
+        size=size, case=case, sweep=levels, progress=console(stderr=True).print,
     )  # fmt: skip
     if json:
         print_json(result.summary())
@@ -60,6 +64,9 @@ def validate(
         for trial in study.trials:
             verdict = judge(study, trial)
             say(f"\n{verdict.status.upper()}  {trial.name}: {verdict.headline}.\n\n{trial.law}\n")
+            if (asked := requirements_table(study, trial)).rows:
+                print_table(asked.header, asked.rows)
+                say()
             print_table(["check", "result", "finding"], [check[:3] for check in verdict.checks])
         if study.comparison:
             table = comparison_table(study)

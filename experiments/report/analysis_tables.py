@@ -2,14 +2,22 @@
 
 import math
 
+import numpy as np
+
+from psp_control.experiments.analysis.along_flight import least_margins_at
 from psp_control.experiments.analysis.run import Analysis
+from psp_control.experiments.analysis.soundness import Soundness
 from psp_control.experiments.analysis.stability import continuous_poles, pole_text
 from psp_control.experiments.montecarlo.run import percent
 from psp_control.experiments.report.tables import Table, number
 from psp_control.simulation.analysis.loop import Rest
+from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, can_fail
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.along import AlongFlight
 
+_MOST_POLES = 12  # rows; an exact delay brings a pole for each sample of it
+_SOME_POINTS = 6
 _ROUNDING = 1e-9  # of the largest value at rest; what is smaller is the solver's residue
 
 
@@ -49,7 +57,7 @@ def rest_table(problem: Problem, rest: Rest | None) -> Table:
 
 
 def poles_table(problem: Problem, rest: Rest | None) -> Table:
-    """A pair of poles takes one row."""
+    """The slowest. A pair of poles takes one row."""
     header = ["pole, sampled", "magnitude"] if problem.period else []
     header += ["pole, in continuous time", "damping ratio"]
     rows = []
@@ -60,18 +68,53 @@ def poles_table(problem: Problem, rest: Rest | None) -> Table:
             row = [pole_text(pole, 5), f"{abs(pole):.6g}"] if problem.period else []
             row += [pole_text(continuous, 4), number(damping, ".2f")]
             rows.append([cell.replace("-", "−") for cell in row])
-    return Table(header, rows)
+    return Table(header, rows[:_MOST_POLES])
 
 
-def margins_table(rests: dict[str, Rest | None]) -> Table:
-    """Of several laws, by name."""
+def margins_table(soundness: Soundness, others: dict[str, Margins | None]) -> Table:
+    """Of the law in each case, and at the worst of its dispersions. Then those of other laws."""
+    named: dict[str, Margins | None] = {}
+    for name, worst in soundness.worsts.items():
+        named[name or "this law"] = worst.tried[0].margins
+        if len(worst.tried) > 1:
+            named[f"{name or 'this law'}, dispersed"] = worst.margins
     rows = [
-        [name, control, *map(_margin, (low, high, rest.delay_margin[control]))]
-        for name, rest in rests.items()
-        if rest
-        for control, (low, high) in rest.gain_margin.items()
+        [
+            name,
+            control,
+            *map(_margin, gains),
+            _margin(margins.phase_margin[control]),
+            number(margins.crossover[control], ".3g"),
+            *[number(x[control], ".3g") if x[control] < math.inf else "no limit" for x in further],
+        ]
+        for name, margins in (named | others).items()
+        if margins
+        for further in [(margins.delay_margin, margins.disk_margin, margins.sensitivity_peak)]
+        for control, gains in margins.gain_margin.items()
     ]
-    return Table(["margins of", "control", "least gain", "most gain", "further delay"], rows, 2)
+    header = ["margins of", "control", "least gain", "most gain", "phase (°)", "at frequency"]
+    return Table([*header, "further delay", "disk", "sensitivity peak"], rows, 2)
+
+
+def along_table(along: AlongFlight | None) -> Table:
+    """A few of the points, with the least stable one and those of the least margins."""
+    if along is None or along.worst is None:
+        return Table([], [])
+    problem, points = along.course.problem, along.points
+
+    shown = [*points[:: math.ceil(len(points) / _SOME_POINTS)], points[-1], along.worst]
+    shown += [points[k] for k in np.argmin(list(map(least_margins_at, points)), axis=0)]
+    rows = [
+        [
+            number(time, ".4g"),
+            pole_text(complex(point.loop.poles[0]), 5).replace("-", "−") if point.loop else "none",
+            "stable" if point.stable else "not stable",
+            *(map(_margin, least_margins_at(point)) if point.margins else "––"),
+        ]
+        for time, point in sorted({point.time: point for point in shown}.items())
+    ]
+    pole = f"least stable pole, {'sampled' if problem.period else 'in continuous time'}"
+    return Table([problem.label("t"), pole, "", "gain margin", "phase margin (°)"], rows)
 
 
 def _margin(value: float) -> str:
@@ -79,19 +122,24 @@ def _margin(value: float) -> str:
 
 
 def actuators_table(analysis: Analysis) -> Table:
+    """Without the columns that apply to no control."""
     rows = [
         [
             f"{control.name} ({control.unit})" if control.unit else control.name,
             number(demand.peak_rate, ".4g"),
             number(demand.time_at_bound and 100 * demand.time_at_bound, ".1f"),
-            number(100 * demand.sweep, ".1f"),
-            number(demand.sweep_time, ".5g"),
+            number(demand.time_at_rate_limit and 100 * demand.time_at_rate_limit, ".1f"),
+            number(100 * demand.sweep if demand.switches is None else None, ".1f"),
+            number(demand.sweep_time if demand.switches is None else None, ".5g"),
+            number(demand.switches, "d"),
         ]
         for control in analysis.law.controls
         if (demand := analysis.demands.get(control.name))
     ]
-    header = ["control", "peak rate", "% of time at a bound", "% swept in two samples", "at t"]
-    return Table(header, rows)
+    header = ["control", "peak rate", "% of time at a bound", "% of time on its rate limit"]
+    header += ["% swept in two samples", "at t", "most switches"]
+    kept = [k for k in range(len(header)) if any(row[k] != number(None) for row in rows)]
+    return Table([header[k] for k in kept], [[row[k] for k in kept] for row in rows])
 
 
 def limits_table(analysis: Analysis) -> Table:

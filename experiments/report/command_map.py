@@ -62,7 +62,9 @@ def command_map(analysis: Analysis, seed: int) -> Figure | None:
         return None
     figure, panels = plots.panel_grid(2 * len(commands), height=3.7, columns=2)
     box = analysis.soundness.proof.envelope.box
-    share = _LAST_SHARE_OF_REGULATOR if analysis.soundness.hold else _LAST_SHARE
+    along = analysis.soundness.along
+    settles = analysis.soundness.hold or (along and along.judged)
+    share = _LAST_SHARE_OF_REGULATOR if settles else _LAST_SHARE
     for command, whole, close in zip(commands, panels[::2], panels[1::2], strict=True):
         shown = _telling_inputs(command)
         _draw(whole, analysis, command, shown, box, "the envelope")

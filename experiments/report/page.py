@@ -9,6 +9,7 @@ from pathlib import Path
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Figure
 from psp_control.experiments.montecarlo.tally import SAMPLE
+from psp_control.experiments.proof.figure import stored_figure
 from psp_control.experiments.report import (
     analysis_figures,
     analysis_tables,
@@ -16,20 +17,26 @@ from psp_control.experiments.report import (
     references,
     tables,
 )
+from psp_control.experiments.report.along_figure import along_figure
+from psp_control.experiments.report.band_figure import band_figure
 from psp_control.experiments.report.command_map import command_map
+from psp_control.experiments.report.frequency_figure import frequency_figure
 from psp_control.experiments.report.path_figure import path_figure
+from psp_control.experiments.report.requirements import RELIABLE, requirements_of
 from psp_control.experiments.report.study import Study, Trial
 from psp_control.experiments.report.templates import render_html
 from psp_control.experiments.report.typeset import typeset
-from psp_control.experiments.report.verdict import RELIABLE, judge
+from psp_control.experiments.report.verdict import judge
 from psp_control.psp.version import VERSION
-from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.reflight.flight import TOLERANCE
 
 
-def draw_figures(studies: Sequence[Study]) -> dict[str, bytes]:
-    """PNG images by file name. Those of a law end in its number on the page."""
-    images, laws = {}, 0
+def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, str]]:
+    """PNG images by file name, and what each certificate proves, by the law's number on the page.
+
+    The names of a law's images end in that number.
+    """
+    images, claims, laws = {}, {}, 0
 
     def keep(name: str, figure: Figure | None) -> None:
         if figure is not None:
@@ -46,18 +53,24 @@ def draw_figures(studies: Sequence[Study]) -> dict[str, bytes]:
             keep(f"path-{laws}", path_figure(flown, trial.flight, study.optimum))
             if trial.monte_carlo:
                 keep(f"scatter-{laws}", figures.scatter_figure(study, trial.monte_carlo))
+            keep(f"band-{laws}", band_figure(flown, trial.band))
             analysis = trial.analysis
             keep(f"map-{laws}", command_map(analysis, study.seed))
             rest = analysis.soundness.rest
             keep(f"poles-{laws}", analysis_figures.poles_figure(flown, rest, study.lqr_rest))
+            keep(f"along-{laws}", along_figure(analysis.soundness))
+            keep(f"frequency-{laws}", frequency_figure(analysis.soundness, trial.law))
             keep(f"stress-{laws}", analysis_figures.stress_figure(analysis.found_stress))
             if trial.run:
                 keep(f"front-{laws}", figures.front_figure(trial.run, trial.law))
                 keep(f"convergence-{laws}", plots.convergence_figure(trial.run.history))
-    return images
+                if proved := stored_figure(trial.run.folder, study.problem, trial.law):
+                    keep(f"region-{laws}", proved[0])
+                    claims[laws] = proved[1]
+    return images, claims
 
 
-def render_page(studies: Sequence[Study], images: dict[str, bytes]) -> str:
+def render_page(studies: Sequence[Study], images: dict[str, bytes], claims: dict[int, str]) -> str:
     libraries = {name: metadata.version(name) for name in ("numpy", "numba", "scipy", "casadi")}
     trials = [trial for study in studies for trial in study.trials]
     return render_html(
@@ -65,13 +78,14 @@ def render_page(studies: Sequence[Study], images: dict[str, bytes]) -> str:
         studies=studies,
         numbers={trial.name: number for number, trial in enumerate(trials, 1)},
         images=images,
+        claims=claims,
         judge=judge,
+        requirements_of=requirements_of,
         typeset=typeset,
         tables=tables,
         analysis_tables=analysis_tables,
         references=references,
         replay=_replay,
-        step=lambda problem: scorer_for(problem).simulator.step,
         reliable=RELIABLE,
         tolerance=TOLERANCE,
         sample=SAMPLE,
@@ -91,4 +105,6 @@ def _replay(study: Study, trial: Trial) -> str:
         words += ["--size", str(trial.law.size)]
     for pair in problem.overrides.items():
         words += ["--set", "=".join(pair)]
+    if len(problem.cases) == 1:
+        words += ["--case", problem.case]
     return shlex.join([*words, "--seed", str(result.seed), "--flight", str(result.worst[0].flight)])

@@ -13,18 +13,20 @@ from psp_control.psp.formula.nodes import Const, Formula, Name, call, names
 from psp_control.psp.formula.tokens import plain
 from psp_control.psp.law import Control, Law
 from psp_control.simulation.baseline import linear_tangent as baseline
-from psp_control.simulation.baseline import zem_zev
+from psp_control.simulation.baseline import tracker, zem_zev
 from psp_control.simulation.baseline.lqr import lqr_law
 from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.course import Course
 
 REPLAY = "the optimum, replayed (open loop)"
 BASELINE = f"{baseline.NAME} (closed loop)"
 ZEM_ZEV = f"{zem_zev.NAME} (closed loop)"
 LQR = "LQR (closed loop)"
+TRACKER = f"{tracker.NAME} (closed loop)"
 _LEVELS = (0.0, 0.4, 1.0)  # of the problem's own disturbance
 _DEGREE = 12
 
@@ -76,7 +78,7 @@ def _active(problem: Problem) -> set[int]:
 
 
 def references(
-    problem: Problem, levels: Sequence[Problem], optimum: Optimum | None, lqr: Law | None
+    problem: Problem, levels: Sequence[Problem], optimum: Optimum | None, designs: dict[str, Law]
 ) -> dict[str, Sequence[Law | Guidance]]:
     """Those that fit the problem, by name, with a pilot for each level."""
     found: dict[str, Sequence[Law | Guidance]] = {}
@@ -85,11 +87,11 @@ def references(
         # A fit that fails even undisturbed would make open loop look worse than it is.
         if fly(problem, replay).success:
             found[REPLAY] = [replay] * len(levels)
-    if lqr:  # like the laws, it is not designed again for each level
-        found[LQR] = [lqr] * len(levels)
+    # Like the laws, a linear design is not made again for each level.
+    found |= {name: [design] * len(levels) for name, design in designs.items()}
     with suppress(InputError):
         found[BASELINE] = [baseline.linear_tangent(level) for level in levels]
-    if not lqr and BASELINE not in found:
+    if not designs and BASELINE not in found:
         with suppress(InputError):
             found[ZEM_ZEV] = [zem_zev.zem_zev_law(problem)] * len(levels)
     return found
@@ -98,6 +100,12 @@ def references(
 def lqr_or_none(problem: Problem) -> Law | None:
     with suppress(InputError):
         return lqr_law(problem)
+    return None
+
+
+def tracker_or_none(course: Course) -> tracker.TrackingBaseline | None:
+    with suppress(InputError):
+        return tracker.tracking_baseline(course)
     return None
 
 

@@ -1,7 +1,7 @@
 """Measure laws on one problem: against the optimum, by SciPy, Monte Carlo and analysis."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +9,16 @@ from psp_control.experiments.analysis.run import Analysis, analysis_of
 from psp_control.experiments.montecarlo.run import MonteCarlo, monte_carlo
 from psp_control.experiments.optimum.run import optimum_of
 from psp_control.experiments.optimum.store import fingerprint
-from psp_control.experiments.report.references import Sweep, lqr_or_none, references
+from psp_control.experiments.report.on_the_way import Band, Room, band_of, room_to_limits
+from psp_control.experiments.report.references import (
+    LQR,
+    TRACKER,
+    Sweep,
+    lqr_or_none,
+    references,
+    tracker_or_none,
+)
+from psp_control.experiments.report.unseen import Unseen, unseen_of
 from psp_control.experiments.storage.run_folder import Run
 from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.errors import PspError
@@ -20,6 +29,9 @@ from psp_control.simulation.flying.flight import Flight, fly
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.flight import Reflight, refly
+from psp_control.simulation.tracking.along import AlongFlight, along_flight
+from psp_control.simulation.tracking.course import course_of
+from psp_control.simulation.training.unseen import tracking_scenarios
 
 _MASS_UNITS = ("kg", "g", "t", "lb", "lbm")
 
@@ -39,8 +51,12 @@ class Trial:
     run: Run | None
     flight: Flight
     reflight: Reflight
-    monte_carlo: MonteCarlo | None  # None if the problem has no disturbance
+    monte_carlo: MonteCarlo | None  # None if the problem has neither disturbances nor cases
     analysis: Analysis
+    other_cases: Sequence[Flight] = ()  # undisturbed; `flight` is that of the first
+    band: Band | None = None
+    rooms: Sequence[Room] = ()
+    unseen: list[Unseen] | None = None  # None unless the task follows a reference
 
     @property
     def loop(self) -> str:
@@ -57,8 +73,10 @@ class Study:
     sweep: Sweep | None
     comparison: dict[str, list[MonteCarlo]]  # law or reference: a result for each level
     seed: int
-    lqr: Law | None  # None unless the task regulates, and a design fits
+    lqr: Law | None  # with feed-forward if the task follows a reference; None if no design fits
     lqr_rest: Rest | None
+    lqr_along: AlongFlight | None = None
+    varied: bool = False  # whether a parameter shapes the reference
 
     @property
     def fuel_state(self) -> str | None:
@@ -88,21 +106,22 @@ def run_study(
     say(f"Solving for the optimum of {problem.name}")
     optimum, bound, unsolved = _optima(list(subjects.values()))
     sample = partial(monte_carlo, runs=sampling.runs, seed=sampling.seed, jobs=sampling.jobs)
-    trials = []
+    course, trials = course_of(problem), []
+    tracker = tracker_or_none(course) if course else None
+    scenarios = tracking_scenarios(tracker, True, 1.0) if tracker else []
     for name, subject in subjects.items():
         say(f"Flying {name}")
-        law, flight = subject.law, fly(problem, subject.law)
-        disturbed = sample(problem, law) if problem.disturbances.random else None
-        reflight = refly(problem, law, flight)
-        say(f"Analysing {name}")
-        analysis = analysis_of(problem, law, sampling.seed, lambda: optimum)
-        trials.append(Trial(name, law, subject.run, flight, reflight, disturbed, analysis))
-    lqr = lqr_or_none(problem)
+        trial = _trial(name, subject, sampling, lambda: optimum)
+        if course:
+            unseen = unseen_of(tracker, scenarios, subject.law, sampling.seed) if tracker else []
+            trial = replace(trial, unseen=unseen)
+        trials.append(trial)
+    lqr = tracker.law if tracker else lqr_or_none(problem)
     comparison: dict[str, list[MonteCarlo]] = {}
-    if sweep or problem.disturbances.random or lqr:
+    if sweep or problem.varies or lqr:
         say("Comparing")
         if not (sweep or problem.disturbances.random):
-            sample = partial(sample, runs=1)  # all its flights are the same
+            sample = partial(sample, runs=max(1, len(problem.cases)))  # the rest are the same
         replayed = None if any(is_open_loop(trial.law) for trial in trials) else optimum
         levels = sweep.problems if sweep else [problem]
         for level in levels:
@@ -110,11 +129,34 @@ def run_study(
                 known = trial.monte_carlo if level.parameters == problem.parameters else None
                 result = known or sample(level, trial.law)
                 comparison.setdefault(f"{trial.name} ({trial.loop})", []).append(result)
-        for name, pilots in references(problem, levels, replayed, lqr).items():
+        designs = {TRACKER if tracker else LQR: lqr} if lqr else {}
+        for name, pilots in references(problem, levels, replayed, designs).items():
             comparison[name] = list(map(sample, levels, pilots))
-    lqr_rest = rest_of(problem, lqr) if lqr else None
     return Study(
-        problem, optimum, bound, unsolved, trials, sweep, comparison, sampling.seed, lqr, lqr_rest
+        problem, optimum, bound, unsolved, trials, sweep, comparison, sampling.seed, lqr,
+        lqr_rest=rest_of(problem, lqr) if lqr else None,
+        lqr_along=along_flight(problem, tracker.law) if tracker else None,
+        varied=bool(tracker and tracker.references),
+    )  # fmt: skip
+
+
+def _trial(
+    name: str, subject: Subject, sampling: Sampling, optimum: Callable[[], Optimum | None]
+) -> Trial:
+    problem, law, (runs, seed, jobs) = subject.problem, subject.law, sampling
+    flight, *others = (fly(problem, law, None, n) for n in range(max(1, len(problem.cases))))
+    runs = runs if problem.disturbances.random else max(1, len(problem.cases))
+    return Trial(
+        name,
+        law,
+        subject.run,
+        flight,
+        refly(problem, law, flight),
+        monte_carlo(problem, law, runs, seed, jobs) if problem.varies else None,
+        analysis_of(problem, law, seed, optimum),
+        others,
+        band_of(problem, law, seed, runs) if problem.varies else None,
+        room_to_limits(problem, law, seed, runs),
     )
 
 

@@ -1,12 +1,17 @@
 """The report's tables, as text."""
 
 import math
+import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from psp_control.experiments.analysis.checks import point_text
 from psp_control.experiments.montecarlo.run import MonteCarlo, percent
+from psp_control.experiments.report.on_the_way import Room
+from psp_control.experiments.report.requirements import requirements_of
 from psp_control.experiments.report.study import Study, Trial
 from psp_control.psp.formula.printer import to_text
-from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.problem.model import Condition, Problem
 
 
 class Table(NamedTuple):
@@ -17,6 +22,11 @@ class Table(NamedTuple):
 
 def number(value: float | None, style: str = ".6g") -> str:
     return "–" if value is None or math.isnan(value) else format(value, style).replace("-", "−")
+
+
+def _allowed(condition: Condition) -> str:
+    text = re.sub(r"^-inf to (.*)", r"at most \1", condition.allowed)
+    return " ".join([re.sub(r"(.*) to inf$", r"at least \1", text), condition.window]).strip()
 
 
 def _fuel_title(study: Study) -> str:
@@ -90,6 +100,52 @@ def worst_table(result: MonteCarlo) -> Table:
     return Table(["worst flights", "outcome", "widest miss, in tolerances", "cost"], rows, 2)
 
 
+def requirements_table(study: Study, trial: Trial) -> Table:
+    rows = [[*row.cells(), row.status] for row in requirements_of(study, trial)]
+    return Table(["requirement", "asked", "achieved", "worst case", "result"], rows, 5)
+
+
+def cases_table(problem: Problem, result: MonteCarlo) -> Table:
+    rows = [
+        [
+            name,
+            point_text(problem.cases[name], 4),
+            next(iter(case.failures), "–"),
+            f"{case.runs:,}",
+            percent(case.success_rate),
+            " to ".join(map(percent, case.interval)) if result.random else "no disturbance",
+            number(case.mean_cost),
+        ]
+        for name, case in result.cases.items()
+    ]
+    header = ["case", "with", "commonest failure", "flights", "success %", "95 % interval", "cost"]
+    return Table(header, rows, 3)
+
+
+def constraints_table(problem: Problem, rooms: Sequence[Room]) -> Table:
+    def shown(room: float) -> str:
+        return number(room, ".3g") if math.isfinite(room) else "–"
+
+    rows = [
+        [
+            f"{room.phase} {problem.label(room.constraint.name)}".strip(),
+            _allowed(room.constraint),
+            shown(room.least),
+            f"{room.flight} {problem.case_of(room.flight)}".strip(),
+            shown(room.median),
+            f"{room.broken:,} of {room.flights:,}",
+        ]
+        for room in rooms
+    ]
+    header = ["constraint", "allowed", "least room", "in flight", "median room", "broken in"]
+    return Table(header, rows, 2)
+
+
+def unseen_table(trial: Trial) -> Table:
+    rows = [[one.flights, percent(one.law), percent(one.baseline)] for one in trial.unseen or ()]
+    return Table(["flights with", "this law, %", "classical law, %"], rows)
+
+
 def comparison_table(study: Study) -> Table:
     sweep, rows = study.sweep, []
     for name, results in study.comparison.items():
@@ -126,7 +182,7 @@ def problem_table(problem: Problem) -> Table:
     rows = [["cost", " + ".join(cost).removeprefix("0 + ")]]
     for phase in problem.phases:
         for kind, conditions in (("targets", phase.targets), ("constraints", phase.constraints)):
-            text = "; ".join(f"{problem.label(c.name)}: {c.allowed}" for c in conditions)
+            text = "; ".join(f"{problem.label(c.name)}: {_allowed(c)}" for c in conditions)
             rows += [[f"{phase.name} {kind}".strip(), text]] if text else []
     found: dict[str, list[str]] = {}
     for kind, spread in problem.disturbances.spreads:
@@ -143,6 +199,8 @@ def problem_table(problem: Problem) -> Table:
     for name, limit in problem.disturbances.rate_limit.items():
         if math.isfinite(limit):
             found.setdefault("rate limit", []).append(f"{name}: {limit:g}")
+    for name, values in problem.cases.items():
+        found.setdefault("cases", []).append(f"{name}: {point_text(values, 4)}")
     if problem.overrides:
         found["set"] = [f"{name} = {value}" for name, value in problem.overrides.items()]
     return Table([], rows + [[kind, "; ".join(texts)] for kind, texts in found.items()], 2)

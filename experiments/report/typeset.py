@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeGuard
 
 from psp_control.experiments.figures.drawing import image_bytes, new_figure, own_style
 from psp_control.experiments.figures.plots import INK
-from psp_control.psp.export.latex import formula_to_latex, name_to_latex
+from psp_control.psp.formula.latex import formula_to_latex, name_to_latex
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, depth
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
@@ -92,7 +92,7 @@ def _svg(mathematics: str) -> bytes:
     figure = new_figure(0.01, 0.01)
     while _LOW_BRACKETS.search(mathematics):  # mathtext would shrink them to the letters' height
         mathematics = _LOW_BRACKETS.sub(r"\1\2\3", mathematics)
-    full_size = mathematics.replace(r"\frac", r"\dfrac")
+    full_size = mathematics.replace(r"\frac", r"\dfrac").replace(r"\int ", r"\int\, ")
     figure.text(0, 0, f"${full_size}$", fontsize=15, color=INK, math_fontfamily="cm")
     return image_bytes(
         figure, "svg", bbox_inches="tight", pad_inches=0.03, transparent=True,

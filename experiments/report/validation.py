@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from psp_control.experiments.montecarlo.run import check_sampling
 from psp_control.experiments.report.page import draw_figures, render_page
 from psp_control.experiments.report.references import Sweep, default_sweep, make_sweep
+from psp_control.experiments.report.requirements import requirements_of
 from psp_control.experiments.report.study import Sampling, Study, Trial, run_study
 from psp_control.experiments.report.verdict import judge
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
@@ -18,6 +20,7 @@ from psp_control.psp.storage import new_folder, require_new, to_json, write_new
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.training.requirements import check_requirements
 
 FORMAT = 1
 
@@ -47,6 +50,7 @@ def validate(
     jobs: int | None = None,
     *,
     size: int | None = None,
+    case: str | None = None,
     sweep: Mapping[str, Sequence[float | str]] | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> Validation:
@@ -61,8 +65,10 @@ def validate(
     given: list[Any] = list(targets) if several else [targets]  # type: ignore[arg-type]
     if not given:
         raise InputError("Nothing to validate. Give a run folder, or a problem and a law.")
-    subjects = _subjects(given, law, overrides, size)
+    subjects = _subjects(given, law, size, partial(load_subject, overrides=overrides, case=case))
     groups = _by_problem(subjects)
+    for subject in subjects:
+        check_requirements(subject.problem)
     sweeps = [_sweep(next(iter(group.values())).problem, sweep) for group in groups]
     page, folder, made = _reserve(None if out is None else Path(out), subjects[0])
     try:
@@ -71,8 +77,8 @@ def validate(
             run_study(*pair, sampling, progress) for pair in zip(groups, sweeps, strict=True)
         ]
         progress("Drawing the report")
-        images = draw_figures(studies)
-        html = render_page(studies, images)
+        images, captions = draw_figures(studies)
+        html = render_page(studies, images, captions)
     except BaseException:
         if made:
             with suppress(OSError):
@@ -89,15 +95,15 @@ def validate(
 def _subjects(
     targets: Sequence[Target],
     law: Law | LawText | None,
-    overrides: Overrides | None,
     size: int | None,
+    load: Callable[..., Subject],
 ) -> list[Subject]:
     """Among several targets a run keeps its own law, and `law` flies once on each problem.
 
     Those are the problems that came without a law, or failing any, those of the runs.
     """
     if not law or len(targets) == 1:
-        return [load_subject(target, law, overrides, size) for target in targets]
+        return [load(target, law, size=size) for target in targets]
     stored = [_has_law(target) for target in targets]
     if size is not None and not any(stored):
         raise InputError("--size picks a law from a run's front, so it needs a RUN.")
@@ -105,8 +111,8 @@ def _subjects(
     pairs = list(zip(targets, stored, strict=True))
     for target, own in pairs + [(target, False) for target in targets] * all(stored):
         if own:
-            subjects.append(load_subject(target, None, overrides, size))
-        elif _identity((typed := load_subject(target, law, overrides)).problem) not in flown:
+            subjects.append(load(target, size=size))
+        elif _identity((typed := load(target, law)).problem) not in flown:
             flown.add(_identity(typed.problem))
             subjects.append(typed)
     return subjects
@@ -165,6 +171,11 @@ def _summary(study: Study, trial: Trial) -> dict[str, Any]:
         "verdict": verdict.status,
         "headline": verdict.headline,
         "checks": [check._asdict() for check in verdict.checks],
+        "requirements": [row._asdict() for row in requirements_of(study, trial)],
+        "constraints": [
+            room._asdict() | {"constraint": room.constraint.name} for room in trial.rooms
+        ],
+        "unseen": [result._asdict() for result in trial.unseen or ()],
         "flight": flight.summary() | {"fuel": study.fuel(flight.state, trial.law.parameters)},
         **{
             name: best

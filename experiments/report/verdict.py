@@ -11,17 +11,17 @@ from psp_control.experiments.analysis.checks import (
     worst_status,
 )
 from psp_control.experiments.montecarlo.run import describe_rate, percent
+from psp_control.experiments.report.requirements import success_of
 from psp_control.experiments.report.study import Study, Trial
+from psp_control.experiments.report.unseen import unseen_check
 from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.stress import can_fail
-from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.reflight.verdict import refutation
 
-RELIABLE = 0.95  # the success rate's interval has to lie above this
 _MOST_DRIFT = 0.1  # between the kernel and SciPy, in tolerances of a target
 _MOST_COST_DRIFT = 1e-3
 _GROSS = 0.1  # of a figure: the simulator has not even its first digit right
-_NEGLIGIBLE_COST = 1e-6  # of a typical law's, where both costs are nearly 0
 _LEANS = "The law leans on the integration step. Set a shorter simulation.step and search again."
 ASSUMED = "Known on board"
 
@@ -33,8 +33,10 @@ class Verdict(NamedTuple):
 
 
 def judge(study: Study, trial: Trial) -> Verdict:
-    flown = [_undisturbed(study, trial), _disturbed(trial), _reflown(study, trial)]
+    flown = [_undisturbed(study, trial), _disturbed(study, trial), _reflown(study, trial)]
     checks = [*flown, _cost(study, trial), *trial.analysis.findings, *_assumed(study, trial)]
+    checks += [] if trial.unseen is None else [unseen_check(trial.unseen, study.varied)]
+    checks += _step(trial)
     status, headline = worst_status(checks), _headline(trial)
     if worst_status(flown) != "fail" and not can_fail(study.problem):
         # Any law that stays finite succeeds here, so success is no praise.
@@ -56,6 +58,8 @@ def _headline(trial: Trial) -> str:
             return "Succeeds undisturbed; robustness is not tested"
         return f"Fails: {trial.flight.failure}"
     rate = f"in {percent(result.success_rate)} % of {result.runs:,} disturbed flights"
+    if not result.random:
+        return f"Succeeds in {result.successes} of {result.runs} cases; robustness is not tested"
     if trial.flight.success:
         return f"Succeeds {rate}"
     if result.successes:
@@ -67,6 +71,9 @@ def _undisturbed(study: Study, trial: Trial) -> Check:
     title, flight = "Undisturbed flight", trial.flight
     if not flight.success:
         return Check(title, "fail", f"Fails: {flight.failure}. It ends at t = {flight.time:.6g}.")
+    for other in [other for other in trial.other_cases if not other.success]:
+        text = f"Fails in the case {other.case}: {other.failure}. It ends at t = {other.time:.6g}."
+        return Check(title, "fail", text, f"undisturbed it fails in the case {other.case}")
     if not any(phase.targets for phase in study.problem.phases):
         return Check(
             title,
@@ -74,23 +81,39 @@ def _undisturbed(study: Study, trial: Trial) -> Check:
             f"Runs to its end at t = {flight.time:.6g}. The problem has no targets, "
             "so only the cost tells how good the law is.",
         )
+    if trial.other_cases:
+        return Check(title, "pass", f"Meets every target in all {len(study.problem.cases)} cases.")
     return Check(title, "pass", f"Meets every target, and ends at t = {flight.time:.6g}.")
 
 
-def _disturbed(trial: Trial) -> Check:
-    title, result = "Disturbed flights", trial.monte_carlo
-    if result is None:
-        return Check(title, "not tested", "The problem has no disturbance that is switched on.")
-    (low, high), mark = result.interval, f"{100 * RELIABLE:.10g}"
-    text = f"{describe_rate(result)}."
+def _disturbed(study: Study, trial: Trial) -> Check:
+    title, result, found = "Disturbed flights", trial.monte_carlo, success_of(study, trial)
+    mark, required = f"{100 * found.asked:.10g} %", study.problem.requirements.success is not None
+    if result is None or not result.random:
+        text = "The problem has no disturbance that is switched on."
+        if required:
+            text += f" So the {mark} that it requires rests on its undisturbed flights alone."
+        return Check(title, "not tested", text)
+    text, where = f"{describe_rate(result)}.", ""
+    if len(result.cases) > 1 and result.failures:
+        where = f" in the case {found.case}"
+        text += f" Fewest do{where}: {percent(found.achieved or 0.0)} %."
     if result.failures:
         text += f" Commonest failure: {next(iter(result.failures))}."
-    if low < RELIABLE <= high:
-        fault = f"the flights are too few to tell its success rate from {mark} %"
-        return Check(title, "caution", f"{text} Too few flights to tell it from {mark} %.", fault)
-    if low < RELIABLE:
-        return Check(title, "fail", text, f"{mark} % are required")
-    return Check(title, "pass", text)
+    if found.status == "fail":
+        return Check(title, "fail", text, f"it falls short of {mark}{where}")
+    if found.status == "caution":
+        fault = f"the flights are too few to tell its success rate from {mark}"
+        return Check(title, "caution", f"{text} Too few flights to tell it from {mark}.", fault)
+    return Check(title, "pass", f"{text} The file requires {mark}." if required else text)
+
+
+def _step(trial: Trial) -> list[Check]:
+    """A row only if a figure still changes with the integration step."""
+    result = trial.monte_carlo
+    text = trial.flight.step_warning or (result.step_warning if result else "")
+    fault = "its figures change with a shorter integration step"
+    return [Check("Integration step", "caution", text, fault)] if text else []
 
 
 def _reflown(study: Study, trial: Trial) -> Check:
@@ -112,8 +135,8 @@ def _reflown(study: Study, trial: Trial) -> Check:
     text = f"Succeeds too. The cost differs by {abs(again.cost - flight.cost):.2g}"
     text += f", and the targets by {max(drifts):.2g} of a tolerance at most." if drifts else "."
     if gross := _gross_difference(study, trial):
-        fault = f"SciPy's re-flight gives {gross}"
-        return Check(title, "fail", f"Gives {gross}. {_LEANS}", fault)
+        fault = f"in SciPy's re-flight {gross}"
+        return Check(title, "fail", f"Differs grossly: {gross}. {_LEANS}", fault)
     close = math.isclose(again.cost, flight.cost, rel_tol=_MOST_COST_DRIFT, abs_tol=1e-9)
     if close and max(drifts, default=0.0) <= _MOST_DRIFT:
         return Check(title, "pass", text)
@@ -122,17 +145,13 @@ def _reflown(study: Study, trial: Trial) -> Check:
 
 
 def _gross_difference(study: Study, trial: Trial) -> str:
-    """A figure on which the two flights disagree outright, in words. Or else empty."""
+    """A figure on which the two flights disagree outright, as a clause. Or else empty."""
     flight, again = trial.flight, trial.reflight
-    figures = [
-        (f"{c.name} =", again.targets[c.name], flight.targets[c.name], c.band().width)
-        for c in study.problem.phases[-1].targets
-    ]
-    negligible = _NEGLIGIBLE_COST * scorer_for(study.problem).cost_scale
-    for name, theirs, ours, least in [*figures, ("a cost of", again.cost, flight.cost, negligible)]:
-        if not math.isclose(theirs, ours, rel_tol=_GROSS, abs_tol=least):
-            return f"{name} {theirs:.4g} in place of {ours:.4g}"
-    return ""
+    for target in study.problem.phases[-1].targets:
+        theirs, ours = again.targets[target.name], flight.targets[target.name]
+        if not math.isclose(theirs, ours, rel_tol=_GROSS, abs_tol=target.band().width):
+            return f"{target.name} ends at {theirs:.4g}, and not {ours:.4g}"
+    return refutation(study.problem, flight, again)
 
 
 def _assumed(study: Study, trial: Trial) -> list[Check]:

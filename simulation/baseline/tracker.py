@@ -4,21 +4,28 @@ The feedback is designed on the model frozen at a typical instant of the referen
 on the controls are tried, and flights choose among the designs that are stable all along.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import Const, Formula, Name, call
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, constants_of, map_constants
 from psp_control.psp.law import Law
+from psp_control.simulation.analysis.specification import findings_of
+from psp_control.simulation.baseline.lqr_schedule import meeting
 from psp_control.simulation.baseline.tracker_feedback import Gains, feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
 from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
+from psp_control.simulation.problem.loading import each_case
+from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.along import frozen_loops, stable_at
-from psp_control.simulation.tracking.course import Course
+from psp_control.simulation.tracking.corners import PointsAlong, worst_along
+from psp_control.simulation.tracking.course import Course, course_of
 from psp_control.simulation.tracking.first_errors import FirstErrors
 from psp_control.simulation.tracking.motion import reference_motion
 from psp_control.simulation.tracking.references import Reference, other_references
@@ -56,6 +63,7 @@ class _Flown(NamedTuple):
     success: float
     cost: float
     has_margin: bool
+    shortfall: float  # against the file's required margins
 
 
 def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBaseline:
@@ -81,6 +89,10 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
         if others and max((one.success for one in flown), default=0.0) < _MOSTLY:
             # The inputs may not tell the references apart, so that only its own can be known.
             flown += _flown(course, feedbacks, Feedforward(problem, [own], model.inputs, []))
+        if flown and (asked := problem.requirements.margins):
+            points = PointsAlong(problem, flown[0].law)
+            nearest = [_meeting(points, feedback, asked) for feedback in feedbacks]
+            flown += _flown(course, nearest, Feedforward(problem, motions, model.inputs, mirrors))
         if flown:
             break
     else:
@@ -93,12 +105,12 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
 
 
 def _ranked(course: Course, flown: list[_Flown]) -> tuple[list[_Flown], FirstErrors]:
-    """By success, by margin and by cost. A little cost buys a much wider recovery."""
+    """By the requirements, success, margin and cost. A little cost buys a much wider recovery."""
     enough = max(one.success for one in flown) - _AS_OFTEN
 
-    def rank(one: _Flown) -> tuple[float, bool, float]:
+    def rank(one: _Flown) -> tuple[float, float, bool, float]:
         cost = one.cost + _WORTH_A_STATE * abs(one.cost) * one.law.memory
-        return max(enough - one.success, 0.0), not one.has_margin, cost
+        return one.shortfall, max(enough - one.success, 0.0), not one.has_margin, cost
 
     ranked = sorted(flown, key=rank)
     best, errors = ranked[0], FirstErrors(course, ranked[0].law)
@@ -109,7 +121,7 @@ def _ranked(course: Course, flown: list[_Flown]) -> tuple[list[_Flown], FirstErr
 
     widest = reach(best)
     for other in ranked[1:]:
-        if rank(other)[:2] != rank(best)[:2] or other.cost > dearest or widest * _FURTHER > 1:
+        if rank(other)[:-1] != rank(best)[:-1] or other.cost > dearest or widest * _FURTHER > 1:
             break
         if (wider := reach(other)) > _FURTHER * widest:
             best, widest = other, wider
@@ -134,8 +146,42 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
             has_margin = stable_at(points, problem.control_names, margins)
             ends = outcomes_of(scorer, run_programs(scorer, law, compile_law(scorer, law), flights))
             cost = np.where(np.isfinite(ends.cost), ends.cost, np.inf).mean()
-            found.append(_Flown(law, float(ends.success.mean()), float(cost), has_margin))
+            found.append(
+                _Flown(
+                    law,
+                    float(ends.success.mean()),
+                    float(cost),
+                    has_margin,
+                    _shortfall(problem, law),
+                )
+            )
     return found
+
+
+def _meeting(points: PointsAlong, feedback: Gains, asked: Mapping[str, float]) -> Gains:
+    """The nearest gains that have these margins. Their feed-forward is yet to be fitted."""
+    products = [[call("*", gain, term) for term, gain in row.items()] for row in feedback]
+    sums = [reduce(partial(call, "+"), [Const(0.0), *row]) for row in products]
+    law, _ = meeting(points, make_law(points.problem, sums), asked)
+    constants = iter([value for formula in law.formulas for value in constants_of(formula)])
+    found: Gains = []
+    for row in feedback:
+        next(constants)  # the 0 with which its sum starts
+        found.append({})
+        for term in row:
+            gain = next(constants)
+            found[-1][map_constants(term, lambda _: next(constants))] = gain
+    return found
+
+
+def _shortfall(problem: Problem, law: Law) -> float:
+    """The largest share of a required margin that is missed, in any case and corner."""
+    if not (asked := problem.requirements.margins):
+        return 0.0
+    courses = {name: course_of(case) for name, case in each_case(problem).items()}
+    worsts = {name: worst_along(course, law) for name, course in courses.items() if course}
+    missed = [finding for finding in findings_of(asked, worsts) if not finding.met]
+    return max((abs(finding.achieved / finding.asked - 1) for finding in missed), default=0.0)
 
 
 def _sum(terms: list[tuple[Formula, float]]) -> Formula:

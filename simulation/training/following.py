@@ -31,7 +31,7 @@ class Following:
             self.baseline = tracking_baseline(course, memory)
         self._gains: dict[str, tuple[float, float]] = {}
         self._phases: dict[str, float] = {}
-        if self.baseline:
+        if self.baseline and not course.problem.requirements.margins:  # which are held elsewhere
             self._keep_the_margins_of(self.baseline.law)
 
     @property

@@ -59,11 +59,17 @@ def no_optimum(monkeypatch):
     monkeypatch.setattr(study, "optimum_of", fail)
 
 
+@pytest.fixture
+def no_pictures(monkeypatch, no_optimum):
+    monkeypatch.setattr(validation, "draw_figures", lambda studies: ({}, {}))
+
+
 def statuses(law):
     """Of the checks on flights, which come first."""
     return [check["status"] for check in law["checks"][:4]]
 
 
+@pytest.mark.slow
 def test_gaps_are_those_to_the_reference_optimum(descent):
     lands, crashes = descent.summary()["laws"]
     assert lands["optimum"]["time"] == pytest.approx(997.3758, abs=1e-3)
@@ -75,12 +81,14 @@ def test_gaps_are_those_to_the_reference_optimum(descent):
     assert crashes["optimum"]["gap"] is None
 
 
+@pytest.mark.slow
 def test_landing_undisturbed_is_not_enough_to_pass(descent):
     lands, crashes = descent.summary()["laws"]
     assert (lands["verdict"], statuses(lands)) == ("fail", ["pass", "fail", "pass", "measured"])
     assert statuses(crashes) == ["fail", "fail", "measured", "not tested"]
 
 
+@pytest.mark.slow
 def test_open_and_closed_loop_are_compared_at_three_levels(descent):
     rates = {
         (r["name"], r["set"]["noise"]): r["success_rate"] for r in descent.summary()["comparison"]
@@ -90,6 +98,7 @@ def test_open_and_closed_loop_are_compared_at_three_levels(descent):
     assert rates[REPLAY, 0.05] < 0.05
 
 
+@pytest.mark.slow
 def test_the_files_go_into_the_first_run(descent):
     folder = descent.report.parent
     assert folder.parts[-2:] == ("lands", "validation")
@@ -103,6 +112,9 @@ def test_the_files_go_into_the_first_run(descent):
         "comparison",
         "map",
         "stress",
+        "band",
+        "along",
+        "frequency",
     }
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in descent.figures)
     assert json.loads((folder / "validation.json").read_text())["format"] == 1
@@ -110,6 +122,7 @@ def test_the_files_go_into_the_first_run(descent):
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+@pytest.mark.slow
 def test_a_browser_shows_the_verdict_first_and_every_image_within_the_page(descent, tmp_path):
     probe = """<script>onload = () => { document.body.textContent = JSON.stringify({
         verdict: document.querySelector(".headline").getBoundingClientRect().bottom,
@@ -161,6 +174,7 @@ def test_the_default_sweep_is_over_the_parameter_that_scales_the_disturbance():
     assert default_sweep(problem_from_text(OSCILLATOR, "swing.toml")).parameter == "gust"
 
 
+@pytest.mark.slow
 def test_a_step_exploit_fails_and_users_text_stays_text(psp, no_optimum):
     Path("swing.toml").write_text(OSCILLATOR)
     summary = psp("validate", "swing.toml", "--law", "0", "--runs", 100, "--json").json
@@ -173,7 +187,7 @@ def test_a_step_exploit_fails_and_users_text_stays_text(psp, no_optimum):
     assert not re.search("<(script|b|i)>", html)
 
 
-def test_a_sound_law_passes_and_few_flights_only_earn_caution(psp, no_optimum):
+def test_a_sound_law_passes_and_few_flights_only_earn_caution(psp, no_pictures):
     Path("swing.toml").write_text(OSCILLATOR)
     command = ["validate", "swing.toml", "--law", "-2*v", "--set", "step=0.02"]
     assert "PASS" in psp(*command, "--runs", 100, "--out", "sound.html").out
@@ -181,6 +195,7 @@ def test_a_sound_law_passes_and_few_flights_only_earn_caution(psp, no_optimum):
     assert psp(*command, "--runs", 10, "--json").json["laws"][0]["verdict"] == "caution"
 
 
+@pytest.mark.slow
 def test_an_unstable_law_fails_though_all_its_flights_succeed(no_optimum, tmp_path):
     done = validate(UNSTABLE.problem, UNSTABLE.law, out=tmp_path, runs=200, jobs=1)
     (law,) = done.summary()["laws"]
@@ -199,14 +214,14 @@ def test_an_unstable_law_fails_though_all_its_flights_succeed(no_optimum, tmp_pa
         ("-2*x + 1e-9/(x + 0.09)", "fail", "singular at x = -0.09"),
     ],
 )
-def test_a_pole_fails_only_within_reach(no_optimum, tmp_path, law, verdict, words):
+def test_a_pole_fails_only_within_reach(no_pictures, tmp_path, law, verdict, words):
     problem = problem_from_text(SERVO, "servo.toml", {"disturbed": 0})
     summary = validate(problem, law, out=tmp_path).summary()
     assert summary["laws"][0]["verdict"] == verdict and words in summary["laws"][0]["headline"]
     assert LQR in [row["name"] for row in summary["comparison"]]
 
 
-def test_a_problem_without_targets_is_measured_and_not_praised(no_optimum, tmp_path):
+def test_a_problem_without_targets_is_measured_and_not_praised(no_pictures, tmp_path):
     regulator = Path(__file__).parents[2] / "examples" / "double-integrator.toml"
     (law,) = validate(regulator, "-x - sqrt(3)*v", out=tmp_path).summary()["laws"]
     assert (law["verdict"], law["headline"]) == (
@@ -242,11 +257,6 @@ def test_bad_input_is_refused_before_any_work(psp, options, message):
     assert sorted(map(str, Path().rglob("*"))) == ["mine", "mine/page.html"]
 
 
-@pytest.fixture
-def no_pictures(monkeypatch, no_optimum):
-    monkeypatch.setattr(validation, "draw_figures", lambda studies: {})
-
-
 def test_a_run_keeps_its_law_beside_a_typed_one(psp, no_pictures):
     Path("swing.toml").write_text(OSCILLATOR)
     write_run(Path("run"), load_problem("swing.toml"), ["-3*v"])
@@ -256,6 +266,7 @@ def test_a_run_keeps_its_law_beside_a_typed_one(psp, no_pictures):
         assert texts == ["-3*v"] * targets.count("run") + ["-2*v"]
 
 
+@pytest.mark.slow
 def test_a_re_flight_that_differs_grossly_fails_and_a_slight_one_says_why(descent):
     (found,), trial = descent.studies, descent.studies[0].trials[0]
 
@@ -263,7 +274,7 @@ def test_a_re_flight_that_differs_grossly_fails_and_a_slight_one_says_why(descen
         again = replace(trial.reflight, cost=factor * trial.flight.cost)
         return judge(found, replace(trial, reflight=again, monte_carlo=None))
 
-    assert verdict(2).status == "fail" and "re-flight gives a cost of" in verdict(2).headline
+    assert verdict(2).status == "fail" and "re-flight it costs" in verdict(2).headline
     assert verdict(1.01).status == "caution"
     assert "depends on the integration step" in verdict(1.01).headline
 

@@ -26,6 +26,13 @@ def test_the_feed_forward_is_the_speed_of_the_moving_point():
     assert law(ex=0, ey=0, eh=0) == pytest.approx((5**0.5, 0), abs=1e-3)
 
 
+def test_the_baseline_is_held_to_the_required_margins():
+    text = (ROOT / "tests/cases/ramp.toml").read_text() + "[requirements]\nphase_margin = 80\n"
+    law = classical_baseline(problem_from_text(text, "ramp.toml"))
+    gain = (law(e=0.01) - law(e=0)) / 0.01
+    assert 80 <= 90 - np.degrees(np.arcsin(0.1 * gain / 2)) < 83  # with a small reserve
+
+
 def test_a_reference_that_no_command_can_follow_has_no_baseline():
     text = (ROOT / "tests/cases/ramp.toml").read_text()
     text = text.replace('"e^2"', '"e^2 + (x + t)^2"')

@@ -1,0 +1,51 @@
+"""A law on references and from first errors that are not the problem's own, beside the baseline."""
+
+from typing import NamedTuple
+
+from psp_control.experiments.analysis.checks import Check
+from psp_control.experiments.montecarlo.run import percent
+from psp_control.psp.law import Law
+from psp_control.simulation.baseline.tracker import NAME, TrackingBaseline
+from psp_control.simulation.training.scenarios import Scenario
+
+TITLE = "Other references"
+_FEWER = 0.05  # of the flights, than the baseline's: more than sampling explains
+
+
+class Unseen(NamedTuple):
+    """Shares of the same flights. After larger first errors a flight only has to end well."""
+
+    flights: str
+    law: float
+    baseline: float
+
+
+def unseen_of(
+    baseline: TrackingBaseline, scenarios: list[Scenario], law: Law, seed: int
+) -> list[Unseen]:
+    """On flights of this seed, and so not on those that a search trained on."""
+    problem, found = baseline.course.problem, []
+    for scenario in scenarios:
+        fresh = scenario._replace(pool=scenario.pool._replace(seed=seed))
+        rates = [float(fresh.recovered(problem, one).mean()) for one in (law, baseline.law)]
+        found.append(Unseen(scenario.kind.title, *rates))
+    return found
+
+
+def unseen_check(results: list[Unseen], varied: bool) -> Check:
+    """`varied` says whether any parameter shapes the reference."""
+    if not results:
+        return Check(
+            TITLE, "not tested", "No classical law was found that shows what can be flown."
+        )
+    worst = min(results, key=lambda result: (result.law - result.baseline, result.law))
+    text = (
+        f"It compares worst with {worst.flights}: {percent(worst.law)} % of its flights do well, "
+        f"and {percent(worst.baseline)} % of those of {NAME}."
+    )
+    if not varied:
+        text += " No other reference was flown, since no parameter shapes this one."
+    if worst.law < worst.baseline - _FEWER:
+        fault = f"it does worse than the classical law with {worst.flights}"
+        return Check(TITLE, "caution", text, fault)
+    return Check(TITLE, "pass" if varied else "measured", text)
