@@ -10,18 +10,22 @@ from psp_control.experiments.analysis.checks import Check
 from psp_control.experiments.analysis.singularities import jumps_check, jumps_of
 from psp_control.experiments.analysis.soundness import Soundness, soundness
 from psp_control.experiments.montecarlo.run import check_sampling
-from psp_control.experiments.optimum.run import optimum_of
 from psp_control.experiments.storage.subject import Target, load_subject
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.finiteness import Jump
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.actuators import Demand, demands_of, is_violent, optimum_sweeps
+from psp_control.simulation.analysis.actuators import (
+    Demand,
+    Optimum,
+    demands_of,
+    is_violent,
+    optimum_sweeps,
+)
 from psp_control.simulation.analysis.chatter import Chatter, chatter_of
 from psp_control.simulation.analysis.stress import Stress, stress_of
 from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.analysis.to_control import loop_as_system
-from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem
@@ -133,6 +137,8 @@ def analysis_of(
 
 
 def _optimum(problem: Problem) -> Optimum | None:
+    from psp_control.experiments.optimum.run import optimum_of  # slow, and seldom needed
+
     try:
         return optimum_of(problem)
     except PspError:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-_IN_A_DECADE = 24
+_IN_A_DECADE = 30
 _IN_A_TURN = 8  # of the phase that the delays give
 _MOST_EVEN = 20_000
-_BESIDE_A_POLE = np.tan(np.linspace(-1.4, 1.4, 12))  # times its distance from the axis
+_BESIDE_A_POLE = np.sinh(np.linspace(-4.4, 4.4, 24))  # times its distance from the axis
 _LEAST_DAMPING = 1e-7  # so that no frequency falls on an undamped pole
 _PARTS = np.arange(1, 6) / 6  # of an interval that is too coarse
 _MOST_POINTS = 200_000
@@ -24,7 +24,8 @@ def grid(lowest: float, highest: float, poles: np.ndarray, lag: float, reach: fl
     widths = np.maximum(abs(light.real), _LEAST_DAMPING * light.imag)
     step = math.tau / _IN_A_TURN / lag if lag else math.inf
     even = step * np.arange(1, min(min(reach, highest) / step, _MOST_EVEN))
-    further = np.append(light.imag + widths * _BESIDE_A_POLE, even)
+    offsets = widths * _BESIDE_A_POLE
+    further = np.append((light.imag + offsets)[abs(offsets) < light.imag / 3], even)
     further = further[(lowest < further) & (further < highest)]
     return np.unique(np.append(np.geomspace(lowest, highest, count), further))
 

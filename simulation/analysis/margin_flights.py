@@ -19,13 +19,15 @@ from psp_control.simulation.problem.model import Problem, Requirements
 _SHARE = 0.85  # of each margin, since on its very edge even a linear loop never settles
 _SWING = 0.02  # sizes; a smaller motion in the last length has settled
 _DYING = 0.8  # of the swing two lengths earlier
+_NEARER = 0.73  # of the start's distance from rest, since one start may land on rest by luck
 _NEAR = 0.01  # of the start's distance from rest, where the loop is linear
 
 
 def unsettled_by(problem: Problem, law: Law, rest: Rest) -> str:
     """Of one case: the change under which the flight never settles, in words. Or else empty."""
     for words, variation in _changes(problem, rest):
-        if not _settles(problem, law, variation, 1.0):
+        nearer = variation._replace(start=far_start(problem, _NEARER).start)
+        if not all(_settles(problem, law, one, 1.0) for one in (variation, nearer)):
             # All the controls are delayed at once, which the margins need not cover.
             near = variation._replace(start=far_start(problem, _NEAR).start)
             if variation.gains or _settles(problem, law, near, _NEAR):

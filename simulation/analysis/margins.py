@@ -15,6 +15,7 @@ _REAL = 0.05  # radians; a response this near to the real axis at the grid's end
 _LARGEST_CHANGE = 0.4  # of the logarithm of L or of S, between two frequencies
 _NEAR_THE_PEAK = 0.9
 _BALANCINGS = 12
+_BETWEEN = np.linspace(0, 1, 17)[:, None]  # of the two intervals beside a peak
 
 
 class Figures(NamedTuple):
@@ -117,8 +118,22 @@ def figures_of(frequencies: np.ndarray, sensitivity: np.ndarray, sampled: bool) 
         fewest = least(rows, np.where((factors < 1) & (factors > 1 / _WIDEST), 1 / factors, np.nan))
 
         squares = real**2 + imaginary**2
-        disk = 1 / np.sqrt((squares - real).max(axis=1) + 0.25)
-        return Figures(1 / fewest, most, phase, crossover, delay, disk, np.sqrt(squares.max(1)))
+        disk = 1 / _peak(frequencies, sensitivity, 0.5, (squares - real).argmax(axis=1))
+        peak = _peak(frequencies, sensitivity, 0.0, squares.argmax(axis=1))
+        return Figures(1 / fewest, most, phase, crossover, delay, disk, peak)
+
+
+def _peak(
+    frequencies: np.ndarray, values: np.ndarray, centre: float, top: np.ndarray
+) -> np.ndarray:
+    """The largest |value - centre| near each row's `top`. Its inverse is smooth, so fit that."""
+    rows, places = np.arange(len(top)), np.clip(top, 1, len(frequencies) - 2) + np.c_[-1:2]
+    (x0, x1, x2), (y0, y1, y2) = frequencies[places], 1 / (values[rows, places] - centre)
+    slope, x = (y1 - y0) / (x1 - x0), x0 + (x2 - x0) * _BETWEEN
+    bend = ((y2 - y1) / (x2 - x1) - slope) / (x2 - x0)
+    fitted = 1 / abs(y0 + (x - x0) * (slope + (x - x1) * bend)).min(axis=0)
+    seen = abs(values[rows, top] - centre)
+    return np.where(top == places[1], np.fmax(seen, fitted), seen)
 
 
 def _resolved(loop: LinearLoop) -> tuple[np.ndarray, np.ndarray]:

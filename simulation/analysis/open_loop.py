@@ -25,6 +25,8 @@ from psp_control.simulation.problem.model import Problem
 
 _SLOWEST = 0.01  # radians in a flight
 _FASTEST = 1e6  # likewise, for a continuous law
+_LIGHT = 5.0  # a pole's frequency over its decay
+_FINE, _FINE_RUNGS = 0.008, 40  # relative steps, and how many on each side of such a pole
 _TURNS_FOLLOWED = 16  # of a delay's phase
 _CHOSEN_CORNERS = 12  # and their opposites, where the parameters are too many for all
 
@@ -191,7 +193,11 @@ def _frequencies(models: Sequence[LinearLoop]) -> np.ndarray:
     poles = np.unique(np.concatenate([model.prompt_poles for model in models]).round(9))
     highest = math.pi / period if period else _FASTEST / length + 100 * abs(poles).max(initial=0)
     reach = math.tau * _TURNS_FOLLOWED / lag if lag else 0.0
-    return grid(min(_SLOWEST / length, highest / 100), highest, poles, lag, reach)
+    found = grid(min(_SLOWEST / length, highest / 100), highest, poles, lag, reach)
+    # A law moves a resonance, and leaves it sharp. All the corners share one fine lattice there.
+    light = poles.imag[poles.imag > _LIGHT * abs(poles.real)]
+    rungs = np.round(np.log(light)[:, None] / _FINE) + np.arange(-_FINE_RUNGS, _FINE_RUNGS)
+    return np.union1d(found, np.clip(np.exp(_FINE * rungs), found[0], highest))
 
 
 def _telling_corners(trimmed: _Trimmed, ranges: Ranges) -> list[tuple[float, ...]]:

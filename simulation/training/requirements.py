@@ -92,12 +92,12 @@ class MarginStandard:
     def fault(self, law: Law) -> str:
         """As `psp analyze` finds it, in about 0.1 s for each case. Empty if there is none."""
         cases = each_case(self.problem) if self.asked else {}
-        for name, case in cases.items():
-            worsts = [worst_at_rest(case, law)] if regulation_of(case) else []
-            worsts += [worst_along(course, law)] if (course := course_of(case)) else []
-            for worst in worsts:
-                if missed := [f for f in findings_of(self.asked, {name: worst}) if not f.met]:
-                    return missed[0].fault
+        resting = {name: worst_at_rest(c, law) for name, c in cases.items() if regulation_of(c)}
+        courses = {name: course_of(case) for name, case in cases.items()}
+        flying = {name: worst_along(course, law) for name, course in courses.items() if course}
+        for finding in (*findings_of(self.asked, resting), *findings_of(self.asked, flying)):
+            if not finding.met:
+                return finding.fault
         for name, case in cases.items():
             if (rest := rest_of(case, law)) and (change := unsettled_by(case, law, rest)):
                 return f"its flight never settles with {change}{name and f' in the case {name}'}"

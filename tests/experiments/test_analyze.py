@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import psp_control
-from psp_control.experiments.analysis import run
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.psp.errors import PspError
 from psp_control.simulation.problem.laws import read_law
@@ -132,7 +131,7 @@ def test_a_violent_lander_is_cautioned_with_or_without_an_optimum(monkeypatch):
     def fail(problem):
         raise PspError("it did not converge")
 
-    monkeypatch.setattr(run, "optimum_of", fail)
+    monkeypatch.setattr("psp_control.experiments.optimum.run.optimum_of", fail)
     assert "violent command" in repr(analysed(VIOLENT_LANDER))
 
 
