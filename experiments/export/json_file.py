@@ -135,7 +135,7 @@ def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
 def _law_in(file: _LawFile, problem: Problem, source: str) -> Law:
     """The file holds its law twice. If they differ, the one that was edited counts."""
     alone = read_law(problem, file.law, file.parameters, source, printed=True)
-    if file.program is None:
+    if file.program in (None, file.law):
         return alone
     in_lines = read_law(problem, file.program, file.parameters, f"{source}: program", printed=True)
     if in_lines.formulas == alone.formulas or file.digest == _digest(problem, alone):
