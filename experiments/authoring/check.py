@@ -20,7 +20,7 @@ from psp_control.simulation.problem.loading import Overrides, Tables, load_probl
 from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
-from psp_control.simulation.tracking.task import tracking_of
+from psp_control.simulation.tracking.task import reference_parameters, tracking_of
 
 
 @dataclass(frozen=True)
@@ -122,9 +122,13 @@ def _warnings(problem: Problem) -> list[str]:
         "with nominal numbers instead."
         for name, read in problem.assumed_inputs.items()
     ]
-    if tracking_of(problem):
-        return found
-    if rest_not_found(problem):
+    if tracking := tracking_of(problem):
+        if not (reference_parameters(problem, tracking) or problem.cases):
+            found.append(
+                "parameters: none shapes the reference, so laws are trained on this one alone. "
+                "Give its size and pace as parameters."
+            )
+    elif rest_not_found(problem):
         found.append(
             f"end.hold: stability cannot be checked, since {why_not(problem)}. "
             "If the task is not to come to rest, set hold = false."

@@ -1,6 +1,8 @@
 """Time one flight step of the kernel beside a scalar interpreter and hand-written C.
 
 All three fly the paper's closed-loop law on `lunar-descent` to contact, through the same noise.
+The kernel does so twice: with the law as data, as in a search, and with the law compiled, as in a
+long Monte Carlo. A program with terms and a switch is timed beside C too.
 """
 
 import json
@@ -24,12 +26,18 @@ from psp_control.psp.formula.parser import parse
 from psp_control.simulation.flying.calibration import calibrated
 from psp_control.simulation.flying.simulator import Flights, Simulator
 from psp_control.simulation.kernel.lane_math import STREAMS
+from psp_control.simulation.problem.laws import LawText, read_law
 from psp_control.simulation.problem.loading import load_problem
 
 LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"
+PROGRAM = {  # kernel_descent.c.j2 has both laws in C
+    "sink": "v + 5",
+    "error": "0.691*sink + 2.712*(h/1000)^2*u - 0.668",
+    "beta": "0.143*sink + where(h > 50, tanh(error), clip(error, -1, 1)) - 9.449",
+}
 
 _SEED = 1
-_FLIGHTS = {"kernel": 512, "scalar": 64, "c": 512}  # some milliseconds of work for each
+_FLIGHTS = {"kernel": 512, "compiled": 512, "scalar": 64, "c": 512}  # some milliseconds for each
 _ROUNDS = 25  # interleaved; the best counts, since other processes can only slow one down
 _AGREEMENT = 1e-6  # of t, u, v, phi and m at touchdown, in SI units
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
@@ -45,14 +53,19 @@ def benchmark_kernel() -> dict[str, Any]:
     return {
         "cpu": llvmlite.binding.get_host_cpu_name(),
         "law": LAW,
-        "table": rows,
+        "table": [row for row in rows if not row["switching"]],
+        "program": PROGRAM,
+        "program_table": [row for row in rows if row["switching"]],
         "two_core_speedup": _two_core_speedup(simulator),
     }
 
 
-def _kernel_descent(simulator: Simulator) -> _Flyer:
+def _kernel_descent(simulator: Simulator, law: LawText = LAW, compiled: bool = False) -> _Flyer:
+    simulator = calibrated(simulator.problem)  # one of its own, to hold the compiled law
+    programs = simulator.compile(read_law(simulator.problem, law).program)
     simulator.kernels[0].widen()
-    programs = simulator.compile([parse(LAW)])
+    if compiled:
+        simulator.kernels[0].compile_law(programs[0])
     wanted = [0, *[1 + simulator.problem.state_names.index(n) for n in ("u", "v", "phi", "m")]]
 
     def fly(flights: int, noise: float) -> np.ndarray:
@@ -63,14 +76,26 @@ def _kernel_descent(simulator: Simulator) -> _Flyer:
 
 
 def _side_by_side(simulator: Simulator, avx2: bool) -> list[dict[str, Any]]:
-    problem = simulator.problem
+    noise = simulator.problem.parameters["noise"]
+    return _timed(simulator, avx2, LAW, (0.0, noise)) + _timed(simulator, avx2, PROGRAM, (noise,))
+
+
+def _timed(
+    simulator: Simulator, avx2: bool, law: LawText, noises: tuple[float, ...]
+) -> list[dict[str, Any]]:
+    problem, switching = simulator.problem, law is PROGRAM
     numbers = problem.start() | {"step": simulator.step, "most_steps": simulator.most_steps}
-    numbers |= {"seed": _SEED, "streams": STREAMS}
-    flyers = {"kernel": _kernel_descent(simulator), "scalar": scalar_descent(parse(LAW), numbers)}
+    numbers |= {"seed": _SEED, "streams": STREAMS, "switching": switching}
+    flyers = {
+        "kernel": _kernel_descent(simulator, law),
+        "compiled": _kernel_descent(simulator, law, True),
+    }
+    if not switching:
+        flyers["scalar"] = scalar_descent(parse(LAW), numbers)
     if c := compile_descent(numbers, avx2):
         flyers["c"] = c
     rows = []
-    for noise in (0.0, problem.parameters["noise"]):
+    for noise in noises:
         ends = {name: fly(_FLIGHTS[name], noise) for name, fly in flyers.items()}
         apart = np.max([abs(end - ends["kernel"][: len(end)]).max() for end in ends.values()])
         if not apart <= _AGREEMENT:
@@ -86,9 +111,11 @@ def _side_by_side(simulator: Simulator, avx2: bool) -> list[dict[str, Any]]:
             {
                 "instructions": "AVX2" if avx2 else "native",
                 "noise": noise,
+                "switching": switching,
                 **{f"{name}_ns": ns.get(name) for name in _FLIGHTS},
                 "kernel_over_c": ns["kernel"] / ns["c"] if c else None,
-                "scalar_over_kernel": ns["scalar"] / ns["kernel"],
+                "scalar_over_kernel": None if switching else ns["scalar"] / ns["kernel"],
+                "compiled_over_c": ns["compiled"] / ns["c"] if c else None,
                 "touchdown": ends["kernel"][0].tolist(),
                 "largest_difference": apart,
             }

@@ -108,7 +108,7 @@ def compiled(
     return _once(name, load)
 
 
-def assembled(write: Callable[[ir.Module, str], None], key: str) -> int:
+def assembled(write: Callable[[ir.Module, str], None], key: str, keep: bool = True) -> int:
     """The address of a function that `write(module, name)` writes in LLVM's own language.
 
     That needs only numba's back end. Its front end would take longer to load than this to compile.
@@ -124,9 +124,9 @@ def assembled(write: Callable[[ir.Module, str], None], key: str) -> int:
         module = library.create_ir_module(name)
         write(module, name)
         library.add_ir_module(module)
-        _pack(
-            dict(zip(_LIBRARY_PARTS, library.serialize_using_object_code()[2], strict=True)), entry
-        )
+        if keep:
+            _, _, parts = library.serialize_using_object_code()
+            _pack(dict(zip(_LIBRARY_PARTS, parts, strict=True)), entry)
         return library
 
     library = _once(name, load)

@@ -143,7 +143,7 @@ def _fly(
     flight_row, parameter_row, previous_row, result_row, status_row = plan[3:8]
     command_row, memory_row = plan[8:_TRACED]
     _, first_flight, flights, sample_every, noise_every = clock[:5]
-    sensing, tracking, record_every, constant_row = clock[6:10]
+    sensing, tracking, record_every, constant_row, _, law_address = clock[6:12]
     cases = len(parameters) // max(1, len(constants))
     w = pointer(memory[8 - np.int64(memory.ctypes.data) % 64 // 8 :])  # starts on a cache line
 
@@ -152,7 +152,10 @@ def _fly(
             _do(Task.REWIND, batch, 0)
         if sensing:
             _do(Task.SENSE, batch, 0)
-        run_program(w, pointer(code), len(code), batch[-1])
+        if law_address:
+            _do(0, (law_address, w, batch[2], batch[3], batch[4]), 0)
+        else:
+            run_program(w, pointer(code), len(code), batch[-1])
         if len(changes):
             _amplify(w, command_row, changes, batch[-1])
 

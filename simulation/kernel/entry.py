@@ -1,12 +1,11 @@
 """Compile a model's tasks into one C function, which the driver calls by its address."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 
 from llvmlite import ir
 from numba.core import cgutils
 
-from psp_control.psp.formula.lanes import Block, Lanes, align_stack, any_lane, for_blocks
+from psp_control.psp.formula.lanes import NARROW, Block, Lanes, align_stack, any_lane
 from psp_control.psp.formula.processor import has_avx512
 from psp_control.simulation.kernel import ending, locating, motion, substeps
 from psp_control.simulation.kernel.cache import assembled, is_kept
@@ -16,12 +15,13 @@ from psp_control.simulation.kernel.workspace import Workspace
 
 _INTEGER, _REALS = ir.IntType(64), ir.DoubleType().as_pointer()
 # task, workspace, settings, clock, lanes, counter -> whether the task's answer holds in any lane
-_SIGNATURE = ir.FunctionType(
+SIGNATURE = ir.FunctionType(
     _INTEGER, [_INTEGER, _REALS, _REALS, _INTEGER.as_pointer(), _INTEGER, _INTEGER]
 )
 
-# Those of every step, but for RK4's own, which has registers to spare only with AVX-512.
-_WIDE_TASKS = (Task.DRAW, Task.SENSE, Task.ACTUATE, Task.TRACK, Task.COMMIT)
+# On a wide block, one register is worked on while the others wait for their operands.
+_LIGHT_TASKS = (Task.DRAW, Task.ACTUATE)  # need few registers, so they can be widest
+_WIDE_TASKS = (Task.SENSE, Task.STEP, Task.TRACK, Task.COMMIT)
 
 _Writer = Callable[[Workspace], Lanes | None]
 
@@ -34,7 +34,7 @@ def tasks_address(model: Model, wide: bool) -> int:
     wide = wide and not model.bulky
 
     def write(module: ir.Module, name: str) -> None:
-        function = ir.Function(module, _SIGNATURE, name)
+        function = ir.Function(module, SIGNATURE, name)
         builder = ir.IRBuilder(function.append_basic_block())
         builder.ret(_dispatch(model, wide, builder, *function.args))
 
@@ -43,6 +43,30 @@ def tasks_address(model: Model, wide: bool) -> int:
 
 def has_wide_code(model: Model) -> bool:
     return is_kept(repr((model, True)))
+
+
+def light_widths() -> tuple[int, ...]:
+    return (4 * NARROW, 2 * NARROW, NARROW) if has_avx512() else (2 * NARROW, NARROW)
+
+
+def for_widths(
+    builder: ir.IRBuilder, lanes: ir.Value, widths: Sequence[int]
+) -> Iterator[tuple[ir.Value, int]]:
+    """A loop over blocks of each width in turn. Its body gets the first lane and the width."""
+    start = _INTEGER(0)
+    for width in widths:
+        stop = builder.and_(lanes, _INTEGER(-width))
+        with cgutils.for_range_slice(builder, start, stop, _INTEGER(width)) as (first, _):
+            yield first, width
+        start = stop
+
+
+def _widths(task: Task) -> tuple[int, ...]:
+    if task in _LIGHT_TASKS:
+        return light_widths()
+    # RK4 has registers to spare only with AVX-512.
+    gains = task in _WIDE_TASKS and (task != Task.STEP or has_avx512())
+    return (2 * NARROW, NARROW) if gains else (NARROW,)
 
 
 def _tasks(model: Model) -> dict[Task, _Writer]:
@@ -79,8 +103,8 @@ def _dispatch(model: Model, wide: bool, builder: ir.IRBuilder, *args: ir.Value) 
         case = builder.append_basic_block()
         switch.add_case(task.type(int(number)), case)
         builder.position_at_end(case)
-        gains = number in _WIDE_TASKS or (number == Task.STEP and has_avx512())
-        for_blocks(builder, lanes, partial(call, write), wide and gains)
+        for first, width in for_widths(builder, lanes, _widths(number) if wide else (NARROW,)):
+            call(write, first, width)
         builder.branch(done)
     builder.position_at_end(done)
     return builder.load(answer)

@@ -57,6 +57,7 @@ class Clock(NamedTuple):
     record_every: int
     first_constant: int  # row
     first_history: int = 0  # row, of the delayed signals' ring
+    law_address: int = 0  # of the law's machine code, if it has any
 
 
 class Columns:

@@ -11,6 +11,7 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.formula.bytecode import LANES, Bytecode, compile_formulas
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Formula, Name
+from psp_control.simulation.kernel.compiled_law import MAX_INSTRUCTIONS, law_address
 from psp_control.simulation.kernel.driver import compiled_driver, plan_for
 from psp_control.simulation.kernel.entry import has_wide_code, tasks_address
 from psp_control.simulation.kernel.layout import PIECE, Clock, Columns, Variation
@@ -21,7 +22,9 @@ from psp_control.simulation.problem.timing import longest_delay
 _NOTHING = np.empty((0, 0))
 _NO_TRACE, _NO_QUEUE = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0))
 _UNVARIED = Variation()
-_NARROW_STEPS = 5e7  # of all flights; a command that flies more is worth the wide code
+# Steps of all flights, after which a command is worth the wide code, and a law its own code.
+_NARROW_STEPS = _INTERPRETED_STEPS = 5e7
+_MONTE_CARLO = 1024  # flights of one law in a call; a search's calls have fewer
 MAX_HISTORY = 2**18  # steps of all delayed signals together, which take 400 MB
 
 
@@ -30,7 +33,9 @@ class PhaseKernel:
         self.problem, self.phase = problem, problem.phases[number]
         self.columns = Columns(problem, self.phase)
         self._model = model = make_model(problem, number, stiff)
-        self._fly = compiled_driver()
+        self._fly, self._interprets = compiled_driver(), True
+        self._law_code, self._law_steps = b"", 0.0  # of the last Monte Carlo
+        self._law_addresses: dict[bytes, int] = {}
         self._narrow_steps = 0.0 if has_wide_code(model) else _NARROW_STEPS  # that are left
         self._plan = plan_for(model, tasks_address(model, wide=not self._narrow_steps))
         start = problem.start() | {control.name: 0.0 for control in self.phase.controls}
@@ -71,10 +76,27 @@ class PhaseKernel:
         """Change to the code that is faster on many lanes. Flying long enough does so too."""
         self._narrow_steps, self._plan[0] = 0.0, tasks_address(self._model, wide=True)
 
+    def compile_law(self, program: Bytecode) -> None:
+        """Give this program machine code of its own. A long Monte Carlo does so too."""
+        if self._interprets and len(program.code) <= MAX_INSTRUCTIONS:
+            self._law_addresses[program.code.tobytes()] = law_address(program)
+
+    def _count(self, program: Bytecode, clock: Clock, steps: float) -> None:
+        if self._narrow_steps:
+            self._narrow_steps -= steps
+            if self._narrow_steps <= 0:
+                self.widen()
+        if clock.flights >= _MONTE_CARLO and not clock.law_address:
+            code = program.code.tobytes()
+            self._law_steps = steps + (self._law_steps if code == self._law_code else 0.0)
+            self._law_code = code
+            if self._law_steps > _INTERPRETED_STEPS:
+                self.compile_law(program)
+
     def steered_by(self, steer: Any) -> "PhaseKernel":
         """This kernel, with a numba function in place of `psp.formula.interpreter.run_program`."""
         kernel = copy.copy(self)
-        kernel._fly = compiled_driver(steer)
+        kernel._fly, kernel._interprets, kernel._law_addresses = compiled_driver(steer), False, {}
         return kernel
 
     def settings(
@@ -158,6 +180,8 @@ class PhaseKernel:
             plan = np.append(plan, memory.watched)
         results = np.empty((self.columns.width, len(constants) * clock.flights))
         rows = program.rows
+        if self._law_addresses:
+            clock = clock._replace(law_address=self._law_addresses.get(program.code.tobytes(), 0))
         if delays := len(self._model.delays):
             clock = clock._replace(first_history=rows)
             rows += int(settings[self._model.settings.index("ring")]) * delays * PIECE
@@ -176,10 +200,7 @@ class PhaseKernel:
             *self._command_changes(variation, settings, clock),
             np.array(chosen, dtype=np.int64),
         )
-        if self._narrow_steps:
-            self._narrow_steps -= results[self.columns.steps].sum()
-            if self._narrow_steps <= 0:
-                self.widen()
+        self._count(program, clock, results[self.columns.steps].sum())
         return results.T  # each column is contiguous, since NumPy is slow along short rows
 
     def _command_changes(

@@ -67,6 +67,21 @@ def test_a_long_run_changes_to_wide_code_with_the_same_bits(case, monkeypatch):
     np.testing.assert_array_equal(table(first), table(second))
 
 
+@pytest.mark.parametrize(
+    "law", [f"w = v + 5\nbeta = where(h > 50, {LAW}, 1e-3*integral(w) + lag(w, 2) + beta/2)", LAW]
+)
+def test_a_long_monte_carlo_compiles_its_law_and_keeps_the_bits(law, monkeypatch):
+    monkeypatch.setattr(phase_kernel, "_INTERPRETED_STEPS", 1000)
+    monkeypatch.setattr(phase_kernel, "_MONTE_CARLO", 50)
+    problem = load_problem(*CASES["held"][:2])
+    simulator = Simulator(problem)
+    (program,) = simulator.compile(read_law(problem, law).program)
+    rows = program.constants * np.array([[1.0], [1.001]])
+    first, second = (simulator.run([program], rows, Flights(5, 0, 59, True)) for _ in range(2))
+    assert simulator.kernels[0]._law_addresses and np.isfinite(first[0].end).all()
+    np.testing.assert_array_equal(table(first), table(second))
+
+
 def test_a_trace_belongs_to_its_own_law_and_flight():
     simulator, programs, constants = prepare(*CASES["held"])
     rows, recording = constants * np.linspace(1, 1.001, 3)[:, None], Recording(2, 30, 100)
