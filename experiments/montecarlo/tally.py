@@ -169,4 +169,10 @@ class Tally(NamedTuple):
 def _worst_first(success: np.ndarray, miss: np.ndarray, cost: np.ndarray) -> list[int]:
     """Failures, then the widest misses, then the highest costs. NaN is worse than any number."""
     keys = [-np.where(np.isnan(values), np.inf, values) for values in (cost, miss)]
-    return np.lexsort([*keys, success])[:_WORST].tolist()
+    # Sorting all of a batch would take as long as the rest of its statistics.
+    failed = np.flatnonzero(success == 0)
+    among = failed if len(failed) >= _WORST else np.arange(len(success))
+    if len(among) > _WORST:
+        widest = np.partition(keys[1][among], _WORST)[_WORST]
+        among = np.union1d(among[keys[1][among] <= widest], failed[:_WORST])
+    return among[np.lexsort([key[among] for key in (*keys, success)])[:_WORST]].tolist()

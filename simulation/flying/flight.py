@@ -88,11 +88,16 @@ def scorer_for(problem: Problem) -> Scorer:
 
 def step_for(scorer: Scorer, law: Law) -> StepCheck:
     """This scorer at a step that suits the law. Every reported figure is flown with that."""
+    return _checked(scorer, law)[0]
+
+
+def _checked(scorer: Scorer, law: Law) -> tuple[StepCheck, Pilot]:
     key, known = (law.program, *law.parameters.items()), scorer.checked_laws
     if (found := known.get(key)) is None:
         if len(known) >= _MOST_CHECKED_LAWS:
             known.clear()
-        found = known[key] = checked_step(scorer, _pilot(law))
+        pilot = _pilot(law)
+        found = known[key] = checked_step(scorer, pilot), pilot
     return found
 
 
@@ -149,9 +154,8 @@ def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) ->
 
 def fly_many(problem: Problem, law: Law, seed: int, first: int, count: int) -> Outcomes:
     """Disturbed flights number `first` onwards. The kernel runs without the GIL."""
-    scorer = scorer_for_law(problem, law)
-    programs, flights = compile_law(scorer, law), Flights(seed, first, count, True)
-    return outcomes_of(scorer, run_programs(scorer, law, programs, flights, False))
+    (scorer, _), pilot = _checked(scorer_for(problem), law)
+    return outcomes_of(scorer, pilot(scorer, Flights(seed, first, count, True)))
 
 
 def compile_law(scorer: Scorer, law: Law) -> list[Bytecode]:

@@ -133,6 +133,7 @@ class Model:
             **dict.fromkeys(("now", "next", "nearest"), columns.point),
             **dict.fromkeys(("command", "control"), controls),
             "stage": len(self.rates),
+            "suspect": len(self.signals) - 1,
             "pending": len(self.nexts),
             "first_slope": len(self.signals) * self.staged,
             "kept": step_inputs * self.ends_nearest,

@@ -6,7 +6,7 @@ from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, from_bits, select, to_bits, to_real
 from psp_control.simulation.kernel import history, lane_math
 from psp_control.simulation.kernel.judging import judge, prepare_discrete
-from psp_control.simulation.kernel.resolution import mark_unresolved
+from psp_control.simulation.kernel.resolution import mark_unresolved, set_suspicion
 from psp_control.simulation.kernel.workspace import Workspace
 
 
@@ -45,6 +45,7 @@ def start(w: Workspace) -> None:
     w["pace"], w["h"] = w.longest_step, vm.minimum(w.longest_step, w["end_time"] - t)
     gain = vm.sqrt(w.setting("noise_period") / w.longest_step)
     w["noise_gain"] = select(w.option("stride") == 1, 1.0, gain)
+    set_suspicion(w)
     if model.delays:
         history.start(w)
 
@@ -154,9 +155,9 @@ def step(w: Workspace) -> None:
         else:
             w["next", j] = fma(h * (1 / 6), fma(2.0, b + c, a) + d, now[j])
             if j < len(model.signals):
-                bends[j] = h * ((a + d) - (b + c))
+                bends[j] = (a + d) - (b + c)
     judge(w)
-    mark_unresolved(w, bends, points, slopes[0])
+    mark_unresolved(w, h, bends, points, slopes[0])
 
 
 def rewind(w: Workspace) -> None:
@@ -195,5 +196,6 @@ def _mark_staged(w: Workspace, last_point: dict[str, Lanes], last_slopes: list[L
     for j, (name, first) in enumerate(zip(w.model.signals, w.group("first_slope"), strict=True)):
         middle[name] = fma(0.5 * h, first, now[name])
         if j > 0:
-            bends[j] = fma(1.5 * h, first + last_slopes[j], 3.0 * (now[name] - w["next", j]))
-    mark_unresolved(w, bends, [now, now | middle, last_point], w.group("first_slope"))
+            change = now[name] - w["next", j]
+            bends[j] = fma(1.5, first + last_slopes[j], change * (3.0 / h))
+    mark_unresolved(w, h, bends, [now, now | middle, last_point], w.group("first_slope"))

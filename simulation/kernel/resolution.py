@@ -22,18 +22,24 @@ _MOST_BEND_AT_POLE = 1e-3  # where a divisor changes sign; sin(x)/x passes, and 
 _Points = Sequence[Mapping[str, Lanes]]
 
 
+def set_suspicion(w: Workspace) -> None:
+    """Once a flight: the bends of the slopes below which no step can be unresolved."""
+    sizes = [w.setting(f"size{j}") for j in range(1, len(w.model.signals))]
+    w.fill("suspect", [size * _MOST_BEND_AT_POLE / w.longest_step for size in sizes])
+
+
 def mark_unresolved(
-    w: Workspace, bends: Mapping[int, Lanes], stages: _Points, slopes: Sequence[Lanes]
+    w: Workspace, h: Lanes, bends: Mapping[int, Lanes], stages: _Points, slopes: Sequence[Lanes]
 ) -> None:
-    """`bends` goes by column, and `stages` begins with the step's start, which has `slopes`."""
+    """`bends` are k1 - k2 - k3 + k4 by column. The first of `stages` has these `slopes`."""
     w["unresolved"] = 0.0
     start, end = stages[0], before_sample(w)
-    suspect = (abs(bend) > w.setting(f"size{j}") * _MOST_BEND_AT_POLE for j, bend in bends.items())
+    suspect = (abs(bend) > w["suspect", j - 1] for j, bend in bends.items())
     with w.block.if_any(_any(w, suspect) | crosses_zero(w, start, end)):
         most = select(w["doubted"] > 0.0, _MOST_BEND_IN_DOUBT, _MOST_BEND)
         most = select(_at_pole(w, [*stages, end]), _MOST_BEND_AT_POLE, most)
         sizes = {j: fma(_PRESENT_SHARE, abs(w["now", j]), w.setting(f"size{j}")) for j in bends}
-        bent = _any(w, (abs(bend) > sizes[j] * most for j, bend in bends.items()))
+        bent = _any(w, (abs(h * bend) > sizes[j] * most for j, bend in bends.items()))
         w["unresolved"] = select(bent | jumps_pole(w, start, end, slopes), 1.0, 0.0)
 
 

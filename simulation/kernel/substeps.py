@@ -55,7 +55,7 @@ def substep(w: Workspace) -> Lanes:
         w.update(row, accepted, value)
     w.update("covered", accepted, goal)
     if not model.stiff:
-        mark_unresolved(w, bends, [values_at(point) for point in points], rates(start))
+        mark_unresolved(w, h, bends, [values_at(point) for point in points], rates(start))
         unresolved |= active & (w["unresolved"] > 0.0)
     left = w["covered"] < w["to_cover"]
     unresolved |= left & (w.counter >= _MOST_PARTS)
@@ -90,7 +90,7 @@ def _rk4_part(
     for j, (a, b, c, d) in enumerate(zip(*slopes, strict=True)):
         end.append(fma(h * (1 / 6), fma(2.0, b + c, a) + d, start[j]))
         if 0 < j < signals:
-            bends[j] = h * ((a + d) - (b + c))
+            bends[j] = (a + d) - (b + c)
     return end, bends, points
 
 
