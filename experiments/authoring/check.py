@@ -21,6 +21,7 @@ from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase,
 from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
 from psp_control.simulation.tracking.task import reference_parameters, tracking_of
+from psp_control.simulation.training.requirements import check_requirements
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def check(
     Without `law`, each control follows the file's [guess], or else rests in mid-range.
     """
     problem = problem_in_case(load_problem(problem, overrides), case)
+    check_requirements(problem)
     flown = load_subject(problem, law).law if law else _trial_law(problem)
     flight, warnings = fly(problem, flown), _warnings(problem) + beyond_tables(problem, flown)
     unchecked = None

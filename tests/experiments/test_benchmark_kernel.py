@@ -16,7 +16,9 @@ def briefly(monkeypatch):
 
 
 def test_all_ways_reach_the_known_touchdown_and_avx2_gives_the_same_bits(psp):
-    table = psp("benchmark", "--json").json["table"]
+    result = psp("benchmark", "--json").json
+    table = result["table"]
+    assert max(row["largest_difference"] for row in result["program_table"]) < 1e-6
     has_avx512 = llvmlite.binding.get_host_cpu_features().get("avx512f", False)
     assert [row["noise"] for row in table] == [0, 0.05] * (1 + has_avx512)
     assert table[0]["touchdown"][:3] == pytest.approx([1000.540, 11.474, -4.991], abs=0.001)

@@ -72,3 +72,11 @@ def test_check_says_what_a_task_asks_and_assumes(psp, name, facts):
     shown = psp("check", Path(__file__).parents[1] / "cases" / f"{name}.toml").out
     assert [fact for fact in facts if fact not in shown] == []
     assert "no rate reads it" not in shown
+
+
+def test_check_refuses_margins_for_a_landing(psp):
+    psp("new", "mine.toml", "--from", "lunar-vertical")
+    with Path("mine.toml").open("a") as file:
+        file.write("\n[requirements]\nphase_margin = 45\n")
+    outcome = psp("check", "mine.toml")
+    assert outcome.status == 2 and "mine.toml: requirements" in outcome.err
