@@ -55,7 +55,7 @@ INGREDIENTS: dict[str, _Change] = {
     "screening": _without_mutations("grow", "replace"),
     "swarm": lambda setup: _planned(setup, swarming=False),
     "pruning": _without_mutations("prune", "replace", "drop inputs"),
-    "blind-edits": _without_mutations("blind edit", "blind edit, sampled", "resample"),
+    "blind-edits": _without_mutations("blind edit", "blind edit, sampled", "resample", "scatter"),
     "features": lambda setup: _planned(setup, features=[features.raw]),
     "coarse-steps": _paced(stride_halvings=(99,), nominal_halvings=(99,)),
     "restarts": _paced(surviving_share=np.inf),

@@ -34,7 +34,6 @@ OutOption = Annotated[
 ]
 ReportOption = Annotated[bool, typer.Option("--report", help="Then run psp validate on the law.")]
 
-_UNDERCUT = 0.03  # of the optimum; more than tolerances usually explain
 _LOG_EVERY = 5.0  # seconds between lines, where there is no terminal to redraw
 
 
@@ -115,9 +114,6 @@ def _print_run(run: "Run") -> None:
         say("No optimum was found to compare with. psp optimum tries longer, and tells why.")
     elif summary["success"] and optimum["gap"] is not None:
         why = " (a law may use the tolerances)" if optimum["gap"] < 0 else ""
-        if optimum["gap"] < -_UNDERCUT:
-            why = " (so that optimum is probably a false one; try psp optimum --starts 20)"
-            why = why if confirmed else " (which may be an error of the integration)"
         say(f"Gap to the optimum of {optimum['cost']:.7g}: {100 * optimum['gap']:+.3f} %{why}.")
     if not refuted and (flown := summary["validation"]):
         low, high = (100 * end for end in flown["interval"])

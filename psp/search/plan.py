@@ -39,6 +39,7 @@ MUTATIONS = (
     blind.EDIT,
     blind.EDIT_AND_SWARM,
     blind.SWARM_AGAIN,
+    blind.SWARM_WIDELY,
     blind.TUNE_AGAIN,
 )
 FEATURES = (

@@ -5,11 +5,12 @@ rest point a gate hands over to the linear law.
 """
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Const, Formula, Name, call, substitute
+from psp_control.psp.formula.nodes import Formula, Name, call, substitute
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.search.sketch import Sketch, Slot
 from psp_control.simulation.theory.cloud import Cloud, start_of
@@ -67,11 +68,11 @@ class Swing:
 
     def sketches(self, energies: Sequence[Energy], taken: Collection[str]) -> Iterator[Sketch]:
         for energy in energies:
-            for watching in (False, True) if self.peaks else (True,):
+            for watching, soft in product((False, True) if self.peaks else (True,), (False, True)):
                 draft = Draft(taken)
                 excess = draft.term("energy", self.excess(energy))
                 reaching = [
-                    self._reaching(draft, energy, excess, j) for j in range(len(self.halves))
+                    self._reaching(draft, energy, excess, j, soft) for j in range(len(self.halves))
                 ]
                 holding = [draft.term("hold", f) if watching else f for f in self.holding]
                 gate = self._gate(draft, holding if watching else [])
@@ -79,9 +80,12 @@ class Swing:
                     call("where", gate, *pair) for pair in zip(holding, reaching, strict=True)
                 )
 
-    def _reaching(self, draft: Draft, energy: Energy, excess: Formula, control: int) -> Formula:
+    def _reaching(
+        self, draft: Draft, energy: Energy, excess: Formula, control: int, soft: bool
+    ) -> Formula:
+        """A `soft` one keeps under a limit of its own, which may save effort."""
         cloud, half = self.cloud, self.halves[control]
-        addends: list[Formula] = [Const(float(self.controls[control]))]
+        addends: list[Formula] = []
         if energy.levers[control].parts:
             lever, usual = energy.levers[control].formula, rms(cloud.of(self.excess(energy)))
             aim = call("+", excess, draft.slot(usual, 0.003, 0.3, True, True))
@@ -92,7 +96,10 @@ class Swing:
             usual = min(usual, self._holding_gain(control, name) or usual)
             addends.append(call("*", draft.slot(usual, 0.03, 3, True, True), error))
         # A plant that hangs still needs a first push, which no speed can give it.
-        return total([*addends, draft.slot(half, 0.003, 0.3, not self.starts_at_rest, True)])
+        push = total([*addends, draft.slot(half, 0.003, 0.3, not self.starts_at_rest, True)])
+        if soft:
+            push = call("*", draft.slot(half, 0.2, 1.5), call("tanh", call("/", push, half)))
+        return call("+", push, float(self.controls[control]))
 
     def _holding_gain(self, control: int, name: str) -> float:
         known, step = self.cloud.values_at(self.rest), _NUDGE * rms(self.cloud.of(Name(name)))

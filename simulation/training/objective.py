@@ -53,6 +53,8 @@ _CHOOSING_FLIGHTS = (256, 4096)  # the least and the most
 _CHOOSING_WORK = 0.3
 _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's law
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
+# A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
+_FAILURE_IN_IDLE_COSTS = 10.0
 _ENVELOPE_WORK = 2e-3
 _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
@@ -162,6 +164,8 @@ class FlightObjective:
         if self.ranking.cost_scale:
             self.penalty_factor = scorer_for(problem).penalty_factor_for(scale)
             self.ranking = self.ranking._replace(cost_scale=scale)
+            if self.textbook_is_local:
+                self.ranking = self.ranking._replace(failure_charge=_FAILURE_IN_IDLE_COSTS * scale)
         if self.demanding and self.following:
             self.scenarios = self.following.vary(self.disturbed, scale)
             self.standard = replace(self.standard, guide=designs[0])

@@ -158,9 +158,10 @@ class _Island:
         return Population(start=start.name, imitating=start.imitation_work > 0)
 
     def _record(self) -> float:
-        """Note the merit, at a strictness of 1, with which the population leaves its level."""
+        """Note the merit with which the population leaves its level, as all others measure it."""
         best = (self._fitting() or self.population.members[:1])[-1]
-        merit = best.score + best.penalty * (1 / self.population.strictness - 1)
+        plain = self._breeding().judging._replace(strictness=1.0, hard=())
+        merit = float(self.evaluator.measure(best.candidate(), plain).means[0]) + best.handicap
         self.records.append((self.population.level, merit))
         return merit
 

@@ -4,7 +4,7 @@ import math
 
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import EDIT_WORK
-from psp_control.psp.search.tuning.swarming import swarm_tuner
+from psp_control.psp.search.tuning.swarming import swarm_tuner, wide_swarm_tuner
 from psp_control.psp.search.variation.growing import graft, graft_kind, graft_sites
 from psp_control.psp.search.variation.mutation import Mutation
 from psp_control.psp.search.variation.parent import SITES_TRIED, Parent
@@ -46,4 +46,5 @@ def _keep(parent: Parent) -> Candidate:
 EDIT = Mutation("blind edit", edit_blindly, 0.02, blind=True)
 EDIT_AND_SWARM = Mutation("blind edit, sampled", edit_blindly, 0.02, swarm_tuner, blind=True)
 SWARM_AGAIN = Mutation("resample", _keep, 0.02, swarm_tuner, 2, blind=True, keeps_form=True)
+SWARM_WIDELY = Mutation("scatter", _keep, 0.01, wide_swarm_tuner, blind=True, keeps_form=True)
 TUNE_AGAIN = Mutation("retune", _keep, 0.03, more_cases=4, keeps_form=True)
