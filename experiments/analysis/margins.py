@@ -54,8 +54,9 @@ def margins_check(worsts: Mapping[str, Worst], asked: Mapping[str, float]) -> Ch
         worse = listed([f"a {finding.title} of {_achieved(finding)}" for finding in findings])
         text += f" At the worst of the dispersions it has {worse}."
     narrow = [found for found in findings if not found.met and found.requirement not in asked]
-    if not narrow:
-        return Check(MARGINS, "pass", text)
+    if not narrow:  # where a requirement is missed, that check has the verdict
+        met = all(finding.met for finding in findings_of(asked, worsts))
+        return Check(MARGINS, "pass" if met else "measured", text)
     usual = listed([f"a {found.title} of {_value(found, found.asked)}" for found in narrow])
     text += f" A loop should have at least {usual}."
     return Check(MARGINS, "caution", text, listed([finding.fault for finding in narrow]))

@@ -41,6 +41,8 @@ def analyze(
         tables.envelope_table(analysis),
         tables.rest_table(problem, rest),
         tables.poles_table(problem, rest),
+        tables.along_table(analysis.soundness.along),
+        tables.margins_table(analysis.soundness, {}),
         tables.actuators_table(analysis),
         tables.limits_table(analysis),
         tables.far_table(analysis),

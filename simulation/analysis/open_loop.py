@@ -24,6 +24,7 @@ from psp_control.simulation.analysis.specification import ranges_at_rest
 from psp_control.simulation.problem.model import Problem
 
 _SLOWEST = 0.01  # radians in a flight
+CREEPING = 4  # further frequencies, a decade apart below that, which stand for a steady state
 _FASTEST = 1e6  # likewise, for a continuous law
 _LIGHT = 5.0  # a pole's frequency over its decay
 _FINE, _FINE_RUNGS = 0.008, 40  # relative steps, and how many on each side of such a pole
@@ -197,7 +198,8 @@ def _frequencies(models: Sequence[LinearLoop]) -> np.ndarray:
     # A law moves a resonance, and leaves it sharp. All the corners share one fine lattice there.
     light = poles.imag[poles.imag > _LIGHT * abs(poles.real)]
     rungs = np.round(np.log(light)[:, None] / _FINE) + np.arange(-_FINE_RUNGS, _FINE_RUNGS)
-    return np.union1d(found, np.clip(np.exp(_FINE * rungs), found[0], highest))
+    found = np.union1d(found, np.clip(np.exp(_FINE * rungs), found[0], highest))
+    return np.append(found[0] * 0.1 ** np.arange(CREEPING, 0, -1), found)
 
 
 def _telling_corners(trimmed: _Trimmed, ranges: Ranges) -> list[tuple[float, ...]]:

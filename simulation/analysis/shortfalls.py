@@ -23,7 +23,7 @@ from psp_control.psp.formula.nodes import (
 from psp_control.psp.formula.program import Program
 from psp_control.simulation.analysis.law_states import Scaled, lowered, settled
 from psp_control.simulation.analysis.margins import Figures, figures_of
-from psp_control.simulation.analysis.open_loop import Responses
+from psp_control.simulation.analysis.open_loop import CREEPING, Responses
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.formulas import Formulas
@@ -94,6 +94,7 @@ class Shortfalls:
         responses = self.responses
         with np.errstate(all="ignore"):
             sensitivity, characteristic = self._closed(self._slopes(rows))
+            characteristic = characteristic[..., CREEPING:]  # where rounding could turn it
             turned = np.angle(characteristic[..., 1:] * characteristic[..., :-1].conj()).sum(axis=2)
             unstable = ~(responses.turns + len(self._memory) - turned / math.pi < _UNSTABLE)
         flat = sensitivity.reshape(-1, sensitivity.shape[-1])

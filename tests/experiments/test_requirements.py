@@ -70,7 +70,9 @@ def test_each_case_has_its_rest_point_and_its_worst_corner(psp):
 
 def test_a_missed_requirement_fails_and_is_refused_by_the_search():
     problem, law = closed(case("roll"), BRISK)
-    check = checks_of(problem, BRISK)["Requirements"]
+    checks = checks_of(problem, BRISK)
+    check = checks["Requirements"]
+    assert checks["Margins"].status == "measured"
     assert (check.status, check.fault) == (
         "fail",
         "the phase margin of u is under 45° in the case slow",

@@ -42,7 +42,7 @@ def random_loop(seed):
     lines += ["end.time = 20", f"law.period = {H}"]
     lines += [f'cost.running = "{" + ".join(f"{name}^2" for name in xs + us)}"']
     law = {u: total(-row, xs) for u, row in zip(us, gains, strict=True)}
-    frequencies = np.geomspace(1e-5, 1, 10_000) * math.pi / H
+    frequencies = np.geomspace(1e-9, 1, 15_000) * math.pi / H
     frequencies = np.union1d(frequencies, w * np.linspace(0.8, 1.2, 4000))
     z = np.exp(1j * H * frequencies)
     feedback = np.repeat(gains[:, :, None], len(z), axis=2).astype(complex)
