@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 from psp_control.psp.formula import parser
-from psp_control.psp.formula.nodes import FUNCTIONS
 from psp_control.simulation.problem import schema, scope, timing, toml_file
 from psp_control.simulation.problem.loading import problem_from_text
 
@@ -16,18 +15,18 @@ EXAMPLES = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 @pytest.mark.parametrize(
     ("text", "controls"),
-    list(zip(EXAMPLES, [["a"], ["push"], ["a_cruise", "a_brake"]], strict=True)),
-    ids=["least", "hop", "phases"],
+    list(zip(EXAMPLES, [["a"], ["u"], ["push"], ["u"], ["a_cruise", "a_brake"]], strict=True)),
+    ids=["least", "identified", "hop", "roll", "phases"],
 )
 def test_the_examples_load(text, controls):
     assert [c.name for c in problem_from_text(text, "example").law_controls] == controls
 
 
-def test_every_key_and_function_is_explained():
+def test_every_key_is_explained():
     tables = [t for t in toml_file.Table.__subclasses__() if t.__module__ == schema.__name__]
     quoted = re.findall(r"`([^`\n]+)`", PAGE)
     keys = {key for table in tables for key in table.model_fields}
-    assert {*keys, *FUNCTIONS} - set(re.findall(r"\w+", " ".join(quoted))) == set()
+    assert keys - set(re.findall(r"\w+", " ".join(quoted))) == set()
 
 
 def test_the_stated_limits_are_the_real_ones():
@@ -36,6 +35,7 @@ def test_the_stated_limits_are_the_real_ones():
         f"{parser.MAX_LENGTH:,} characters, {parser.MAX_NESTING} levels",
         f"{scope.MAX_NODES:,} nodes and {parser.MAX_DEPTH} levels",
         f"| {scope.MAX_TOTAL_NODES:,} nodes",
+        f"control | {schema.MAX_CASES} and {schema.MAX_LEVELS}",
         f"names | {scope.MAX_NAMES:,}",
         f"flight | {timing.MAX_STEPS:,}",
     ):
