@@ -22,8 +22,7 @@ from psp_control.simulation.optimum.starts.flown import witness_of
 from psp_control.simulation.problem.loading import Overrides, problem_in_case
 from psp_control.simulation.problem.model import Problem
 
-# Seconds of a typical core that a run or a report gives to one optimum. It gives as many again if
-# a law then beats that one.
+# Seconds of a typical core that one call of `optimum_of` may spend on solving.
 QUICK_WORK = 20.0
 _REMEMBERED = 8  # problems
 # What the problem alone gives. A search starts from it, so it must not depend on laws seen earlier.
@@ -93,8 +92,8 @@ def optimum_of(
 ) -> Optimum:
     """With the default method, in this process, and within `QUICK_WORK`.
 
-    The result is remembered, and so is a failure. If one of the `laws` flies for less, or there is
-    no optimum yet, it is solved again from the best flight. `folder` is that of a run on this very
+    The result is remembered, and so is a failure. The best flight of the `laws` is a start,
+    unless an optimum is known that it does not beat. `folder` is that of a run on this very
     problem, where the result is stored.
 
     No clock plays a part, so a search may start from it, unless `seconds` limits the whole call.
@@ -102,17 +101,20 @@ def optimum_of(
     """
     clock = Deadline.after(seconds)
     key = "with_tolerances" if use_tolerances else "exact"
-    outcome = stored = read_outcome(folder, problem, key) if folder else None
-    if outcome is None:
-        outcome = _remembered(problem, use_tolerances, clock)
-    if folder and outcome is not stored and clock.clock_left > 0:
-        write_outcome(folder, problem, key, outcome)
+
+    def stored(key: str) -> Outcome | None:
+        return read_outcome(folder, problem, key) if folder else None
+
+    alone = known = stored(key)
     if laws:  # stored apart, so that a resumed search starts from the same as an unbroken one
         key += "_after_flights"
-        known = (read_outcome(folder, problem, key) if folder else None) or outcome
-        outcome = _held_against(known, problem, laws, use_tolerances, clock)
-        if folder and outcome is not known and clock.clock_left > 0:
-            write_outcome(folder, problem, key, outcome)
+        known = stored(key)
+        earlier = known or alone or _outcomes.get((fingerprint(problem), use_tolerances))
+        outcome = _held_against(earlier, problem, laws, use_tolerances, clock)
+    else:
+        outcome = alone or _remembered(problem, use_tolerances, clock)
+    if folder and outcome is not known and outcome is not alone and clock.clock_left > 0:
+        write_outcome(folder, problem, key, outcome)
     if outcome.best is None:
         raise PspError(outcome.failure)
     return outcome.best
@@ -132,12 +134,19 @@ def _remembered(problem: Problem, use_tolerances: bool, clock: Deadline) -> Outc
 
 
 def _held_against(
-    outcome: Outcome, problem: Problem, laws: Sequence[Law], use_tolerances: bool, clock: Deadline
+    outcome: Outcome | None,
+    problem: Problem,
+    laws: Sequence[Law],
+    use_tolerances: bool,
+    clock: Deadline,
 ) -> Outcome:
     successes = [w for w in map(partial(witness_of, problem), laws) if w.success]
     if not successes:
-        return outcome
+        return outcome or _remembered(problem, use_tolerances, clock)
     witness = min(successes, key=lambda witness: witness.cost)
+    if outcome is None:
+        solve = partial(solve_optimum, problem, use_tolerances=use_tolerances, flights=[witness])
+        return replace(_outcome(problem, solve, clock), flight_cost=witness.cost)
     if outcome.best and not is_in_doubt(outcome.best, witness.cost):
         return outcome
     # From a worse flight it could only come to an optimum that the earlier flight beats.

@@ -46,14 +46,15 @@ def solve_optimum(
     time_limit: float | Deadline = TIME_LIMIT,
     laws: Sequence[Law] = (),
     spread: Spread = map,
+    flights: Sequence[Witness] = (),
 ) -> Optimum:
     """The best open-loop flight, with no disturbances and controls that may change at any time.
 
     `use_tolerances` widens every target and constraint by its tolerance, which gives the cost
     that no law can beat. `intervals` fixes the number of mesh intervals, or pieces, in each phase.
     `starts` is the number of first guesses to try. All work stops after `time_limit` seconds.
-    The flights of `laws` are further starts, and the result must not lose to one. `spread` is the
-    `map` that runs the starts.
+    `flights`, and those of `laws`, are further starts, and the result must not lose to one.
+    `spread` is the `map` that runs the starts.
 
     Raises InputError if the method does not fit the problem, and PspError if no solution
     converges and survives its re-flight.
@@ -69,7 +70,7 @@ def solve_optimum(
         time_limit = Deadline.after(time_limit)
     with _solving(problem, method):
         search = _search(problem, method, use_tolerances, intervals, time_limit)
-        search.explore(starts, [witness_of(problem, law) for law in laws], spread)
+        search.explore(starts, [*flights, *(witness_of(problem, law) for law in laws)], spread)
         if best := search.best():
             return _held_against(search, best)
     raise _failure(search, method)

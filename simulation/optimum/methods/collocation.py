@@ -95,13 +95,13 @@ def _solve(
         if equations.discrete:
             z, u, end = add_samples(program, arc, len(edges) - 1)
         else:
-            z, u, end = _add_phase(program, number, arc, edges, nodes, pattern, end[RUNNING_COST])
+            z, u, end = add_phase(program, number, arc, edges, nodes, pattern, end[RUNNING_COST])
         program.require_equal((z[:, 0] - start)[:RUNNING_COST])
         if elastic:
             misses += program.allow_end(number, end, u[:, -1], arc, guess.free)
         else:
             program.require_end(number, end, u[:, -1])
-        roughness += _roughness(u, scales.u, equations.phases[number].turns)
+        roughness += roughness_of(u, scales.u, equations.phases[number].turns)
         outputs += [z, u]
     objective = program.cost(end, u[:, -1]) * (_ELASTIC_COST if elastic else 1)
     objective += misses + smoothing * roughness
@@ -117,7 +117,7 @@ def _solve(
     return Trajectory(arcs, free.ravel(), *program.size, mesh=mesh)
 
 
-def _roughness(u: ca.MX, scales: np.ndarray, turns: np.ndarray) -> ca.MX:
+def roughness_of(u: ca.MX, scales: np.ndarray, turns: np.ndarray) -> ca.MX:
     """The squared steps. Those of an angle are chords, so that a whole turn costs nothing."""
     total = ca.MX(0)
     for row, (scale, turn) in enumerate(zip(scales, turns, strict=True)):
@@ -126,14 +126,14 @@ def _roughness(u: ca.MX, scales: np.ndarray, turns: np.ndarray) -> ca.MX:
     return total
 
 
-def _add_phase(
+def add_phase(
     program: Program,
     number: int,
     guess: Arc,
     edges: np.ndarray,
     nodes: int,
     pattern: Pattern | None,
-    spent: ca.MX,
+    spent: ca.MX | float,
 ) -> tuple[ca.MX, ca.MX, ca.MX]:
     """z and u at the nodes, and z at the end. `spent` is the running cost of the phases before.
 

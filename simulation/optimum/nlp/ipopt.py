@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -44,8 +45,6 @@ def minimise(
     run = _run_apart if program.numel_in(0) > _LARGE else _run
     result = run(program, arrays, options | {"max_iter": most}, deadline)
     deadline.spend(work * (result.iterations + _SETTING_UP))
-    if result.status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
-        raise KeyboardInterrupt
     out_of_work = result.status == "Maximum_Iterations_Exceeded" and most < options["max_iter"]
     if result.status == "Maximum_WallTime_Exceeded" or out_of_work:
         raise OutOfTime("the time limit has passed")
@@ -56,17 +55,30 @@ def _seconds(deadline: Deadline) -> float:
     return float(np.clip(deadline.clock_left, 1e-3, _LONGEST))
 
 
-def _run(
-    program: ca.Function, arrays: dict[str, np.ndarray], options: dict[str, Any], deadline: Deadline
-) -> Result:
-    ipopt = {"print_level": 0, "sb": "yes", "max_wall_time": _seconds(deadline)}
+def prepare(
+    program: ca.Function, options: dict[str, Any]
+) -> Callable[[dict[str, np.ndarray]], Result]:
+    """A solver in this process, which may be called for many guesses and bounds."""
+    ipopt = {"print_level": 0, "sb": "yes"}
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     x = ca.MX.sym("x", program.numel_in(0))
     objective, constraints = program.call([x], True, False)  # inlined
     parts = {"x": x, "f": objective, "g": constraints}
     solver = ca.nlpsol("optimum", "ipopt", parts, quiet | {"ipopt": ipopt | options})
-    found = solver(**arrays)["x"].full().ravel()
-    return Result(solver.stats()["return_status"], found, solver.stats().get("iter_count", 0))
+
+    def run(arrays: dict[str, np.ndarray]) -> Result:
+        found = solver(**arrays)["x"].full().ravel()
+        if (status := solver.stats()["return_status"]) == "NonIpopt_Exception_Thrown":
+            raise KeyboardInterrupt  # that is how CasADi reports Ctrl-C
+        return Result(status, found, solver.stats().get("iter_count", 0))
+
+    return run
+
+
+def _run(
+    program: ca.Function, arrays: dict[str, np.ndarray], options: dict[str, Any], deadline: Deadline
+) -> Result:
+    return prepare(program, options | {"max_wall_time": _seconds(deadline)})(arrays)
 
 
 def _run_apart(

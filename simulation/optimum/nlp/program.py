@@ -1,7 +1,7 @@
 """A scaled nonlinear program with the parts that all methods share, solved by a silent IPOPT."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,7 +11,7 @@ from psp_control.psp.errors import InputError, PspError
 from psp_control.simulation.optimum.model.equations import TIME, Equations
 from psp_control.simulation.optimum.model.scaling import Scales
 from psp_control.simulation.optimum.model.trajectory import Arc
-from psp_control.simulation.optimum.nlp.ipopt import minimise
+from psp_control.simulation.optimum.nlp.ipopt import minimise, prepare
 
 _log = logging.getLogger(__name__)
 
@@ -32,6 +32,13 @@ _CAUSES = {
 # The length of a phase enters every equation. QAMD is the ordering that allows for such dense rows:
 # MUMPS's own choice can take 25 times as long.
 _ORDERING = {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0}
+_OPTIONS = _ORDERING | {
+    "tol": 1e-8,
+    "diverging_iterates_tol": 1e12,
+    "acceptable_constr_viol_tol": 1e-7,
+    "bound_relax_factor": 1e-10,
+}
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 # Stay at the guess and fit the multipliers to it. With IPOPT's own, the first step is a wild one.
 _WARM_START = {
     "mu_init": 1e-5,
@@ -40,6 +47,8 @@ _WARM_START = {
     "bound_mult_init_method": "mu-based",
     "constr_mult_init_max": 1e12,
 }
+# For a rough solution from a guess whose controls may have to leave their bounds.
+_NEARBY_START = _WARM_START | {"mu_init": 1e-2, "bound_push": 1e-2, "bound_frac": 1e-2, "tol": 1e-5}
 
 
 class NoSolution(PspError):
@@ -63,6 +72,7 @@ class Program:
         self._variables: list[tuple[ca.MX, np.ndarray, np.ndarray, np.ndarray]] = []
         self._constraints: list[tuple[ca.MX, np.ndarray, np.ndarray]] = []
         self._labels: list[str] = []
+        self._units: list[tuple[np.ndarray, np.ndarray]] = []  # each variable's offset and scale
         low, high = equations.free_low, equations.free_high
         self.free = self.variable(free[None], (high - low) / 2, low, high)
 
@@ -79,6 +89,7 @@ class Program:
         scale, offset = np.broadcast_to(scale, guess.shape), guess.mean(axis=0)
         start, least, most = (((v - offset) / scale).ravel() for v in (guess, low, high))
         self._variables.append((symbol, start, least, most))
+        self._units.append((offset, scale))
         if guess.size == 0:
             return symbol
         return symbol * ca.DM(scale.T) + ca.repmat(ca.DM(offset), 1, len(guess))
@@ -134,23 +145,14 @@ class Program:
         self, objective: ca.MX, outputs: list[ca.MX], warm: bool, iterations: int = ITERATIONS
     ) -> list[np.ndarray]:
         """Minimise, and give the outputs there with columns as rows. `warm`: the guess is close."""
-        symbols, *columns = zip(*self._variables, strict=True)
-        guess, low, high = map(np.concatenate, columns)
-        rows, *columns = zip(*self._constraints, strict=True)
-        least, most = map(np.concatenate, columns)
-        x = ca.veccat(*symbols)
-        options = {"max_iter": iterations, "tol": 1e-8, "diverging_iterates_tol": 1e12}
-        options |= {"acceptable_constr_viol_tol": 1e-7, "bound_relax_factor": 1e-10}
-        # The barrier has a term for each bound. The weight keeps the cost from drowning in them.
-        weighted = objective * max(10, x.numel() / 10)
-        program = ca.Function("program", [x], [weighted, ca.vertcat(*rows)])
-        arrays = {"x0": guess, "lbx": low, "ubx": high, "lbg": least, "ubg": most}
-        settings = options | _ORDERING | (_WARM_START if warm else {})
+        x, program, arrays = self._assembled(objective)
+        guess, least, most = arrays["x0"], arrays["lbg"], arrays["ubg"]
+        settings = _OPTIONS | {"max_iter": iterations} | (_WARM_START if warm else {})
         operations = max(phase.rates.n_instructions() for phase in self.equations.phases)
         work = len(guess) * (_WORK_A_VARIABLE + _WORK_AN_OPERATION * operations)
         status, found, steps = minimise(program, arrays, settings, self.equations.deadline, work)
         _log.debug("IPOPT: %s after %d iterations on %d variables", status, steps, len(found))
-        if status not in ("Solve_Succeeded", "Solved_To_Acceptable_Level"):
+        if status not in _SOLVED:
             values = program(found)[1].full().ravel()
             excess = np.nan_to_num(np.maximum(least - values, values - most), nan=np.inf)
             cause = _CAUSES.get(status, f"IPOPT stopped with {status}")
@@ -159,3 +161,36 @@ class Program:
             raise NoSolution(cause, excess.max())
         values = ca.Function("outputs", [x], outputs).call([found])
         return [value.full().T for value in values]
+
+    def prepared(
+        self, objective: ca.MX, outputs: list[ca.MX], held: int, iterations: int
+    ) -> Callable[[list[np.ndarray]], list[np.ndarray] | None]:
+        """Like `solve`, but rougher and for many guesses. It gives None where IPOPT fails.
+
+        It takes a guess for each variable, in their order. The first `held` keep their guess.
+        """
+        x, program, arrays = self._assembled(objective)
+        run = prepare(program, _OPTIONS | _NEARBY_START | {"max_iter": iterations})
+        read = ca.Function("outputs", [x], outputs)
+        fixed = np.arange(x.numel()) < sum(scale.size for _, scale in self._units[:held])
+
+        def solve(guesses: list[np.ndarray]) -> list[np.ndarray] | None:
+            pairs = zip(guesses, self._units, strict=True)
+            first = np.concatenate([((g - offset) / scale).ravel() for g, (offset, scale) in pairs])
+            bounds = {key: np.where(fixed, first, arrays[key]) for key in ("lbx", "ubx")}
+            status, found, _ = run(arrays | bounds | {"x0": first})
+            return [value.full().T for value in read.call([found])] if status in _SOLVED else None
+
+        return solve
+
+    def _assembled(self, objective: ca.MX) -> tuple[ca.MX, ca.Function, dict[str, np.ndarray]]:
+        """x, the function from it to f and g, and the guess and the bounds by CasADi's names."""
+        symbols, *columns = zip(*self._variables, strict=True)
+        guess, low, high = map(np.concatenate, columns)
+        rows, *columns = zip(*self._constraints, strict=True)
+        least, most = map(np.concatenate, columns)
+        x = ca.veccat(*symbols)
+        # The barrier has a term for each bound. The weight keeps the cost from drowning in them.
+        weighted = objective * max(10, x.numel() / 10)
+        program = ca.Function("program", [x], [weighted, ca.vertcat(*rows)])
+        return x, program, {"x0": guess, "lbx": low, "ubx": high, "lbg": least, "ubg": most}

@@ -93,7 +93,7 @@ def attempt(task: Task, iterations: int, start: Start | int) -> Coarse | NoSolut
             if first is None:
                 return NoSolution("every trial flight blows up")
             _log.debug("From %s, of cost %.6g", first.origin, first.trajectory.cost(task.plain))
-            found = _solve_from(task.equations, _with_further_controls(task, first), iterations)
+            found = _solve_from(task.equations, with_further_controls(task, first), iterations)
             _log.debug("   to %.9g at t = %.6g", found.cost, found.solution.arcs[-1].edges[-1])
             return found
     except (NoSolution, OutOfTime) as failure:
@@ -115,7 +115,7 @@ def cost_on_mesh_of(equations: Equations, coarse: Coarse, other: Coarse) -> floa
     return again.cost(equations)
 
 
-def _with_further_controls(task: Task, start: Start) -> Start:
+def with_further_controls(task: Task, start: Start) -> Start:
     """Each at the value that it stands for, which may read those before it."""
     equations, flight, own = task.equations, start.trajectory, task.plain.u.numel()
     further, arcs = equations.problem.control_names[own:], []
@@ -137,7 +137,7 @@ def _with_further_controls(task: Task, start: Start) -> Start:
 def _solve_from(equations: Equations, start: Start, iterations: int) -> Coarse:
     start = replace(start, trajectory=_on_the_files_clock(equations, start.trajectory))
     scales = derive_scales(equations, start.trajectory, start.reach)
-    mesh, solution = _coarse_mesh(equations, start), start.trajectory
+    mesh, solution = coarse_mesh(equations, start), start.trajectory
     # The controls swing in every revolution, which must not add up to a large part of the cost.
     damping = 1 / max(_revolutions(start, solution), 1)
     if start.astray and any(phase.targets for phase in equations.problem.phases):
@@ -172,7 +172,7 @@ def _revolutions(start: Start, flight: Trajectory) -> float:
     return float(np.ptp(arc.z[..., arc.clock]) / start.turn) if start.turn else 0.0
 
 
-def _coarse_mesh(equations: Equations, start: Start) -> Mesh:
+def coarse_mesh(equations: Equations, start: Start) -> Mesh:
     """It has more intervals if the rates swing to and fro, as on an orbit."""
     if start.turn:
         revolutions = _revolutions(start, start.trajectory)

@@ -90,6 +90,7 @@ class Multistart:
         if not (winner := self._winner) or not winner.optimum:
             return None
         rest = [b for b in self._basins if b is not winner and (b.optimum or not b.cheats)]
+        rest = [] if self._convex else rest
         others = [
             LocalOptimum(b.cost, float(b.members[0].solution.arcs[-1].edges[-1]), len(b.members))
             for b in sorted(rest, key=lambda basin: basin.cost)
@@ -120,7 +121,9 @@ class Multistart:
     @property
     def _unanimous(self) -> bool:
         honest = [basin for basin in self._basins if not basin.cheats] or self._basins
-        return len(honest) == 1 and len(honest[0].members) >= self._enough
+        if self._convex:  # its coarse solutions differ only by their meshes
+            return bool(honest)
+        return len(honest) == 1 and len(honest[0].members) >= _ENOUGH
 
     def _all_failed_as(self, cause: str) -> bool:
         return not self._basins and all(str(f).startswith(cause) for f in self.failures)
@@ -134,6 +137,10 @@ class Multistart:
 
     def _explore_until_sure(self, spread: Spread) -> None:
         plain = self.task.plain
+        if self._convex and self._basins:  # from a law's flight
+            self._finish_the_promising()
+            if self._winner:
+                return
         if own := file_start(plain):
             self._try([own])
             self._finish_the_promising()
