@@ -1,7 +1,11 @@
 """The manual's examples run as they are written, apart from shorter budgets."""
 
+import hashlib
+import json
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -16,24 +20,24 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
 
 
-def test_the_tutorial_ends_with_c_for_a_law_that_works(psp):
-    for name, text in zip(("crane", "oven"), blocks("docs/tutorial.md", "toml"), strict=True):
-        Path(f"{name}.toml").write_text(text)
-    for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
-        _, *arguments = shlex.split(line)
-        flights = 400_000 if "crane.toml" in arguments else 20_000
-        budget = ["--flights", flights, "--jobs", 1] if arguments[0] == "evolve" else []
-        outcome = psp(*arguments, *budget)
-        assert outcome.status == 0, outcome.err
-    assert psp_control.load_run("run").summary["validation"]["success_rate"] > 0.9
-    assert "double a(double x, double v, double swing, double w)" in Path("crane.h").read_text()
-    assert Path("run/validation/report.html").exists()
-    oven = psp_control.load_run("oven")
-    assert oven.law.memory and oven.summary["validation"]["success_rate"] > 0.9
-    assert (
-        "void oven_step(oven_state *psp_state, double e, double *power)"
-        in Path("oven.h").read_text()
-    )
+@pytest.mark.slow
+def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
+    (problem,), (caller,) = (blocks("docs/tutorial.md", language) for language in ("toml", "c"))
+    Path("crane.toml").write_text(problem)
+    Path("caller.c").write_text(caller)
+    budgets = {"evolve": ["--flights", 10_000, "--jobs", 1], "validate": ["--jobs", 1]}
+    for line in [*"".join(blocks("docs/tutorial.md", "sh")).splitlines(), "cc -c caller.c"]:
+        program, *arguments = shlex.split(line)
+        if program == "psp":
+            outcome = psp(*arguments, *budgets.get(arguments[0], []))
+            assert outcome.status == 0, outcome.err
+        elif shutil.which("cc"):
+            subprocess.run([program, *arguments], check=True, capture_output=True)
+    (law,) = json.loads(Path("run/validation/validation.json").read_text())["laws"]
+    assert [law["verdict"], *[row["status"] for row in law["requirements"]]] == ["pass"] * 4
+    digest = hashlib.sha256(problem.encode()).hexdigest()
+    assert digest in Path("crane.c").read_text("utf-8")
+    assert digest in Path("run/validation/report.html").read_text("utf-8")
 
 
 def test_the_readmes_example_lands(psp):
