@@ -82,7 +82,7 @@ def references(
 ) -> dict[str, Sequence[Law | Guidance]]:
     """Those that fit the problem, by name, with a pilot for each level."""
     found: dict[str, Sequence[Law | Guidance]] = {}
-    if optimum:
+    if optimum and not optimum.relaxed:
         replay = replay_law(problem, optimum)
         # A fit that fails even undisturbed would make open loop look worse than it is.
         if fly(problem, replay).success:

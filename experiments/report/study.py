@@ -103,11 +103,12 @@ def run_study(
 ) -> Study:
     """`subjects`, by name, share one problem. `say` is told of each long step."""
     problem = next(iter(subjects.values())).problem
-    say(f"Solving for the optimum of {problem.name}")
-    optimum, bound, unsolved = _optima(list(subjects.values()))
-    sample = partial(monte_carlo, runs=sampling.runs, seed=sampling.seed, jobs=sampling.jobs)
     course, trials = course_of(problem), []
     tracker = tracker_or_none(course) if course else None
+    lqr = tracker.law if tracker else lqr_or_none(problem)
+    say(f"Solving for the optimum of {problem.name}")
+    optimum, bound, unsolved = _optima(list(subjects.values()), lqr)
+    sample = partial(monte_carlo, runs=sampling.runs, seed=sampling.seed, jobs=sampling.jobs)
     scenarios = tracking_scenarios(tracker, True, 1.0) if tracker else []
     for name, subject in subjects.items():
         say(f"Flying {name}")
@@ -116,7 +117,6 @@ def run_study(
             unseen = unseen_of(tracker, scenarios, subject.law, sampling.seed) if tracker else []
             trial = replace(trial, unseen=unseen)
         trials.append(trial)
-    lqr = tracker.law if tracker else lqr_or_none(problem)
     comparison: dict[str, list[MonteCarlo]] = {}
     if sweep or problem.varies or lqr:
         say("Comparing")
@@ -160,9 +160,12 @@ def _trial(
     )
 
 
-def _optima(subjects: list[Subject]) -> tuple[Optimum | None, Optimum | None, list[str]]:
+def _optima(
+    subjects: list[Subject], classical: Law | None
+) -> tuple[Optimum | None, Optimum | None, list[str]]:
     """A report is still of use without them, so a failure is noted and not raised."""
     problem, laws, unsolved = subjects[0].problem, [subject.law for subject in subjects], []
+    laws += [classical] if classical else []  # as first guesses, so that none beats the optimum
     runs = [subject.run for subject in subjects if subject.run]
     folder = next((r.folder for r in runs if fingerprint(r.problem) == fingerprint(problem)), None)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from psp_control.experiments.analysis.checks import point_text
+from psp_control.experiments.export.json_file import problem_hash
 from psp_control.experiments.montecarlo.run import MonteCarlo, percent
 from psp_control.experiments.report.on_the_way import Room
 from psp_control.experiments.report.requirements import requirements_of
@@ -201,6 +202,7 @@ def problem_table(problem: Problem) -> Table:
             found.setdefault("rate limit", []).append(f"{name}: {limit:g}")
     for name, values in problem.cases.items():
         found.setdefault("cases", []).append(f"{name}: {point_text(values, 4)}")
+    found["SHA-256 of the file"] = [problem_hash(problem)]
     if problem.overrides:
         found["set"] = [f"{name} = {value}" for name, value in problem.overrides.items()]
     return Table([], rows + [[kind, "; ".join(texts)] for kind, texts in found.items()], 2)

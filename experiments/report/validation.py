@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from psp_control.experiments.export.json_file import problem_hash
 from psp_control.experiments.montecarlo.run import check_sampling
 from psp_control.experiments.report.page import draw_figures, render_page
 from psp_control.experiments.report.references import Sweep, default_sweep, make_sweep
@@ -165,6 +166,7 @@ def _summary(study: Study, trial: Trial) -> dict[str, Any]:
     return {
         "name": trial.name,
         "problem": study.problem.name,
+        "sha256": problem_hash(study.problem),
         "law": trial.law.text,
         "program": trial.law.lines,
         "size": trial.law.size,

@@ -82,7 +82,7 @@ def _undisturbed(study: Study, trial: Trial) -> Check:
             "so only the cost tells how good the law is.",
         )
     if trial.other_cases:
-        return Check(title, "pass", f"Meets every target in all {len(study.problem.cases)} cases.")
+        return Check(title, "pass", "Meets every target, in every case.")
     return Check(title, "pass", f"Meets every target, and ends at t = {flight.time:.6g}.")
 
 
@@ -185,6 +185,8 @@ def _cost(study: Study, trial: Trial) -> Check:
     if not parts:
         return Check(title, "not tested", f"The cost is {cost:.6g}. No optimum was found.")
     text = f"The cost, {cost:.6g}, is {' and '.join(parts)}."
+    if relaxed := next((best.relaxed for _, best in optima if best), None):
+        text += f" That is a lower bound, with {listed(relaxed)} free to lie between the levels."
     if study.bound and (study.bound.gap(cost) or 0) < -_MOST_COST_DRIFT:
         text += " So that bound is only a local optimum."
     return Check(title, "measured", text)

@@ -27,7 +27,7 @@ from psp_control.simulation.tracking.along import frozen_loops, stable_at
 from psp_control.simulation.tracking.corners import PointsAlong, worst_along
 from psp_control.simulation.tracking.course import Course, course_of
 from psp_control.simulation.tracking.first_errors import FirstErrors
-from psp_control.simulation.tracking.motion import reference_motion
+from psp_control.simulation.tracking.motion import Motion, reference_motion
 from psp_control.simulation.tracking.references import Reference, other_references
 from psp_control.simulation.tracking.symmetry import Mirror, mirrors_of
 
@@ -50,6 +50,7 @@ class TrackingBaseline:
     course: Course = field(repr=False)
     designs: list[Law]  # the baseline, and then other stable ones
     mirrors: list[Mirror]  # those of the task that the baseline has too
+    motion: Motion = field(repr=False)  # on the problem's own reference
     references: list[Reference] = field(repr=False)  # beside the problem's own
     first_errors: FirstErrors = field(repr=False)
 
@@ -101,7 +102,7 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
     ranked, first_errors = _ranked(course, flown)
     best, designs = ranked[0], [one.law for one in ranked[:_FAMILY]]
     kept = [m for m in mirrors if all(map(m.allows, best.law.formulas, m.controls.values()))]
-    return TrackingBaseline(course, designs, kept, others, first_errors)
+    return TrackingBaseline(course, designs, kept, own, others, first_errors)
 
 
 def _ranked(course: Course, flown: list[_Flown]) -> tuple[list[_Flown], FirstErrors]:

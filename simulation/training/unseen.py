@@ -1,7 +1,7 @@
 """Scenarios for a task that follows a reference, so that a law cannot learn that one by heart.
 
-They are the reference mirrored, larger and faster, and larger first errors. Each goes only as far
-as the classical baseline can fly.
+They are the reference mirrored, larger and faster, and opposite and larger first errors. Each
+goes only as far as the classical baseline can fly.
 """
 
 from collections.abc import Iterator
@@ -12,6 +12,7 @@ import numpy as np
 from psp_control.simulation.baseline.tracker import TrackingBaseline
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.track import Tracker
 from psp_control.simulation.training.scenarios import Kind, Scenario, recovers, within_reach
 
@@ -19,6 +20,8 @@ _TRIAL = Flights(seed=-5, many=64, disturbed=True)  # Monte Carlo's seeds are ne
 _MOSTLY = 0.5  # of the baseline's flights, which have to succeed on a reference that is to be tried
 _COST_WEIGHTS = (0.05, 0.02)  # of another reference, and of larger first errors
 _PENALTY_WEIGHT = 0.25
+_OPPOSITE_WEIGHT = 0.5  # on the cost; high, since suiting one side alone saves much of it
+_OFF = 0.1  # of the errors' sizes: a start that is further off the reference has a side
 
 
 def tracking_scenarios(
@@ -26,7 +29,11 @@ def tracking_scenarios(
 ) -> list[Scenario]:
     problem = baseline.course.problem
     trial = _TRIAL if disturbed and problem.varies else Flights()
-    kinds = [*_references(baseline, trial), *_first_errors(baseline, trial)]
+    kinds = [
+        *_references(baseline, trial),
+        *_opposite(baseline, trial),
+        *_first_errors(baseline, trial),
+    ]
     return within_reach(problem, kinds, [baseline.law], disturbed, cost_scale)
 
 
@@ -42,6 +49,26 @@ def _references(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
                 break
 
 
+def _opposite(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
+    """From the other side of the reference, which needs neither a symmetry nor a parameter."""
+    course, errors = baseline.course, baseline.first_errors
+    problem, track = course.problem, Tracker(course, baseline.law, {}).track
+    if not abs(track.errors[:, :1]).max(initial=0.0) > _OFF:
+        return
+    order = len(problem.states)
+    shift = 2 * (baseline.motion.start - track.points[:order, 0]) * course.moving([])[:order]
+    variation = Variation(start=tuple(shift.tolist()))
+    flights = trial._replace(variation=variation)
+    if recovers(problem, baseline.law, flights, errors.arrival).mean() >= _MOSTLY:
+        title = "the opposite first errors"
+        yield Kind(title, variation, _OPPOSITE_WEIGHT, _penalty(problem), arrival=errors.arrival)
+
+
+def _penalty(problem: Problem) -> float:
+    """Another start may break a path constraint at once, and a penalty would reward sheer gain."""
+    return 0.0 if problem.phases[-1].constraints else _PENALTY_WEIGHT
+
+
 def _first_errors(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
     """In the states that the errors read. And in the other state that moves the errors most."""
     course, law, errors = baseline.course, baseline.law, baseline.first_errors
@@ -52,11 +79,11 @@ def _first_errors(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
 
     alone, judged = errors.reach(law) * errors.largest, course.judged[: len(problem.states)]
     others = [-shift for shift in alone[~judged] if shift.any()]
-    # So large an error breaks a path constraint at once, and a penalty would reward sheer gain.
-    penalty = 0.0 if problem.phases[-1].constraints else _PENALTY_WEIGHT
     for direction in (alone[judged].sum(axis=0), *sorted(others, key=excursion)[-1:]):
         if (shift := errors.share(law, direction, trial) * direction).any():
             moved = [f"{n} {x:+.3g}" for n, x in zip(problem.state_names, shift, strict=True) if x]
             title = f"larger first errors ({', '.join(moved)})"
             variation = Variation(start=tuple(shift.tolist()))
-            yield Kind(title, variation, _COST_WEIGHTS[1], penalty, arrival=errors.arrival)
+            yield Kind(
+                title, variation, _COST_WEIGHTS[1], _penalty(problem), arrival=errors.arrival
+            )
