@@ -53,9 +53,12 @@ def checked_step(scorer: Scorer, pilot: Pilot) -> StepCheck:
     may_turn_stiff = not (simulator.stiff or problem.method or why_not_stiff(problem))
     found = _halved(scorer, pilot)
     dear = found.scorer.simulator.step * 2**_MOST_HALVINGS < simulator.step
-    if may_turn_stiff and (dear or found.error > 1 or _stopped_at_a_wall(found)):
+    # Halving helped to the last, and was not enough. In chaos it stops helping sooner.
+    last = found.scorer.simulator.step <= simulator.step / 2 ** _affordable_halvings(scorer)
+    short_of_it = last and found.error > 1
+    if may_turn_stiff and (dear or short_of_it or _stopped_at_a_wall(found)):
         other = _halved(scorer.refined(0, stiff=True), pilot)
-        mended, tie = _broken_share(found) - _broken_share(other), dear or found.error > 1
+        mended, tie = _broken_share(found) - _broken_share(other), dear or short_of_it
         if other.error <= 1 and (mended > 0 or (mended == 0 and tie)):
             found = other
     mend = "No shorter step settles this. Look for chaos, or for a jump that the flight slides on."
@@ -96,7 +99,7 @@ def _halved(scorer: Scorer, pilot: Pilot) -> _Comparison:
             best, waited = None, 0
         elif best is None or found.error < _PROGRESS * best.error:
             best, waited = found, 0
-        elif (waited := waited + 1) == _PATIENCE:
+        elif (waited := waited + 1) == _PATIENCE or best.error <= _MATERIAL_ERROR:
             break
     assert best is not None
     return best

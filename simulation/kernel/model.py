@@ -3,16 +3,16 @@
 Parameters, bounds and amplitudes stay outside and are read at run time, so --set compiles nothing.
 """
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
 from typing import NamedTuple
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, whole_exponent
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, names
 from psp_control.psp.formula.tables import lookups_in
 from psp_control.simulation.kernel.layout import PIECE, Columns
+from psp_control.simulation.kernel.rewriting import Cheapener, divisors_in, operation_count
 from psp_control.simulation.problem.delays import read_delay, replace_delays
 from psp_control.simulation.problem.model import Problem
 
@@ -85,7 +85,7 @@ class Model:
 
     @cached_property
     def staged(self) -> bool:
-        large = _operations(self.rates) > _MOST_TO_UNROLL or self.bulky
+        large = operation_count(self.rates) > _MOST_TO_UNROLL or self.bulky
         return self.continuous or (large and not self.in_parts)
 
     @cached_property
@@ -107,7 +107,7 @@ class Model:
     @cached_property
     def divisors(self) -> list[Formula]:
         """The formulas of t and the states at whose zeros a state's rate may have a pole."""
-        found = dict.fromkeys(_divisors(self.rates[self.columns.states]))
+        found = dict.fromkeys(divisors_in(self.rates[self.columns.states]))
         moving = [d for d in found if not set(self.signals).isdisjoint(names(d))]
         return [d for d in moving if set(self.controls).isdisjoint(names(d))]
 
@@ -115,7 +115,9 @@ class Model:
     def dividing(self) -> list[int]:
         """The columns of the states whose rates have any of the `divisors`."""
         states = range(self.columns.states.start, self.columns.states.stop)
-        return [j for j in states if not set(self.divisors).isdisjoint(_divisors([self.rates[j]]))]
+        return [
+            j for j in states if not set(self.divisors).isdisjoint(divisors_in([self.rates[j]]))
+        ]
 
     @cached_property
     def moving(self) -> list[int]:
@@ -187,8 +189,8 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
     noisy = {spread.name for spread in problem.disturbances.noise}
     lines: dict[DelayLine, Name] = {}
     cheapeners = {
-        True: _Cheapener(set(problem.parameters) - noisy, hoisted),
-        False: _Cheapener(set(problem.parameters), hoisted),
+        True: Cheapener(set(problem.parameters) - noisy, hoisted),
+        False: Cheapener(set(problem.parameters), hoisted),
     }
 
     def prepared(formula: Formula, felt: bool) -> Formula:
@@ -233,82 +235,9 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
     formulas = [*model.initial, *model.sensors.values(), *model.rates, *model.constraints, *hoisted]
     formulas += [*model.targets, *filter(None, (model.event, model.end_time, model.final_cost))]
     formulas += [*model.jumps.values(), *model.nexts.values(), *[line.signal for line in lines]]
-    if _operations(formulas) > MAX_OPERATIONS:
+    if operation_count(formulas) > MAX_OPERATIONS:
         raise InputError(
             f"{problem.source}: states: the model passes the limit of "
             f"{MAX_OPERATIONS:,} distinct operations. Simplify its formulas."
         )
     return model
-
-
-def _operations(formulas: Iterable[Formula]) -> int:
-    seen, pending = set(), list(formulas)
-    while pending:
-        node = pending.pop()
-        if isinstance(node, Call) and node not in seen:
-            seen.add(node)
-            pending += node.args
-    return len(seen)
-
-
-def _divisors(formulas: Iterable[Formula]) -> Iterator[Formula]:
-    """Not those inside a function that may tame the pole, as atan(y/x) or min(1/x, 9) does."""
-    seen, pending = set(), list(formulas)
-    while pending:
-        node = pending.pop()
-        if not isinstance(node, Call) or node in seen:
-            continue
-        seen.add(node)
-        if node.op == "/":
-            yield from _factors(node.args[1])
-        elif node.op == "tan":
-            yield call("cos", node.args[0])
-        elif node.op in ("+", "-", "*", "^", "neg", "abs", "sqrt"):
-            pending += node.args
-
-
-def _factors(formula: Formula) -> Iterator[Formula]:
-    """x^2 keeps its sign across its zero, but x does not."""
-    if isinstance(formula, Call) and (formula.op in ("*", "neg") or whole_exponent(formula)):
-        for part in formula.args:
-            yield from _factors(part)
-    else:
-        yield formula
-
-
-class _Cheapener:
-    """Takes the parts that read only `fixed` names out of the step, and shares divisions."""
-
-    def __init__(self, fixed: set[str], hoisted: dict[Formula, Name]) -> None:
-        self.fixed, self.hoisted = fixed, hoisted
-        self.rewritten: dict[Formula, Formula] = {}
-
-    def rewrite(self, formula: Formula) -> Formula:
-        if not isinstance(formula, Call):
-            return formula
-        if formula not in self.rewritten:
-            self.rewritten[formula] = self._hoist(formula) or self._rewrite(formula)
-        return self.rewritten[formula]
-
-    def _hoist(self, formula: Formula) -> Name | None:
-        if not self.fixed.issuperset(names(formula)):
-            return None
-        return self.hoisted.setdefault(formula, Name(f"#{len(self.hoisted)}"))
-
-    def _rewrite(self, node: Call) -> Formula:
-        first, last = node.args[0], node.args[-1]
-        if node.op == "/":
-            return call("*", self.rewrite(first), self._reciprocal(last))
-        if (exponent := whole_exponent(node)) and exponent < 0:
-            return call("^", self._reciprocal(first), -exponent)
-        if node.op == "^" and isinstance(last, Const) and abs(last.value) in (0.5, 1.5):
-            return self.rewrite(call("^", call("sqrt", first), 2 * last.value))
-        return call(node.op, *map(self.rewrite, node.args))
-
-    def _reciprocal(self, formula: Formula) -> Formula:
-        """Division is the slowest instruction, so a/r and b/r^2 share one 1/r."""
-        if name := self._hoist(call("/", 1, formula)):
-            return name
-        if isinstance(formula, Call) and (exponent := whole_exponent(formula)):
-            return self.rewrite(call("^", formula.args[0], -exponent))
-        return call("/", 1, self.rewrite(formula))

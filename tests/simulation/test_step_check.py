@@ -84,6 +84,14 @@ def test_a_law_cannot_save_cost_by_the_damping_of_the_step():
     assert fly(problem, calm).step == 0.05
 
 
+def test_a_flight_that_grows_out_of_rounding_errors_keeps_the_long_step():
+    """Undisturbed, this pendulum starts on an equilibrium, so no step settles its fifth digit."""
+    problem = load_problem(CASES / "swing-up.toml")
+    law = "F = where(c > 0.85, 60*s + 13*w + 7*x + 8*v, 0.5*E*w*c - 3*x - 3*v)"
+    flight = fly(problem, read_law(problem, f"E = w^2/2 + 19.6*(c - 1); {law}"))
+    assert flight.success and flight.step >= scorer_for(problem).simulator.step / 2
+
+
 def test_a_step_from_the_file_that_is_too_long_gets_a_warning_and_is_refuted(psp):
     Path("swing.toml").write_text(f"format = 1\n{SWING}simulation.step = 0.05")
     for command in (["simulate"], ["check"], ["montecarlo", "--runs", 8, "--jobs", 1]):
