@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psp_control.psp.formula.finiteness import Box, find_jumps
 from psp_control.psp.formula.memory import opened
 from psp_control.psp.formula.nodes import Call, Formula, call, parts, substitute
 from psp_control.psp.formula.printer import to_text
@@ -44,6 +45,13 @@ def chatter_of(problem: Problem, law: Law, jumping: Sequence[Formula], seed: int
             if crossings:
                 found.setdefault(part, Chatter(part, time, crossings, disturbed))
     return list(found.values())
+
+
+def chatters(problem: Problem, law: Law, box: Box, seed: int) -> bool:
+    """Whether it does across any jump. Flights come first, since they are the cheaper test."""
+    switches = [opened([part])[0] for part in parts(law.formulas) if _side(part) is not None]
+    crossed = {found.part for found in chatter_of(problem, law, switches, seed)} if switches else ()
+    return bool(crossed) and any(j.part in crossed for j in find_jumps(opened(law.formulas), box))
 
 
 def _side(part: Call) -> Formula | None:

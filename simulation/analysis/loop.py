@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from psp_control.psp.law import Law
+from psp_control.simulation.analysis.branches import Branches
 from psp_control.simulation.analysis.closed_loop import ClosedLoop
 from psp_control.simulation.analysis.linear import LinearLoop
 from psp_control.simulation.analysis.linearisation import Sides
@@ -85,6 +86,14 @@ def is_stable(
         )
 
 
+def switches_beside_rest(problem: Problem, law: Law) -> bool:
+    """Whether another branch of the law begins within the reach of the slightest disturbance."""
+    branches = Branches(loop := ClosedLoop(problem, law))
+    point = loop.rest_point() if branches.exist else None
+    with np.errstate(all="ignore"):
+        return point is not None and len(branches.points(point)) > 0
+
+
 def _described(loop: ClosedLoop, point: np.ndarray) -> Rest:
     plant, sides = loop.plant, loop.at(point)
     targets, controls = plant.phase.targets, plant.phase.controls
@@ -126,6 +135,11 @@ def _remarks(loop: ClosedLoop, point: np.ndarray, sides: Sides) -> list[str]:
     for control, value in zip(plant.phase.controls, point[plant.order :], strict=False):
         if not control.wrap and np.isclose(value, [control.low, control.high], atol=0).any():
             found.append(f"{control.name} rests at its bound, {value:g}.")
+    if len(Branches(loop).points(point)):
+        found.append(
+            "The law changes its branch right beside the rest point. The poles are those at rest, "
+            "and the worst margins count both branches."
+        )
     if loop.trim.switching:
         found.append("The plant jumps at the rest point, as dry friction does. That is left out.")
     if runaway := np.array(plant.names)[loop.trim.runaway].tolist():

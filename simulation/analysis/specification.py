@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from psp_control.psp.law import Law
+from psp_control.simulation.analysis.branches import Branches
 from psp_control.simulation.analysis.closed_loop import ClosedLoop
 from psp_control.simulation.analysis.corners import Corner, Ranges, Worst, ranges_of, worst_of
 from psp_control.simulation.analysis.linearisation import Sides
@@ -52,11 +55,13 @@ def ranges_at_rest(problem: Problem) -> Ranges:
 
 def worst_at_rest(problem: Problem, law: Law) -> Worst:
     """Of one case of a task that regulates."""
-    loop = ClosedLoop(problem, law)
+    branches = Branches(loop := ClosedLoop(problem, law))
 
     def probe(parameters: Mapping[str, float]) -> list[Sides]:
-        sides = loop.at_rest(parameters)
-        return [] if sides is None else [sides]
+        if (point := loop.rest_point(parameters)) is None:
+            return []
+        with np.errstate(all="ignore"):
+            return [loop.at(point, parameters=parameters), *branches.loops(point, parameters)]
 
     return worst_of(problem, probe, ranges_at_rest(problem))
 

@@ -9,9 +9,10 @@ from psp_control.psp.formula.memory import opened
 from psp_control.psp.law import Law
 from psp_control.psp.search.objective import Depth, Inspection
 from psp_control.simulation.analysis.actuators import FLIGHTS, demands_of, is_strained
+from psp_control.simulation.analysis.chatter import chatters
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.holding import hold_of
-from psp_control.simulation.analysis.loop import is_stable, rest_of
+from psp_control.simulation.analysis.loop import is_stable, rest_of, switches_beside_rest
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.problem.loading import each_case
@@ -24,6 +25,7 @@ _SPARE_MARGIN = 1.01  # so that a margin on the limit survives rounding and anot
 _PROOF_EFFORT = 400  # boxes; a law that needs more is too close to a pole to be wanted
 _UNSTABLE = 0.5  # handicap; not infinite, since a swing-up is found before its balance
 _STRAINED = 0.004  # handicap: what a smooth command may cost
+_CHATTERING = 0.02  # and what it may cost not to chatter across a switch
 _THOROUGH = 4  # times the flights of the analysis, on which a command is judged for the front
 _FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
 _SWEEP_SEED = -1  # Monte Carlo's seeds are never negative
@@ -67,6 +69,8 @@ class Standard:
             demands = demands_of(problem, law, _SWEEP_SEED, times * FLIGHTS)
             handicap += _STRAINED * any(map(is_strained, demands.values()))
             work += self._work(times * _SWEEP_FLIGHTS)
+        if depth == Depth.FRONT and chatters(problem, law, box, _SWEEP_SEED):
+            handicap += _CHATTERING
         cases = max(1, len(problem.cases))
         if depth == Depth.FRONT and self.regulates and not fault:
             fault, work = self._long_run_fault(law), work + cases * self._work(_HOLD_FLIGHTS)
@@ -80,6 +84,8 @@ class Standard:
                 weak = depth == Depth.FRONT and is_stable(case, law)
                 fault = "its gain margin is under 2" if weak else "it is not stable at rest"
                 return f"{fault} in the case {name}" if name else fault
+        if switches_beside_rest(self.problem, law):  # where its quick margins would mislead
+            return "it changes its branch right beside its rest point"
         return ""
 
     def _work(self, flights: float) -> float:

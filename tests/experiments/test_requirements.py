@@ -153,6 +153,16 @@ def test_a_law_that_is_gentle_only_at_rest_misses_its_margin():
     assert "never settles" in MarginStandard(problem).fault(closed(problem, harsh)[1])
 
 
+@pytest.mark.parametrize("law", ["where(x > 1e-4, -8*x, -2*x)", "-2*x - 6*max(x - 1e-4, 0)"])
+def test_a_branch_right_beside_the_rest_point_counts(law):
+    text = SERVO.replace("disturbed = 1", "disturbed = 0")
+    problem, law = closed(servo("requirements.gain_margin = 3", text), law)
+    found = soundness(problem, law)
+    assert found.rest.poles == pytest.approx([0.8]) and "branch" in found.rest.remarks[0]
+    assert found.requirements[0].achieved == pytest.approx(20 / 8)
+    assert "branch" in Standard(problem, True, {}, [], 0.0).inspect(law, Depth.YOUNG, 1).fault
+
+
 def test_of_two_laws_the_one_with_thin_margins_has_the_handicap():
     problem = servo("")
     standard = Standard(problem, True, {}, [], 0.0)

@@ -10,6 +10,7 @@ import psp_control
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.experiments.analysis.strain import actuators_check
 from psp_control.simulation.analysis.actuators import demands_of
+from psp_control.simulation.analysis.chatter import chatters
 from psp_control.simulation.analysis.holding import hold_of
 from psp_control.simulation.analysis.loop import rest_of
 from psp_control.simulation.baseline.lqr import lqr_law
@@ -57,6 +58,12 @@ def test_chatter_that_only_the_sensor_causes():
     noisy = servo("[disturbances.sensor_noise]\nx = { absolute = 0.05 }")
     _, checks = findings(noisy, "-2*x + where(x > 0.02, -0.01, 0)")
     assert "A disturbed flight chatters" in checks["Jumps"].text
+
+
+def test_the_search_charges_for_chatter_but_not_for_a_kink():
+    noisy, box = servo("[disturbances.sensor_noise]\nx = { absolute = 0.05 }"), {"x": (-1, 2)}
+    assert chatters(*closed(noisy, "-2*x + where(x > 0.02, -0.01, 0)"), box, 0)
+    assert not chatters(*closed(noisy, "where(x > 0, -2*x, -x)"), box, 0)
 
 
 def test_a_guarded_root_is_finite():

@@ -1,0 +1,66 @@
+"""The branches of a law that begin so near to its rest point that any disturbance reaches them.
+
+A law could otherwise show the margins of one branch at rest, and fly with another.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from psp_control.psp.formula.nodes import Call, Formula, call, parts
+from psp_control.simulation.analysis.closed_loop import ClosedLoop
+from psp_control.simulation.analysis.linearisation import Sides
+from psp_control.simulation.analysis.newton import slopes
+from psp_control.simulation.analysis.point_function import PointFunction
+
+_BESIDE = 0.01  # sizes, or less where that would use up half a target's tolerance
+_AT_REST = 1e-6  # sizes; a border within this is a kink or a jump at the rest point itself
+_GROWS = 1e-3  # in a flight
+
+
+class Branches:
+    def __init__(self, loop: ClosedLoop) -> None:
+        self._loop = loop
+        tests = [test for part in parts(loop.formulas) for test in _tests(part)]
+        self._tests = PointFunction(loop.problem, tests, list(loop.states)) if tests else None
+        self.exist = bool(tests)
+
+    def points(self, rest: np.ndarray, parameters: Mapping[str, float] | None = None) -> np.ndarray:
+        """One in each such branch, as rows."""
+        loop, plant = self._loop, self._loop.plant
+        if self._tests is None:
+            return np.empty((0, len(rest)))
+        values, own = {**loop.free, **(parameters or {})}, loop.own
+        errors = plant.function(call("/", aim.error, aim.tolerance) for aim in plant.aims)
+        spans = abs(slopes(errors, rest[:own], loop.sizes[:own])) @ loop.sizes[:own]
+        share = 1 / max(1 / _BESIDE, 2 * np.nan_to_num(spans).max(initial=0.0))
+        shifts = np.hstack([np.diag(loop.sizes), -np.diag(loop.sizes)])
+        near, far = (
+            self._tests(rest[:, None] + x * shifts, free=values) for x in (_AT_REST, share)
+        )
+        steady = np.ptp(near, axis=1) == 0
+        changed = far[steady] != near[steady]
+        found = np.unique(changed, axis=1, return_index=True)[1] if steady.any() else []
+        return np.array([rest + share * shifts[:, k] for k in found if changed[:, k].any()])
+
+    def loops(self, rest: np.ndarray, parameters: Mapping[str, float]) -> list[Sides]:
+        """Their linear models. One that only stands still, as in saturation, tells nothing."""
+        problem, found = self._loop.problem, []
+        growing = np.exp(_GROWS * (problem.period or 1.0) / problem.max_time)
+        for point in self.points(rest, parameters):
+            sides = self._loop.at(point, parameters=parameters)
+            if sides.worst and (sides.stable() or sides.worst.spectral_radius > growing):
+                found.append(sides)
+        return found
+
+
+def _tests(part: Call) -> list[Formula]:
+    """Formulas that are constant on each branch of the part."""
+    first, *others = part.args
+    if part.op == "where":
+        return [first]
+    if part.op in ("abs", "sign"):
+        return [call("sign", first)]
+    if part.op in ("min", "max", "clip"):
+        return [call("sign", call("-", first, other)) for other in others]
+    return [part] if part.op == "floor" else []
