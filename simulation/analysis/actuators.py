@@ -69,12 +69,6 @@ class _Commands(NamedTuple):
     rate_limit: float = math.inf
 
 
-def command_sweeps(problem: Problem, law: Law, seed: int = 0) -> dict[str, float]:
-    """For each control, the largest share of its range that it sweeps within two samples."""
-    sweeps = {name: demand.sweep for name, demand in demands_of(problem, law, seed).items()}
-    return {control.name: sweeps.get(control.name, 0.0) for control in law.controls}
-
-
 def demands_of(
     problem: Problem, law: Law, seed: int = 0, flights: int = FLIGHTS
 ) -> dict[str, Demand]:

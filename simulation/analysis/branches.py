@@ -39,9 +39,9 @@ class Branches:
             self._tests(rest[:, None] + x * shifts, free=values) for x in (_AT_REST, share)
         )
         steady = np.ptp(near, axis=1) == 0
-        changed = far[steady] != near[steady]
-        found = np.unique(changed, axis=1, return_index=True)[1] if steady.any() else []
-        return np.array([rest + share * shifts[:, k] for k in found if changed[:, k].any()])
+        changed = (far != near)[steady].T
+        found = {row.tobytes(): k for k, row in enumerate(changed) if row.any()}
+        return rest + share * shifts.T[list(found.values())]
 
     def loops(self, rest: np.ndarray, parameters: Mapping[str, float]) -> list[Sides]:
         """Their linear models. One that only stands still, as in saturation, tells nothing."""

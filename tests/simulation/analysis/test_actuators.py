@@ -3,7 +3,6 @@ import math
 import pytest
 
 from psp_control.simulation.analysis.actuators import (
-    command_sweeps,
     demands_of,
     is_violent,
     optimum_sweeps,
@@ -44,7 +43,7 @@ def test_an_angle_that_wraps_round_has_not_jumped():
 def test_a_relay_is_violent_unless_the_optimum_switches_too():
     problem = servo()
     law = read_law(problem, "-5*sign(x - 0.01)")
-    assert command_sweeps(problem, law) == {"u": 1}
+    assert demands_of(problem, law)["u"].sweep == 1
     # The optimum is u = -exp(-t).
     (smooth,) = optimum_sweeps(problem, solve_optimum(problem), demands_of(problem, law)).values()
     assert smooth == pytest.approx((1 - math.exp(-0.2)) / 10, rel=0.02)
@@ -53,4 +52,4 @@ def test_a_relay_is_violent_unless_the_optimum_switches_too():
 
 def test_a_command_that_is_never_finite_asks_nothing():
     problem = servo(disturbed=1)
-    assert command_sweeps(problem, read_law(problem, "sqrt(-x)")) == {"u": 0}
+    assert demands_of(problem, read_law(problem, "sqrt(-x)")) == {}
