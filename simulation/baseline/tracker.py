@@ -14,7 +14,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, constants_of, map_constants
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.specification import findings_of
+from psp_control.simulation.analysis.specification import CUSTOMARY, findings_of
 from psp_control.simulation.baseline.lqr_schedule import meeting
 from psp_control.simulation.baseline.tracker_feedback import Gains, feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
@@ -23,7 +23,7 @@ from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.along import frozen_loops, stable_at
+from psp_control.simulation.tracking.along import frozen_loops, least_margins, stable_at
 from psp_control.simulation.tracking.corners import PointsAlong, worst_along
 from psp_control.simulation.tracking.course import Course, course_of
 from psp_control.simulation.tracking.first_errors import FirstErrors
@@ -34,7 +34,6 @@ from psp_control.simulation.tracking.symmetry import Mirror, mirrors_of
 NAME = "feed-forward with LQR"
 _FLIGHTS = Flights(seed=-3, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
 _POINTS = 8  # at which a design has to be stable
-_MARGIN = (0.5, 2.0)  # factors on a gain
 _AS_OFTEN = 0.01  # success rates that differ by less count as one
 _MOSTLY = 0.5
 _WORTH_A_STATE = 0.01  # of the cost
@@ -133,7 +132,8 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
     """The designs that are stable along their flights."""
     problem, scorer, found = course.problem, scorer_for(course.problem), []
     flights = _FLIGHTS if problem.varies else Flights()
-    margins = dict.fromkeys(problem.control_names, _MARGIN)
+    names, factor = problem.control_names, CUSTOMARY["gain_margin"]
+    margins = dict.fromkeys(names, (1 / factor, factor))
     for feedback in feedbacks:
         formulas = []
         for control, gains in enumerate(feedback):
@@ -143,8 +143,11 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
             formulas.append(_sum([*feedforward.fitted(wanted, control).items(), *gains.items()]))
         law = make_law(problem, formulas)
         points = frozen_loops(course, law, count=_POINTS)
-        if stable_at(points, problem.control_names, {}):
-            has_margin = stable_at(points, problem.control_names, margins)
+        if stable_at(points, names, {}):
+            least = stable_at(points, names, margins) and least_margins(points, names)
+            has_margin = bool(
+                least and min(least.phase_margin.values()) >= CUSTOMARY["phase_margin"]
+            )
             ends = outcomes_of(scorer, run_programs(scorer, law, compile_law(scorer, law), flights))
             cost = np.where(np.isfinite(ends.cost), ends.cost, np.inf).mean()
             found.append(

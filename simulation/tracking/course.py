@@ -19,7 +19,7 @@ class Course:
     """The arrays run over the plant's states and controls."""
 
     problem: Problem = field(repr=False)
-    tracking: Tracking | None  # None for guidance to an event, whose figures are not judged
+    tracking: Tracking | None  # None for guidance, whose figures are not judged
     errors: tuple[Formula, ...]
     error_sizes: np.ndarray
     sizes: np.ndarray
@@ -43,7 +43,10 @@ def course_of(problem: Problem, law: Law | None = None) -> Course | None:
     if tracking := tracking_of(problem):
         sizes, frozen = sizes_of(problem), np.isin(plant.names, tracking.drivers)
         spans = error_sizes(problem, list(tracking.errors), sizes, frozen)
-        return Course(problem, tracking, tracking.errors, spans, sizes, frozen)
+        counts_down = law is not None and "t" in law.program.reads and not tracking.all_along
+        return Course(
+            problem, None if counts_down else tracking, tracking.errors, spans, sizes, frozen
+        )
     aims = aims_of(phase.targets)
     feedback = law is not None and set(law.program.reads) - {"t"}
     if phase.end_time is not None or phase.hold or not (aims and feedback) or plant.has_levels:

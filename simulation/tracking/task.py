@@ -23,6 +23,7 @@ class Tracking:
     drivers: tuple[str, ...]  # t, and the states that move the reference, such as a distance
     signals: tuple[Formula, ...]  # the parts of the model that read only those and parameters
     references: tuple[str, ...]  # the law's inputs that do so
+    all_along: bool  # False if only the targets, at the end, hold the errors
 
     @property
     def moves_with(self) -> str:
@@ -55,15 +56,19 @@ def tracking_of(problem: Problem) -> Tracking | None:
     movers |= set() if rests else {name for name in unmoved if names(motion[name])}
     model = [*errors, *(motion[name] for name in _upstream(problem, judged - movers))]
     read = {name for formula in model for name in names(formula)}
+    read |= set(_upstream(problem, read & movers & unmoved))  # the rest of a reference model
     drivers = [name for name in ("t", *problem.state_names) if name in read & movers]
     signals = _signals([*model, *problem.inputs.values()], set(drivers), problem)
     references = [name for name, formula in problem.inputs.items() if formula in signals]
+    clocks = [f for f in problem.inputs.values() if steered.isdisjoint(names(f)) and _is_a_clock(f)]
+    if clocks and not held:
+        return None  # a rendezvous, whose law may count down to the one instant that matters
     follows = bool(judged & movers or (held and references))
     # Otherwise nothing tells the law of what moves, or the path itself leaves no place to rest.
     unaided = held and not rests and phase.end_time is not None
     if not (follows or (unaided and (drivers or _is_a_path(plant, errors)))):
         return None
-    return Tracking(tuple(errors), tuple(drivers), tuple(signals), tuple(references))
+    return Tracking(tuple(errors), tuple(drivers), tuple(signals), tuple(references), bool(held))
 
 
 def reference_parameters(problem: Problem, tracking: Tracking) -> list[str]:
@@ -93,6 +98,12 @@ def sizes_of(problem: Problem) -> np.ndarray:
 def motion_of(problem: Problem) -> dict[str, Formula]:
     """Each state's rate. That of a difference equation is its change over the period."""
     return dict(zip(problem.state_names, plant_of(problem).rate_formulas, strict=True))
+
+
+def _is_a_clock(formula: Formula) -> bool:
+    """Whether it is t, or a time that is left."""
+    left = isinstance(formula, Call) and formula.op == "-" and formula.args[1] == Name("t")
+    return left or formula == Name("t")
 
 
 def _held_errors(problem: Problem, steered: set[str]) -> list[Formula]:

@@ -12,6 +12,7 @@ from psp_control.experiments.report import study, validation
 from psp_control.experiments.report.frequency_figure import frequency_figure
 from psp_control.experiments.report.references import TRACKER
 from psp_control.experiments.report.requirements import success_of
+from psp_control.experiments.report.unseen import Unseen, unseen_check
 from psp_control.experiments.report.validation import validate
 from psp_control.experiments.report.verdict import judge
 from psp_control.psp.errors import PspError
@@ -120,6 +121,13 @@ def test_the_required_success_holds_in_every_case_and_with_confidence(
     flown = replace(trial.monte_carlo, **vars(result(2 * runs, lost)), cases=cases)
     trial = replace(trial, monte_carlo=flown)
     assert success_of(found, trial).status == judge(found, trial).checks[1].status == status
+
+
+def test_a_law_that_knows_only_its_own_reference_earns_a_caution():
+    results = [Unseen("a larger reference", 0.97, 0.95), Unseen("the mirrored reference", 0.9, 1.0)]
+    assert unseen_check(results[:1], True).status == "pass"
+    assert unseen_check(results[:1], False).status == "measured"
+    assert "the mirrored reference" in unseen_check(results, True).fault
 
 
 @pytest.mark.slow

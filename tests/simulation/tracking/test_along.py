@@ -68,7 +68,7 @@ def test_what_follows_a_reference(file, found):
                 "[states]": '[states]\nr = { initial = 0, rate = "q" }\n'
                 'q = { initial = 1, rate = "-r" }',
             },
-            "r",
+            "rq",
         ),
     ],
 )
@@ -76,7 +76,7 @@ def test_a_reference_may_be_a_table_or_a_model(changes, drivers):
     text = RAMP
     for old, new in changes.items():
         text = text.replace(old, new)
-    assert drivers in tracking_of(problem_from_text(text, "ramp.toml")).drivers
+    assert tracking_of(problem_from_text(text, "ramp.toml")).drivers == tuple(drivers)
 
 
 @pytest.mark.parametrize(("gain", "statuses"), [(20.1, ["fail", "not tested"]), (5, ["pass"] * 2)])
@@ -116,6 +116,14 @@ def test_a_vehicle_on_a_circle_has_the_poles_of_its_error_equations():
     assert found == ["pass", "pass"]
     for point in along.points:  # one between two samples lies on a chord, just inside the circle
         assert np.sort_complex(point.loop.poles) == pytest.approx(np.sort_complex(poles), abs=1e-4)
+
+
+def test_a_rendezvous_whose_law_counts_down_is_not_judged():
+    text = RAMP.replace('"e^2"', '"u^2"')
+    problem = problem_from_text(text, "meet.toml")
+    assert checked(problem, "1 + e/(10.01 - t)")[1][0] == "measured"
+    assert checked(problem, "1 + 20.1*e")[1][0] == "fail"
+    assert tracking_of(problem_from_text(text.replace('["e"]', '["e", "t"]'), "meet.toml")) is None
 
 
 def test_guidance_is_measured_and_an_open_loop_is_not():
