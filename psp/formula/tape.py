@@ -31,6 +31,8 @@ class Tape:
         # What is known to hold over the whole box. A step that is missing may not be finite.
         self.bounds = {slot: _range_of(name, *box[name]) for slot, name in enumerate(box)}
         self._slots: dict[object, int] = {name: slot for slot, name in enumerate(box)}
+        # A term that is written out stands many times as one object. Keeping it keeps its id.
+        self._recorded: dict[int, tuple[int, Formula]] = {}
 
     def record(self, node: Formula) -> int:
         if isinstance(node, Name):
@@ -39,6 +41,8 @@ class Tape:
             slot = self._slot(node.value, node)
             self.bounds[slot] = (float(node.value), float(node.value))
             return slot
+        if id(node) in self._recorded:
+            return self._recorded[id(node)][0]
         args = tuple([self.record(arg) for arg in node.args])
         if node.op in ("and", "or"):
             branches = (args[1], self.record(Const(float(node.op == "or"))))
@@ -51,7 +55,7 @@ class Tape:
         else:
             step = Step(node.op, args, INTERVAL_OPERATIONS[node.op])
         slot = self._slot(step, node)
-        self.steps[slot] = step
+        self.steps[slot], self._recorded[id(node)] = step, (slot, node)
         return slot
 
     def branches(self, switch: Step) -> Iterator[tuple["Tape", int]]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 from psp_control.psp.formula.nodes import (
     Call,
@@ -19,6 +20,7 @@ from psp_control.psp.formula.simplify import simplify
 # The search names its own terms by these. Any other name has a meaning, and is worth a line.
 LETTERS = tuple("ABCDGHJKLMNPQ")
 _LEAST_SAVING = 2  # nodes; a term that saves fewer is harder to read than its repetition
+_simplified = lru_cache(maxsize=2048)(simplify)  # an edit leaves most lines as they were
 
 
 def uses(program: Program) -> Counter[str]:
@@ -29,12 +31,12 @@ def uses(program: Program) -> Counter[str]:
 
 def simplified(program: Program) -> Program:
     """Line by line, and without terms that are unused, trivial, or nameless and used once."""
-    program = program.mapped(simplify)
+    program = program.mapped(_simplified)
     while program.terms:
         counts = uses(program)
         for name, line in zip(program.terms, program.lines, strict=False):
             if not isinstance(line, Call) or counts[name] <= (name in LETTERS):
-                program = dissolved(program, name).mapped(simplify)
+                program = dissolved(program, name).mapped(_simplified)
                 break
         else:
             break

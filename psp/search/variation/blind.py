@@ -33,7 +33,8 @@ def edit_blindly(parent: Parent) -> Candidate | None:
             continue
         jitter = 2 ** context.rng.uniform(-1, 1)
         amounts = [1.0] if edit.replacement else [jitter * amount for amount in _AMOUNTS]
-        law, merit = best_guess(parent, [edit.applied(parent.law, amount) for amount in amounts])
+        guesses = [edit.applied(parent.law, amount) for amount in amounts]
+        law, merit = best_guess(parent, guesses, best_merit)
         if merit < best_merit:
             best, best_merit = law, merit
     return best

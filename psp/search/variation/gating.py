@@ -42,7 +42,7 @@ def gate(parent: Parent) -> Candidate | None:
         tests = [call(side, watched, threshold) for threshold in thresholds]
         gated = [call("where", test, other, site.node) for test in tests for other in others]
         guesses = [parent.law.with_line(line, replace_at(whole, site.path, g)) for g in gated]
-        law, merit = best_guess(parent, guesses)
+        law, merit = best_guess(parent, guesses, best_merit)
         if merit < best_merit:
             best, best_merit = law, merit
     return best

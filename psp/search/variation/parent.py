@@ -67,7 +67,8 @@ class Parent:
         """Whether it keeps to the functions, and is finite over the parent's envelope."""
         context = self.context
         context.evaluator.work += EDIT_WORK
-        if context.constraints.forbidden_in(offspring.simplified().lines):
+        limited = context.constraints.functions is not None or context.constraints.memory
+        if limited and context.constraints.forbidden_in(offspring.simplified().lines):
             return False
         formulas, box = list(offspring.program.written_out()), self.envelope
         if context.constraints.memory:

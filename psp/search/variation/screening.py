@@ -14,7 +14,7 @@ from psp_control.psp.search.variation.parent import Parent
 from psp_control.psp.search.variation.sites import Edit
 
 _NUDGE = 1e-6  # the amount of an edit that gives its slope
-_PROSPECTS_TRIED = 4  # the next best stands in for an edit that brings a pole
+_PROSPECTS_TRIED = 6  # the next best stands in for an edit that brings a pole
 _DAMPINGS = (0.1, 0.5, 2.5, 12.0)  # tried for the edit's first step
 _LARGEST_AMOUNT = 30.0  # of an edit, in the site's own size
 
@@ -32,8 +32,6 @@ def screen(parent: Parent, offered: Sequence[Edit | None]) -> list[Prospect | No
         if edit is None or edit.growth > max(parent.room, 0):
             continue
         context.evaluator.work += EDIT_WORK
-        if edit.replacement and not parent.may_have(edit.applied(parent.law, 1.0)):
-            continue
         found = context.evaluator.measure(edit.applied(parent.law, _NUDGE), model.cases, True)
         if abs(found.means[0] - model.merit) < model.size:
             flown[i] = edit, found
@@ -76,6 +74,8 @@ def first_admissible(parent: Parent, ranked: Iterable[Prospect]) -> Candidate | 
 def _offspring(parent: Parent, prospect: Prospect) -> Candidate | None:
     """Make the edit, with the best of the model's guesses at the constants."""
     model, edit = parent.model, prospect.edit
+    if edit.replacement and not parent.may_have(edit.applied(parent.law, 1.0)):
+        return None
     slopes = model.slopes.without(edit.lost_constants(parent.law)).joined(prospect.slopes)
     hessians = slopes.hessians(parent.damping * model.size * np.array(_DAMPINGS))
     if edit.replacement:
@@ -94,18 +94,16 @@ def _offspring(parent: Parent, prospect: Prospect) -> Candidate | None:
     return best_guess(parent, guesses)[0]
 
 
-def best_guess(parent: Parent, guesses: Sequence[Candidate]) -> tuple[Candidate | None, float]:
-    """Of laws that differ in their constants, the best admissible one, and its merit."""
+def best_guess(
+    parent: Parent, guesses: Sequence[Candidate], bar: float = math.inf
+) -> tuple[Candidate | None, float]:
+    """Of laws that differ in their constants, the best admissible one under the bar."""
     rows = [guess.row() for guess in guesses]
     prepared = parent.context.evaluator.prepare(guesses[0].program)
     alike = prepared.inside_bounds(np.array([row for row in rows if len(row) == len(rows[0])]))
     merits = prepared.merits(alike, parent.cases)
     for i in np.argsort(merits, kind="stable"):
         changed = merits[i] != parent.model.merit or guesses[0].size < parent.law.size
-        if (
-            changed
-            and merits[i] < math.inf
-            and parent.may_have(law := guesses[0].with_row(alike[i]))
-        ):
+        if changed and merits[i] < bar and parent.may_have(law := guesses[0].with_row(alike[i])):
             return law, float(merits[i])
     return None, math.inf
