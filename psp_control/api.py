@@ -1,5 +1,7 @@
 """The public names. `psp_control` imports this module when one of them is first used."""
 
+from typing import TYPE_CHECKING, Any
+
 from psp_control.commands import evolve, montecarlo, simulate
 from psp_control.experiments.analysis.run import analyze
 from psp_control.experiments.authoring.check import check
@@ -13,7 +15,6 @@ from psp_control.experiments.own_simulator.search import search
 from psp_control.experiments.proof.certificate import check_certificate
 from psp_control.experiments.proof.run import prove
 from psp_control.experiments.report.validation import validate
-from psp_control.experiments.reproduce.run import reproduce
 from psp_control.experiments.storage.run_folder import Run, load_run
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
@@ -21,6 +22,19 @@ from psp_control.psp.version import VERSION as __version__
 from psp_control.simulation.problem.from_control import from_control
 from psp_control.simulation.problem.loading import builtin_names as problems
 from psp_control.simulation.problem.loading import load_problem
+
+if TYPE_CHECKING:
+    from psp_control.experiments.reproduce.run import reproduce
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The papers' reproduction is loaded only for those who ask for it."""
+        if name != "reproduce":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from psp_control.experiments.reproduce.run import reproduce
+
+        return reproduce
+
 
 __all__ = [
     "InputError",

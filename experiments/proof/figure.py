@@ -17,7 +17,7 @@ from psp_control.simulation.proof.proof import Proof
 _PROVED, _SIMULATED = "#7fb8d8", "#f6d58a"
 _PANELS, _STARTS = 6, 150
 _PIXELS = 384  # along each axis, for the proved region
-_GRIDS = (24, 48, 96, 192)  # for the simulated one: the finest that `_WORK` pays for
+_GRIDS = (6, 12, 24, 48, 96, 192)  # for the simulated one: the finest that `_WORK` pays for
 _WORK = 1.0  # seconds
 
 

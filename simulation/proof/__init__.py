@@ -1,6 +1,8 @@
 """Prove a region of starts from which a law brings its plant to rest. See docs/proof.md.
 
-`loop` states the closed loop, and `tape` turns it into data for the compiled code of `affine`,
-`flow`, `cells` and `points`, which `machine` runs. `search` proposes a `Proof`, by way of `rest`
-and `growth`. `verify` needs neither: it trusts only `core`, `patches` and the compiled bounds.
+Read from `proof`, which takes only steps that it has verified, with `core` and `patches`.
+`search` proposes the steps, by way of `rest`, `growth` and `points`; `verify` replays stored ones.
+
+`loop` states the closed loop, and `tape` turns it into data. `machine` runs the compiled code on
+that: `affine` bounds formulas, `flow` and `motion` carry a set, and `sets` flies it to its goal.
 """

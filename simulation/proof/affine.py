@@ -105,7 +105,7 @@ def _difference(work: Work, order: int, node: int, x: int, y: int) -> tuple[floa
 
 @internal
 def _operate(work: Work, order: int, row: np.ndarray, number: float) -> None:
-    """Write the result as centre + a (x - its centre) + b (y - its centre), within an error."""
+    """The result is its centre + a x + b y + c z, each less its own centre, within an error."""
     operation, node, x, y, z = row[0], row[1], row[2], row[3], row[4]
     if operation == CONSTANT:
         return (
@@ -124,6 +124,7 @@ def _operate(work: Work, order: int, row: np.ndarray, number: float) -> None:
     if not finite or operation == JUMP:
         return _set(work, node, 0.0, math.inf)
 
+    c = 0.0
     if operation == SUM:
         if y_zero:
             return _copy(work, node, x)
@@ -155,6 +156,8 @@ def _operate(work: Work, order: int, row: np.ndarray, number: float) -> None:
         behind, ahead = _difference(work, order, node, x, y)
         a, b, centre = 0.5, 0.5, 0.5 * (first[CENTRE] + second[CENTRE])
         error = 0.5 * max(-behind, ahead)
+        c = number * 0.25 * (behind + ahead) / (max(-third[LOW], third[HIGH]) + TINY)
+        centre += c * third[CENTRE]
         low, high = min(first[LOW], second[LOW]), max(first[HIGH], second[HIGH])
     elif operation == FLOOR:
         low, high = np.floor(first[LOW]), np.floor(first[HIGH])
@@ -167,13 +170,14 @@ def _operate(work: Work, order: int, row: np.ndarray, number: float) -> None:
         )
         b = 0.0
 
-    bulk = abs(a) * first[BULK] + abs(b) * second[BULK]
-    error += abs(a) * first[ERROR] + abs(b) * second[ERROR]
+    bulk = abs(a) * first[BULK] + abs(b) * second[BULK] + abs(c) * third[BULK]
+    error += abs(a) * first[ERROR] + abs(b) * second[ERROR] + abs(c) * third[ERROR]
     sizes = abs(centre) + abs(a * first[CENTRE]) + abs(b * second[CENTRE]) + bulk + error
+    sizes += abs(c * third[CENTRE])
     if not sizes < HUGE:
         return _set(work, node, 0.0, math.inf)
     for i in range(work.slopes.shape[1]):
-        work.slopes[node, i] = a * work.slopes[x, i] + b * work.slopes[y, i]
+        work.slopes[node, i] = a * work.slopes[x, i] + b * work.slopes[y, i] + c * work.slopes[z, i]
     result = work.values[node]
     result[CENTRE], result[BULK] = centre, bulk * (1.0 + ROUNDING)
     result[ERROR] = error + ROUNDING * sizes + TINY

@@ -28,7 +28,7 @@ HUGE = 1e100  # a larger value counts as not finite, so that no product overflow
     PRODUCT,
     GATED,  # x y, but 0 where x is exactly 0, whatever y is
     EXTREME,  # the larger if the number is 1, the smaller if it is -1
-    WHERE,  # x if z > 0, y if z < 0, and else anything between them
+    WHERE,  # x if z > 0, y if z < 0, and else anything between them; it leans by the number
     JUMP,  # 0 if x has one exact value, and else unbounded: the slope of a step
     UNIT,  # x, which is known to be within [-1, 1] even where its formula is 0/0
     FLOOR,

@@ -20,7 +20,7 @@ from psp_control.simulation.proof.points import fly_points
 from psp_control.simulation.proof.sets import bound_section, fly_sets
 from psp_control.simulation.proof.tape import loop_tape
 
-_COMPILED_MODULES = ("layout", "curves", "affine", "flow", "cells", "sets", "points")
+_COMPILED_MODULES = ("layout", "curves", "affine", "motion", "flow", "cells", "sets", "points")
 _SOURCES = hashlib.sha256(
     b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in _COMPILED_MODULES)
 ).hexdigest()

@@ -17,7 +17,7 @@ _RECENT, _SLIGHT = 1 / 3, 0.01  # it is finished if two thirds of its work gaine
 _MOST, _PATIENT_WORK = 0.9, 20.0  # but only with this share proved, or after this much work
 _GLANCE = 0.02  # of the work so far, to estimate that share
 _ASIDE = 4.0  # starts that cannot all be covered get this much less work than the box
-_SAMPLES, _FIRST_SAMPLES = 2**15, 2**8  # of the box, for the simulated region
+_SAMPLES, _FIRST_SAMPLES = 2**15, 2**4  # of the box, for the simulated region
 
 
 def find_core(proof: Proof) -> None:
@@ -103,4 +103,5 @@ def simulated_volume(proof: Proof, work: float) -> float | None:
         count, proved = count + len(points), proved + int(inside.sum())
     if not proved + further:
         return None
-    return min(proof.volume() + box.volume * further / count, box.volume)
+    unseen = 0.5 if proved < count else 0.0  # the sample may just have missed the rest
+    return min(proof.volume() + box.volume * max(further, unseen) / count, box.volume)

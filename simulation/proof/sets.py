@@ -6,7 +6,7 @@ import numpy as np
 
 from psp_control.simulation.proof.affine import bound, extent
 from psp_control.simulation.proof.cells import meets
-from psp_control.simulation.proof.flow import begin_flow, flow, jump, relative_size
+from psp_control.simulation.proof.flow import begin_flow, flow
 from psp_control.simulation.proof.layout import (
     ARRIVED,
     CONSTANTS,
@@ -32,6 +32,7 @@ from psp_control.simulation.proof.layout import (
     inlined,
     internal,
 )
+from psp_control.simulation.proof.motion import jump, relative_size
 
 _STRIDE = 1.5  # radii of the first set that one step may travel: a balance of work and error
 _SHORTEST_STRIDE = 2.0**-9  # scales

@@ -19,7 +19,9 @@ _DIRECT = {
     **{"abs": op.ABS, "exp": op.EXP, "log": op.LOG, "sin": op.SIN, "asin": op.ASIN},
     **{"atan": op.ATAN, "tanh": op.TANH, "floor": op.FLOOR},
 }
-_SEAMLESS = 1.0  # the number of a WHERE whose branches agree
+# A switch can be bounded about a line that leans by up to 2 across the set, at no cost in error.
+# The lean keeps a set together as a sampled law chatters. In a rate it would shorten the step.
+_LEAN = 2.0
 
 
 class _Node(NamedTuple):
@@ -41,6 +43,7 @@ class Recorder:
         self.results: dict[int, list[int]] = {op.CONSTANTS: []}
         self._numbers: dict[_Node, int] = {}
         self._norms: dict[int, tuple[int, int]] = {}
+        self._seamless: set[int] = set()
         self._section = op.CONSTANTS
         self._steps: Mapping[str, Formula] = {}
         self._known: dict[Formula, int] = {}
@@ -165,8 +168,12 @@ class Recorder:
                 return self._apply(op.EXP, self._product(y, self._apply(op.LOG, x)))
             case "max" | "or" | "min" | "and":
                 return self._apply(op.EXTREME, x, y, number=1.0 if name in ("max", "or") else -1.0)
-            case "where" | "either":
-                return self._apply(op.WHERE, y, z, x, number=_SEAMLESS * (name == "either"))
+            case "where":
+                sampled = self._section in (op.FIRST_SAMPLE, op.SAMPLE)
+                return self._apply(op.WHERE, y, z, x, number=_LEAN * sampled)
+            case "either":
+                self._seamless.add(either := self._apply(op.WHERE, y, z, x))
+                return either
             case "hypot":
                 norm = self._power(self._sum(self._power(x, 2.0), self._power(y, 2.0)), 0.5)
                 self._norms[norm] = x, y
@@ -204,7 +211,7 @@ class Recorder:
                 return self._apply(op.JUMP, number)
             case op.WHERE:
                 taken = self._apply(op.WHERE, dx, dy, z)
-                if parameter == _SEAMLESS:
+                if number in self._seamless:
                     return taken
                 side = self._apply(op.WHERE, self.one, self.zero, z)
                 return self._sum(taken, self._apply(op.JUMP, side))

@@ -146,6 +146,34 @@ def test_one_state_gets_nearly_its_exact_region(rates, kind, period, law, more, 
     assert not region.contains([[-1.000001 * edge], [1.000001 * edge]]).any()
 
 
+def test_a_law_that_chatters_on_its_way_is_proved_across_its_switch():
+    law = "where(x^2 + v^2 > 0.25, -sign(x + v), -2*x - 2*v)"
+    region = prove(loop({"x": "v", "v": "0.5*x + u"}, 0.2), law, 1.0, rounds=50)
+
+    def steers(x, v):
+        return np.where(x**2 + v**2 > 0.25, -np.sign(x + v), np.clip(-2 * x - 2 * v, -1, 1))
+
+    paths = scipy_paths(lambda x, v, u: [v, 0.5 * x + u], steers, inside_and_on_edge(region), 0.2)
+    assert abs(paths[..., -1]).max() < 1e-3 and region.volume > 2 * np.pi * 0.25
+
+
+def test_each_case_has_its_own_region(psp):
+    more = "[parameters]\na = 1\n[cases]\nmild = { a = 1 }\nwild = { a = 2 }"
+    problem = loop({"x": "a*x + u"}, 0.1, 1, more)
+    assert prove(problem, "-4*x").volume == pytest.approx(2, rel=0.01)
+    Path("c.json").write_text(certificate_text(prove(problem, "-4*x", case="wild")))
+    checked = psp_control.check_certificate("c.json")
+    assert checked.volume == pytest.approx(1, rel=0.01)
+    assert checked.notes == ["The proof is for the case wild alone."]
+
+
+def test_the_manuals_example():
+    page, names = (EXAMPLES.parent / "docs/proof.md").read_text("utf-8"), {}
+    exec(page.split("```python")[1].split("```")[0].replace("=5", "=1e4"), names)
+    assert 1.98 < names["region"].volume <= 2 and names["region"].ended == "finished"
+    assert names["region"].contains([[0.9], [1.1]]).tolist() == [True, False]
+
+
 def test_memory_and_a_rate_limit_are_flown_from_their_first_values():
     problem = loop({"x": "v", "v": "x + u + 0.1"}, 0.1, 2, "[disturbances]\nrate_limit.u = 2")
     law = "-4*x - 3*derivative(x, 0.05) - integral(x)"
