@@ -23,7 +23,7 @@ _MOST_STEPS = 2**17  # of a flight, unless the calibration itself asks for more
 _MOST_KEPT = 2**13  # steps of all delays together, which take 12 MB
 _MOST_HALVINGS = 6  # beyond these the stiff method is cheaper, if it can fly the problem
 _STIFF_HALVINGS = 2  # it controls its own error, so these only serve events and constraints
-_PATIENCE, _PROGRESS = 3, 0.6  # halvings that may pass before the error has to shrink so much
+_PATIENCE, _PROGRESS = 3, 0.55  # halvings that may pass before the error has to shrink so much
 _RETRIED = 8  # broken flights that are flown at the shortest step, to see if it mends them
 _RUNAWAY = 100.0  # sizes; a flight that breaks with a state so large did blow up
 _MATERIAL_SAVING = 2e-3  # of the mean cost, that a law may owe to the step
@@ -88,21 +88,20 @@ def _saving(scorer: Scorer, rough: Ends, fine: Ends) -> float:
 
 
 def _halved(scorer: Scorer, pilot: Pilot) -> _Comparison:
-    """The first step that agrees with its half, or else the last at which that came nearer."""
-    best, waited, most = None, 0, _affordable_halvings(scorer)
+    """The first step that agrees with its half, or else the first that is nearly the best."""
+    tried, most = list[_Comparison](), _affordable_halvings(scorer)
     for halvings in range(most + 1):
         found = _compared(scorer.refined(halvings), pilot)
-        mendable = halvings < most and _mendable(found, scorer.refined(most), pilot)
-        if found.error <= 1 and not mendable:
+        if halvings < most and _mendable(found, scorer.refined(most), pilot):
+            tried = []
+            continue
+        if found.error <= 1:
             return found
-        if mendable:
-            best, waited = None, 0
-        elif best is None or found.error < _PROGRESS * best.error:
-            best, waited = found, 0
-        elif (waited := waited + 1) == _PATIENCE or best.error <= _MATERIAL_ERROR:
+        tried.append(found)
+        errors = [comparison.error for comparison in tried]
+        if min(errors[-_PATIENCE:]) >= _PROGRESS * min(errors[:-_PATIENCE], default=math.nan):
             break
-    assert best is not None
-    return best
+    return next(found for found in tried if _PROGRESS * found.error <= min(errors))
 
 
 def _compared(scorer: Scorer, pilot: Pilot) -> _Comparison:
