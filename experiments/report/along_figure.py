@@ -24,7 +24,8 @@ def along_figure(soundness: Soundness) -> Figure | None:
     }
     if not alongs:
         return None
-    figure, panels = plots.panel_grid(len(_TITLES))
+    with_margins = any(along.margins for along in alongs.values())
+    figure, panels = plots.panel_grid(len(_TITLES) if with_margins else 2)
     for number, (name, along) in enumerate(alongs.items()):
         problem, colour = along.course.problem, PALETTE[number % len(PALETTE)]
         if growth := along.growth:
@@ -34,16 +35,18 @@ def along_figure(soundness: Soundness) -> Figure | None:
         with np.errstate(divide="ignore"):
             rates = np.log([p.spectral_radius for p in along.points]) / (problem.period or 1.0)
         gains, phases = np.array(list(map(least_margins_at, along.points))).T
-        for axes, values in zip(panels[1:], (rates, 20 * np.log10(gains), phases), strict=True):
+        for axes, values in zip(panels[1:], (rates, 20 * np.log10(gains), phases), strict=False):
             axes.plot(times, plots.drawable(values), ".-", color=colour, markersize=4)
         if (unstable := np.array([not point.stable for point in along.points])).any():
             marked = np.nan_to_num(plots.drawable(rates[unstable]))
             panels[1].plot(times[unstable], marked, "x", color=RED, label="not stable")
-    for axes, title, neutral in zip(panels, _TITLES, (1, 0, 0, 0), strict=True):
+    for axes, title, neutral in zip(panels, _TITLES, (1, 0, 0, 0), strict=False):
         axes.axhline(neutral, **OPTIMUM_STYLE)
         axes.set(xlabel=plots.label(problem, "t"), xlim=panels[0].get_xlim() if growth else None)
         axes.set_title(title, loc="right", fontsize=10, color=INK)
     panels[0].yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    panels[0].yaxis.set_minor_formatter(ticker.LogFormatter())
+    panels[0].tick_params(which="minor", labelsize=8.5)
     if any(axes.get_legend_handles_labels()[0] for axes in panels):
         plots.legend_above(figure, *panels)
     return figure

@@ -40,8 +40,8 @@ def unseen_check(results: list[Unseen], varied: bool) -> Check:
         )
     worst = min(results, key=lambda result: (result.law - result.baseline, result.law))
     text = (
-        f"It compares worst with {worst.flights}: {percent(worst.law)} % of its flights do well, "
-        f"and {percent(worst.baseline)} % of those of {NAME}."
+        f"Its weakest result is with {worst.flights}: {percent(worst.law)} % of flights do well, "
+        f"against {percent(worst.baseline)} % under {NAME}."
     )
     if not varied:
         text += " No other reference was flown, since no parameter shapes this one."

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from psp_control.experiments.montecarlo.run import CaseResult, confidence_interval
-from psp_control.experiments.report import study, validation
+from psp_control.experiments.proof.run import prove
+from psp_control.experiments.report import page, study, validation
 from psp_control.experiments.report.frequency_figure import frequency_figure
 from psp_control.experiments.report.references import TRACKER
 from psp_control.experiments.report.requirements import success_of
@@ -17,6 +18,7 @@ from psp_control.experiments.report.validation import validate
 from psp_control.experiments.report.verdict import judge
 from psp_control.psp.errors import PspError
 from psp_control.simulation.problem.loading import problem_from_text
+from tests.runs import write_run
 
 RAMP = Path(__file__).parents[1] / "cases" / "ramp.toml"
 # Under u = -5 x, x falls by the factor 1 - 0.5 b in each period, from between 0.8 and 1.2.
@@ -57,6 +59,13 @@ def no_optimum():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(study, "optimum_of", fail)
         yield
+
+
+@pytest.fixture
+def few_pictures(monkeypatch):
+    """Other tests draw these."""
+    for name in ("command_map", "frequency_figure"):
+        monkeypatch.setattr(page, name, lambda *arguments: None)
 
 
 @pytest.fixture(scope="module")
@@ -131,7 +140,9 @@ def test_a_law_that_knows_only_its_own_reference_earns_a_caution():
 
 
 @pytest.mark.slow
-def test_a_pole_outside_the_circle_fails_a_law_that_follows_its_ramp(tmp_path, monkeypatch):
+def test_a_pole_outside_the_circle_fails_a_law_that_follows_its_ramp(
+    tmp_path, monkeypatch, few_pictures
+):
     done = validate(RAMP, "1 + 20.1*e", out=tmp_path / "unstable", jobs=1)
     (law,) = done.summary()["laws"]
     assert law["flight"]["success"] and law["verdict"] == "fail"
@@ -141,3 +152,13 @@ def test_a_pole_outside_the_circle_fails_a_law_that_follows_its_ramp(tmp_path, m
     monkeypatch.setattr(validation, "draw_figures", lambda studies: ({}, {}))
     (law,) = validate(RAMP, "1 + 5*e", out=tmp_path / "stable", jobs=1).summary()["laws"]
     assert law["verdict"] == "pass"
+
+
+@pytest.mark.slow
+def test_a_run_with_a_certificate_shows_its_proved_region(tmp_path, few_pictures):
+    problem = problem_from_text(INTEGRATOR.split("[cases]")[0], "lag.toml")
+    run = write_run(tmp_path / "run", problem, ["-5*x"])
+    region = prove(run, box={"x": (-2, 2)}, time_limit=0.5, jobs=1)
+    done = validate(run, jobs=1)
+    assert "region-1.png" in {path.name for path in done.figures}
+    assert region.certificate.name in done.report.read_text("utf-8")

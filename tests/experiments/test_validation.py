@@ -12,13 +12,12 @@ from psp_control.experiments.report.references import BASELINE, LQR, REPLAY, def
 from psp_control.experiments.report.typeset import split_law, typeset
 from psp_control.experiments.report.validation import validate
 from psp_control.experiments.report.verdict import judge
-from psp_control.experiments.storage.run_folder import ScoredLaw, write_result, write_setup
-from psp_control.experiments.storage.settings import Settings
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.nodes import substitute
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 from tests.oscillator import OSCILLATOR
+from tests.runs import write_run
 from tests.servo import SERVO
 from tests.unsound import UNSTABLE
 
@@ -27,18 +26,6 @@ LANDS = "2.986358 - 6.928895e-4*(t + 0.25) + 1e-300*h"
 LONG = " + ".join(f"{k}.2345678*tanh(h/(abs(u) + {k}.7654321))" for k in range(1, 8))
 CASES = Path(__file__).parents[1] / "cases"
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-
-
-def write_run(folder, problem, texts):
-    front = [ScoredLaw(read_law(problem, text), 1e4 / len(text)) for text in texts]
-    history = [
-        {"seconds": i, "flights": i, "score": e.score, "size": e.law.size}
-        for i, e in enumerate(front)
-    ]
-    folder.mkdir()
-    write_setup(folder, problem, Settings())
-    write_result(folder, front, history, {"law": front[-1].law.text, "parameters": {}})
-    return folder
 
 
 @pytest.fixture(scope="module")
