@@ -24,7 +24,8 @@ GAIN_MARGIN = 2.0
 _SPARE_MARGIN = 1.01  # so that a margin on the limit survives rounding and another's arithmetic
 _PROOF_EFFORT = 400  # boxes; a law that needs more is too close to a pole to be wanted
 _UNSTABLE = 0.5  # handicap; not infinite, since a swing-up is found before its balance
-_STRAINED = 0.004  # handicap: what a smooth command may cost
+# Handicaps: what a calm command may cost. For a regulator it must be worth a longer law.
+_STRAINED, _STRAINED_REGULATOR = 0.004, 0.01
 _CHATTERING = 0.02  # and what it may cost not to chatter across a switch
 _THOROUGH = 4  # times the flights of the analysis, on which a command is judged for the front
 _FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
@@ -67,7 +68,8 @@ class Standard:
         if depth > Depth.YOUNG:
             times = _THOROUGH if depth == Depth.FRONT else 1
             demands = demands_of(problem, law, _SWEEP_SEED, times * FLIGHTS)
-            handicap += _STRAINED * any(map(is_strained, demands.values()))
+            if any(map(is_strained, demands.values())):
+                handicap += _STRAINED_REGULATOR if self.regulates else _STRAINED
             work += self._work(times * _SWEEP_FLIGHTS)
         if depth == Depth.FRONT and chatters(problem, law, box, _SWEEP_SEED):
             handicap += _CHATTERING
