@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from psp_control.experiments.analysis.soundness import soundness
 from psp_control.experiments.analysis.stability import rest_check
 from psp_control.simulation.analysis.loop import rest_of
 from psp_control.simulation.analysis.regulation import regulation_of, rest_not_found, why_not
@@ -69,6 +70,13 @@ def test_other_units_bounds_and_starts(text, seed):
     assert rest.margins.phase_margin == pytest.approx(usual.margins.phase_margin, rel=1e-4)
 
 
+@pytest.mark.parametrize(("m", "s", "wide"), [(1, 1, 1), (1e5, 3600, 1e5), (1e-3, 0.01, 1e3)])
+def test_every_finding_is_the_same_in_other_units(m, s, wide):
+    problem = plant(UNITS + TANK, m=m, s=s, wide=wide, x0=-1.5)
+    checks = soundness(*closed(problem, LOOPS[TANK][0])).checks()
+    assert [check.status for check in checks] == ["pass"] * 4
+
+
 @pytest.mark.parametrize("name", ["slow-puck", "unicycle-rest", "rest-spring"])
 def test_these_rest_at_the_origin(name):
     assert regulation_of(case(name)).state == pytest.approx(0, abs=1e-9)
@@ -98,6 +106,8 @@ def test_a_solver_that_fails_says_so():
         cost.running = "x^2"
         end.time = 5"""
     assert rest_not_found(plant(text)) and "was found" in why_not(plant(text))
+    check = soundness(*closed(plant(text), "-x")).checks()[1]
+    assert check.status == "caution" and "hold = false" in check.text
     assert not rest_not_found(plant(f"{text}\nend.hold = false"))
     moving = plant(text.replace('"u + y"', '"y*cos(u)"') + "\ntargets.y = { min = 2, max = 3 }")
     assert not rest_not_found(moving) and "asks for motion" in why_not(moving)
