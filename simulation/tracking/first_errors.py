@@ -33,10 +33,16 @@ class FirstErrors:
         self.arrival = course.problem.phases[-1].targets or _near_the_reference(course, law)
         self.largest = np.diag(_saturating_errors(course, law))  # a shift for each state
 
-    def share(self, law: Law, shift: np.ndarray, flights: Flights) -> float:
-        """The largest share of the shift from which nearly all these flights arrive, or 0."""
+    def share(
+        self, law: Law, shift: np.ndarray, flights: Flights, onwards: np.ndarray | float = 0.0
+    ) -> float:
+        """The largest share of the shift from which nearly all these flights arrive, or 0.
+
+        `onwards` first moves the start along the reference.
+        """
         for share in _SHARES if shift.any() else ():
-            varied = flights._replace(variation=Variation(start=tuple((share * shift).tolist())))
+            start = tuple((onwards + share * shift).tolist())
+            varied = flights._replace(variation=Variation(start=start))
             if arrives(self.problem, law, varied, self.arrival).mean() >= _NEARLY_ALL:
                 return float(share)
         return 0.0

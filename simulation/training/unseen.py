@@ -21,6 +21,7 @@ _MOSTLY = 0.5  # of the baseline's flights, which have to succeed on a reference
 _COST_WEIGHTS = (0.05, 0.02)  # of another reference, and of larger first errors
 _PENALTY_WEIGHT = 0.25
 _OPPOSITE_WEIGHT = 0.5  # on the cost; high, since suiting one side alone saves much of it
+_EARLY = 0.7  # of the reference, so that some of it is left in which to recover
 _OFF = 0.1  # of the errors' sizes: a start that is further off the reference has a side
 
 
@@ -79,11 +80,31 @@ def _first_errors(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
 
     alone, judged = errors.reach(law) * errors.largest, course.judged[: len(problem.states)]
     others = [-shift for shift in alone[~judged] if shift.any()]
-    for direction in (alone[judged].sum(axis=0), *sorted(others, key=excursion)[-1:]):
-        if (shift := errors.share(law, direction, trial) * direction).any():
-            moved = [f"{n} {x:+.3g}" for n, x in zip(problem.state_names, shift, strict=True) if x]
-            title = f"larger first errors ({', '.join(moved)})"
-            variation = Variation(start=tuple(shift.tolist()))
-            yield Kind(
-                title, variation, _COST_WEIGHTS[1], _penalty(problem), arrival=errors.arrival
-            )
+    directions = [alone[judged].sum(axis=0), *sorted(others, key=excursion)[-1:]]
+    for number, direction in enumerate(directions):
+        for place, onwards in [*_hardest_place(baseline) * (number == 0), ("", 0 * direction)]:
+            if (shift := errors.share(law, direction, trial, onwards) * direction).any():
+                pairs = zip(problem.state_names, shift, strict=True)
+                moved = ", ".join(f"{name} {x:+.3g}" for name, x in pairs if x)
+                variation = Variation(start=tuple((onwards + shift).tolist()))
+                title, weights = (
+                    f"larger first errors ({moved}{place})",
+                    (_COST_WEIGHTS[1], _penalty(problem)),
+                )
+                yield Kind(title, variation, *weights, arrival=errors.arrival)
+                break
+
+
+def _hardest_place(baseline: TrackingBaseline) -> list[tuple[str, np.ndarray]]:
+    """Where the reference asks for most, as words and as a shift of the start. Not if t moves it.
+
+    Otherwise a law could be gentle only on the straight on which every flight begins.
+    """
+    course, motion, names = baseline.course, baseline.motion, baseline.course.problem.state_names
+    drivers = course.tracking.drivers if course.tracking else ()
+    if not drivers or "t" in drivers:
+        return []
+    commands = motion.points[len(names) :, : round(_EARLY * len(motion.times))]
+    place = abs((commands - commands[:, :1]).T / course.sizes[len(names) :]).sum(axis=1).argmax()
+    states = motion.points[: len(names), place]
+    return [(f", at {drivers[0]} = {states[names.index(drivers[0])]:.3g}", states - motion.start)]

@@ -85,5 +85,7 @@ def test_the_search_is_held_to_other_roads_and_larger_first_errors(car):
 
     assert not fault(car.designs[0])
     assert "does worse" in fault(read_law(problem, "8.8*kap - 0.15*ey - 1.35*ep - 0.12*r + 0.03"))
+    gentle_on_the_straight = "9*kap - 0.127*where(abs(kap) > 0, 2.3*ey, ey) - 1.33*ep - 0.153*r"
+    assert "larger first errors" in fault(read_law(problem, gentle_on_the_straight))
     assert "margin" in fault(read_law(problem, BY_HEART))
     assert "not stable" in fault(read_law(problem, "4*kap - 0.15*ey"))
