@@ -63,6 +63,7 @@ def _draw_history(axes: Axes, problem: Problem, tables: _Tables, name: str) -> N
     low, high = axes.get_ylim()
     if high - low < 1e-4 * abs(high):  # a constant, whose rounding errors would fill the panel
         axes.set_ylim(*sorted([0.95 * high, 1.05 * high]))
+    axes.locator_params(axis="x", nbins=4)  # long times would run into each other
     axes.set_xlabel(label(problem, "t"))
     axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
 

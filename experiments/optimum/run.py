@@ -158,7 +158,7 @@ def _held_against(
 
 def _outcome(problem: Problem, solve: Callable[..., Optimum], clock: Deadline) -> Outcome:
     try:
-        return Outcome(solve(time_limit=Deadline(clock.end, QUICK_WORK)))
+        return Outcome(solve(time_limit=Deadline.after_work(QUICK_WORK, clock.end)))
     except OutOfTime:
         return Outcome(
             None, f"{problem.source}: no optimum found quickly. psp optimum tries longer."

@@ -31,8 +31,8 @@ class Deadline:
         return cls(time.monotonic() + seconds)
 
     @classmethod
-    def after_work(cls, seconds: float) -> "Deadline":
-        return cls(math.inf, seconds)
+    def after_work(cls, seconds: float, end: float = math.inf) -> "Deadline":
+        return cls(end, seconds)
 
     @property
     def clock_left(self) -> float:

@@ -20,9 +20,13 @@ def describe(
     for phase, arc in zip(equations.phases, trajectory.arcs, strict=True):
         count = max(arc.z.shape[1], -(-_PLOT_POINTS // len(arc.z)))
         dense = arc.resampled(count)
-        dense.z[:, :-1, equations.discrete] = dense.z[:, :1, equations.discrete]
+        held = equations.discrete  # until the next sample
+        dense.z[..., held] = dense.z[:, :1, held]
+        dense.z[-1, -1, held] = arc.z[-1, -1, held]
         z, u = dense.points
-        repeated = (np.arange(len(z)) % count == 0) & np.isclose(u, np.roll(u, 1, 0)).all(axis=1)
+        jumping = np.hstack([u, z[:, held]])
+        repeated = np.isclose(jumping, np.roll(jumping, 1, 0)).all(axis=1)
+        repeated &= np.arange(len(z)) % count == 0
         repeated[0] = False
         all_z.append(z[~repeated])
         controls = zip(phase.phase.controls, phase.turns, u[~repeated].T, strict=True)

@@ -23,7 +23,7 @@ from psp_control.simulation.optimum.methods.meshes import (
     split,
 )
 from psp_control.simulation.optimum.model.corners import BLUNTEST, SHARPEST, rounded
-from psp_control.simulation.optimum.model.equations import Equations, at_points
+from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
 from psp_control.simulation.optimum.model.scaling import MOST_RESCALINGS, Scales, rescale
 from psp_control.simulation.optimum.model.trajectory import Mesh, Trajectory
 from psp_control.simulation.optimum.nlp.program import ITERATIONS, UNBOUNDED, NoSolution
@@ -34,6 +34,7 @@ MOST_ROUNDS, MOST_NODES = 10, 4000
 _NOISE = 1e-9  # errors this small come from IPOPT's tolerance, and no finer mesh removes them
 # The first only settles controls that have no effect, as in a coast. The others stop chatter.
 _SMOOTHINGS = (1e-8, 1e-5, 1e-4, 1e-3)
+_ITERATIONS_ON_AN_ANGLE = 1000  # the burns of many revolutions move only a node at a time
 _SHARPENINGS = (5.0, 2.5, 1.5)  # in one round; the next is taken after each failure
 _GOOD_ENOUGH = 1e-4  # the last change of the cost, as a fraction of it, where work is scarce
 _SWITCH = 0.4  # of a control's scale, within one interval
@@ -228,10 +229,9 @@ def _sharpest(
 
     if has_knots(equations):  # a straight control cannot profit from the mesh
         return collocate(equations, scales, guess, mesh, nodes, _SMOOTHINGS[0], True)
+    iterations = ITERATIONS // 2 if guess.arcs[0].clock == TIME else _ITERATIONS_ON_AN_ANGLE
     for smoothing in _SMOOTHINGS:
-        solution = collocate(
-            equations, scales, guess, mesh, nodes, smoothing, True, ITERATIONS // 2
-        )
+        solution = collocate(equations, scales, guess, mesh, nodes, smoothing, True, iterations)
         if variation(solution) < 1.5 * variation(guess) + 0.1:
             break
         if error(solution) < max(error(guess), 1e-6):

@@ -5,6 +5,7 @@ the outcome is the same on any number of cores, unless the time limit cuts in.
 """
 
 import itertools
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -59,6 +60,7 @@ class Multistart:
         self.cut_short = False
         self._basins: list[Basin] = []
         self._tried = 0
+        self._most = sys.maxsize  # starts
         self._convex = is_convex(task.equations)
         self._enough = 1 if self._convex else _ENOUGH
         self._hurried = replace(task, deadline=task.deadline.share(_EXPLORING))
@@ -180,10 +182,11 @@ class Multistart:
         if self._unanimous and has_linear_plant(self.task.plain):  # its switches hide no optimum
             return True
         for _ in range(_MOST_SWITCHING_WAVES):
-            if (lowest := self._lowest) is None:
+            if (lowest := self._lowest) is None or self._tried >= self._most:
                 return False
             duration = lowest.leader.solution.arcs[-1].edges[-1]
-            self._try(switching_starts(self._hurried.plain, duration, wave=self._tried))
+            starts = switching_starts(self._hurried.plain, duration, wave=self._tried)
+            self._try(starts[: self._most - self._tried])
             if self._lowest is lowest and self._support >= self._enough:
                 return True
         return False
@@ -204,7 +207,7 @@ class Multistart:
         first = best = min(revolving, key=lambda coarse: coarse.cost)
         for change in (-1, 1):
             for _ in range(_MOST_REVOLUTIONS):
-                if best.revolutions + change < _FEWEST_LEFT:
+                if best.revolutions + change < _FEWEST_LEFT or self._tried >= self._most:
                     break
                 found = self._try([with_revolutions(self.task.plain, best.solution, change)])
                 if not found or not is_cheaper(found[0].cost, best.cost):
@@ -239,8 +242,13 @@ class Multistart:
         series: Iterator[Start | int] = itertools.chain(
             [own] if own else [], itertools.islice(cheap, WAVE), itertools.count()
         )
-        for start in itertools.islice(series, min(starts, WAVE)):
+        self._most = starts
+        if not own:
+            self._try(steered_starts(self.task.plain))
+        revolves = self._vary_revolutions()
+        for start in itertools.islice(series, max(min(starts - revolves * self._tried, WAVE), 0)):
             self._try([start])
+        self._vary_switches()
         while self._tried < (wanted := starts if self._basins else 2 * starts):
             self._try(list(itertools.islice(series, min(wanted - self._tried, 4 * WAVE))), spread)
 

@@ -24,6 +24,7 @@ CASES = Path(__file__).parents[2] / "cases"
 SLIDER = 'x = { initial = 0, rate = "u" }'
 
 
+@pytest.mark.slow
 def test_a_plant_that_switches():
     states = 'x = { initial = 0, rate = "u*where(x < 1 or x > 5, 1, 2*sqrt(x - 1) + 2)" }'
     target = "x = { value = 2, tolerance = 0.01 }"

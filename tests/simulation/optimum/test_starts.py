@@ -47,7 +47,8 @@ def test_a_spiral_beats_q_law_and_arrives_when_flown_in_polar_coordinates():
 )
 def test_a_flight_that_ends_on_entering_a_small_region(inside, time):
     states = 'x = { initial = 0, rate = "cos(u)" }, y = { initial = 0, rate = "sin(u)" }'
-    task = problem(f'when = "{inside}", max_time = 99', 'final = "t"', states, targets="")
+    end = f'when = "{inside}", max_time = 99'
+    task = problem(end, 'final = "t"', states, 'min = "-pi", max = "pi"', targets="")
     assert least_cost(task) == approx(time, rel=1e-6)
 
 
