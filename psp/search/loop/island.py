@@ -115,8 +115,9 @@ class _Island:
             return
         best, stride = fitting[-1].candidate(), self._breeding().judging.stride
         hard = hard_cases(self.evaluator, best, population.hard, stride, self.state.round)
-        if hard != population.hard:
-            self.population = population.model_copy(update={"hard": hard})
+        thorough = population.thorough or bool(population.failing and population.failing < 1)
+        if (hard, thorough) != (population.hard, population.thorough):
+            self.population = population.model_copy(update={"hard": hard, "thorough": thorough})
             breeding = self._breeding()
             breeding.score_again()
             self.population = breeding.population()

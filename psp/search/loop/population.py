@@ -70,6 +70,9 @@ class Breeding:
         self._depth = Depth.MATURE if level >= MATURE_LEVEL else Depth.YOUNG
         self._random = objective.random and not population.imitating
         self.judging = self._cases(JUDGING_SEED, _JUDGING_RATIO)
+        if population.thorough:
+            many = max(self.judging.many, objective.choosing_cases // 2)
+            self.judging = self.judging._replace(many=many)
 
     def population(self) -> Population:
         changes = {"members": self.members, "damping": self.damping, "credit": self.credit}
@@ -126,7 +129,7 @@ class Breeding:
                     self.adopt(member.candidate(), member.envelope)
 
     def score_again(self) -> None:
-        """After a change of the hard cases, which leaves the laws as sound as they were."""
+        """After a change of the cases, which leaves the laws as sound as they were."""
         members = []
         for member in self.members:
             found = self.evaluator.measure(member.candidate(), self.judging)
@@ -166,7 +169,7 @@ class Breeding:
                 return
 
     def _well_scaled(self, law: Candidate) -> bool:
-        seen = self.evaluator.measure(law, self.judging._replace(many=1), watch=True).behaviour
+        seen = self.evaluator.measure(law, self.judging._replace(many=1, hard=()), watch=True).behaviour
         assert seen is not None
         ranges = [None] * len(law.terms) + list(self.context.objective.outputs)
         return all(

@@ -31,6 +31,7 @@ class Population(_Data):
     promoted_with: float | None = None  # its merit as it left the level below
     damping: float = FIRST_DAMPING
     strictness: float = 1.0
+    thorough: bool = False  # whether it judges on many more cases, since some fail rarely
     hard: list[int] = []  # rare cases that its best laws came near to failing
     credit: dict[str, tuple[float, float]] = {}  # each mutation's recent gain and work
     certifying_work: float = 0.0  # the part of its work that went into exact scores
