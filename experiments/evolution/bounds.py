@@ -20,7 +20,7 @@ from psp_control.simulation.training.objective import candidate_of, taken_names
 _NODES_FOR_AN_INPUT, _NODES_BEYOND_LINEAR, _FEWEST_INPUTS = 4, 15, 3
 _NODES_FOR_A_STATE = 6  # such as + 2*derivative(x, 0.1)
 _LONG_FOR_ONE, _LONG_FOR_EACH = 60, 35  # controls, where length is no concern
-_BEYOND_A_SKETCH = 1.35  # times the nodes that the shortest sketch cannot do without
+_BEYOND_A_SKETCH = 1.35  # times the nodes that the first sketch cannot do without
 _PAPER_NODES = 150  # for each control; its tokens limit a law before this does
 _SLOWEST_FILTER = 0.25  # of the flight, at first
 
@@ -98,7 +98,7 @@ def constraints_for(
 
 def fitted_to(limits: Constraints, sketches: Sequence[Sketch], inputs: int) -> Constraints:
     """The default limit on size where there are sketches, whose controls share their terms."""
-    least = _BEYOND_A_SKETCH * min(sketch.size_with() for sketch in sketches)
+    least = _BEYOND_A_SKETCH * sketches[0].size_with()
     return limits._replace(max_size=max(_for_one_control(inputs), math.ceil(least)))
 
 

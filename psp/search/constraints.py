@@ -23,6 +23,7 @@ _ALWAYS = frozenset({"+", "-", "neg"})
 _SATURATING = ("tanh", "atan")
 _OVERSIZE = 1.25  # a law may outgrow the limit this much, on its way to being pruned
 _MOST_OVERDRIVE = 1e3  # of a command or a soft limit's argument; beyond it is a switch
+_MOVING = 0.9  # the quantile of an argument that counts, since most samples may be at rest
 _MOST_TURNS = 5.0  # that two terms of an angle may sweep in a flight
 LEAST_SHARE = 1e-4  # of a term in its sum, or of a soft limit's range
 
@@ -95,7 +96,7 @@ def well_scaled(formula: Formula, samples: Samples, usual: Range | None) -> bool
                 return False
         elif node.op in _SATURATING:
             argument = abs(sampled(node.args[0], samples))
-            if np.median(argument) > _MOST_OVERDRIVE:
+            if np.quantile(argument, _MOVING) > _MOST_OVERDRIVE:
                 return False
             if np.max(argument) ** 2 < LEAST_SHARE:
                 return False

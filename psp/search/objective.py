@@ -171,7 +171,9 @@ class Objective(Protocol):
     spare_rows: int  # a measurement of so many rows of one case costs little more than of one
     ranking: Ranking
     starts: Sequence[Candidate]  # laws that theory gives, the textbook's first
-    sketches: Sequence[Sketch]  # programs that theory gives, but for their constants
+    sketches: Sequence[
+        Sketch
+    ]  # programs that theory gives, but for their constants; the usual one first
     offered: Sequence[Formula]  # of the inputs: quantities that matter to this plant
 
     def prepare(self, program: Program) -> Structure: ...

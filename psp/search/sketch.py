@@ -58,6 +58,12 @@ class Sketch(NamedTuple):
         idle = [name for name, slot in self.slots.items() if slot.optional and name not in chosen]
         return self.filled(numbers | dict.fromkeys(idle, 0.0)).size
 
+    def middle(self) -> Program:
+        """With each slot in the middle of its range, and none that is optional."""
+        slots = self.slots.items()
+        places = {name: np.array(0.75 if slot.either_sign else 0.5) for name, slot in slots}
+        return self.filled({n: 0.0 if s.optional else float(s.at(places[n])) for n, s in slots})
+
     def runnable(self) -> tuple[Program, list[float | str]]:
         """With a number for each slot, and for each of its constants that slot or its value."""
         stand_ins = dict.fromkeys(self.slots, Const(0.5))

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Formula, Name, call, substitute
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.search.sketch import Sketch, Slot
 from psp_control.simulation.theory.cloud import Cloud, start_of
@@ -68,7 +68,7 @@ class Swing:
 
     def sketches(self, energies: Sequence[Energy], taken: Collection[str]) -> Iterator[Sketch]:
         for energy in energies:
-            for watching, soft in product((False, True) if self.peaks else (True,), (False, True)):
+            for watching, soft in product((False, True) if self.peaks else (True,), (True, False)):
                 draft = Draft(taken)
                 excess = draft.term("energy", self.excess(energy))
                 reaching = [
@@ -83,23 +83,30 @@ class Swing:
     def _reaching(
         self, draft: Draft, energy: Energy, excess: Formula, control: int, soft: bool
     ) -> Formula:
-        """A `soft` one keeps under a limit of its own, which may save effort."""
-        cloud, half = self.cloud, self.halves[control]
-        addends: list[Formula] = []
+        half, addends = self.halves[control], list[Formula]()
         if energy.levers[control].parts:
-            lever, usual = energy.levers[control].formula, rms(cloud.of(self.excess(energy)))
-            aim = call("+", excess, draft.slot(usual, 0.003, 0.3, True, True))
-            gain = draft.slot(-half / (usual * rms(cloud.of(lever))), 0.3, 100)
-            addends.append(call("*", call("*", gain, aim), lever))
+            pump = self._pump(draft, energy, excess, control)
+            # A pump with a limit of its own is firm at low speeds, and leaves room for the rest.
+            limit = draft.slot(half, 0.3, 3) if soft else half
+            addends.append(call("*", limit, call("tanh", pump) if soft else pump))
         for name, error in self.errors.items():
-            usual = half / rms(cloud.of(error))
+            usual = half / rms(self.cloud.of(error))
             usual = min(usual, self._holding_gain(control, name) or usual)
-            addends.append(call("*", draft.slot(usual, 0.03, 3, True, True), error))
+            addends.append(call("*", draft.slot(usual, 0.05, 5, True, True), error))
         # A plant that hangs still needs a first push, which no speed can give it.
-        push = total([*addends, draft.slot(half, 0.003, 0.3, not self.starts_at_rest, True)])
-        if soft:
-            push = call("*", draft.slot(half, 0.2, 1.5), call("tanh", call("/", push, half)))
-        return call("+", push, float(self.controls[control]))
+        push = draft.slot(half, 0.001, 0.1, not self.starts_at_rest, True)
+        return total([*addends, push, Const(float(self.controls[control]))])
+
+    def _pump(self, draft: Draft, energy: Energy, excess: Formula, control: int) -> Formula:
+        """In half ranges. The energy's own speeds may shift the timing of its lever."""
+        cloud, lever = self.cloud, energy.levers[control].formula
+        usual, strength = rms(cloud.of(self.excess(energy))), rms(cloud.of(lever))
+        speeds = [self.errors[name] for name in names(energy.formula) if name in self.errors]
+        speeds = [speed for speed in speeds if names(speed) != names(lever)]
+        shifts = [draft.slot(strength / rms(cloud.of(s)), 0.1, 2, True, True) for s in speeds]
+        timed = total([lever, *(call("*", *pair) for pair in zip(shifts, speeds, strict=True))])
+        aim = call("+", excess, draft.slot(usual, 0.003, 0.3, True, True))
+        return call("*", call("*", draft.slot(-1 / (usual * strength), 0.3, 100), aim), timed)
 
     def _holding_gain(self, control: int, name: str) -> float:
         known, step = self.cloud.values_at(self.rest), _NUDGE * rms(self.cloud.of(Name(name)))

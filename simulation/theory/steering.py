@@ -51,7 +51,7 @@ def steering_sketches(
     vehicle = _Vehicle(cloud, drive, axes, library)
     if not 0 < vehicle.acceleration < math.inf:
         return
-    for clearances in dict.fromkeys([_clearances(cloud, axes), ()]):
+    for clearances in dict.fromkeys([(), _clearances(cloud, axes)]):
         yield vehicle.sketch(Draft(taken), dict(clearances))
 
 

@@ -55,6 +55,7 @@ _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's l
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 # A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
 _FAILURE_IN_IDLE_COSTS = 10.0
+_STUCK = 0.2  # handicap
 _ENVELOPE_WORK = 2e-3
 _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
@@ -130,6 +131,9 @@ class FlightObjective:
                 )
         elif not (self.regulates or self.starts):
             found = for_guidance(simulator, self.inputs, taken)
+            for sketch in found.sketches[:1]:
+                if self._mostly_succeeds(usual := Candidate(sketch.middle(), self._neutral().free)):
+                    self._keep_strides_true_to(usual)
         self.sketches, self.offered = found
         if self.starts:  # which works out the plant's responses, before they travel to the workers
             self.standard.margins.shortfalls(self.starts[0].program)
@@ -152,12 +156,7 @@ class FlightObjective:
         )
         if self.textbook_is_local:  # it may run away, so doing nothing is the better yardstick
             starts.insert(0, self._neutral())
-        costs = [self._cost(starts[0], stride) for stride in [*self.strides, 1]]
-        errors = abs(np.array(costs[:-1]) - costs[-1]) / (abs(costs[-1]) + 1e-300)
-        fine = [
-            s for s, error in zip(self.strides, errors, strict=True) if error <= _COARSE_COST_ERROR
-        ]
-        self.strides, scale = fine or [1], abs(costs[-1])
+        scale = abs(self._keep_strides_true_to(starts[0]))
         if not 0 < scale < np.inf:
             return
         self.runaway_cost = scale if self.textbook_is_local else np.inf
@@ -175,6 +174,18 @@ class FlightObjective:
             gains = margins_kept_by(problem, designs[0])
             self.standard = replace(self.standard, gains=gains, scenarios=self.scenarios)
 
+    def _keep_strides_true_to(self, law: Candidate) -> float:
+        """Constant controls do not show how often a feedback has to act. It gives the law's cost."""
+        *costs, exact = (self._cost(law, stride) for stride in [*self.strides, 1])
+        errors = abs(np.array(costs) - exact) / (abs(exact) + 1e-300)
+        pairs = zip(self.strides, errors, strict=True)
+        self.strides = [stride for stride, error in pairs if error <= _COARSE_COST_ERROR] or [1]
+        return exact
+
+    def _mostly_succeeds(self, law: Candidate) -> bool:
+        cases = Cases(0, min(_TRIAL_FLIGHTS, self.choosing_cases))
+        return bool(self.prepare(law.program).score(law.row()[None], cases).failed.mean() < 0.5)
+
     def law(self, candidate: Candidate) -> Law:
         free = {p.name: value for p, value in zip(self.problem.free, candidate.free, strict=True)}
         return make_law(self.problem, candidate.program, free)
@@ -190,6 +201,8 @@ class FlightObjective:
                 found = self.following.inspected(law, depth, found, self._flight_work)
         else:
             found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
+        if depth > Depth.YOUNG and self.textbook_is_local and self._fails_undisturbed(candidate):
+            found = found._replace(handicap=found.handicap + _STUCK)
         if depth < Depth.FRONT or found.fault:
             return found
         many = min(_STEP_CHECK.many, self.choosing_cases)
@@ -211,6 +224,13 @@ class FlightObjective:
                 for name, (low, high) in box.items()
             }
         return self._first_envelope
+
+    def _fails_undisturbed(self, law: Candidate) -> bool:
+        """A plant that hangs still may never leave, though every scattered start does."""
+        flown = self.scorer.simulator.run(
+            self.prepare(law.program).programs, law.row()[None], Flights()
+        )
+        return bool(self.scorer.scores(flown).failed[0])
 
     def _neutral(self) -> Candidate:
         """The law that holds every control in mid-range."""

@@ -169,7 +169,9 @@ class Breeding:
                 return
 
     def _well_scaled(self, law: Candidate) -> bool:
-        seen = self.evaluator.measure(law, self.judging._replace(many=1, hard=()), watch=True).behaviour
+        seen = self.evaluator.measure(
+            law, self.judging._replace(many=1, hard=()), watch=True
+        ).behaviour
         assert seen is not None
         ranges = [None] * len(law.terms) + list(self.context.objective.outputs)
         return all(
