@@ -175,7 +175,7 @@ class FlightObjective:
             self.standard = replace(self.standard, gains=gains, scenarios=self.scenarios)
 
     def _keep_strides_true_to(self, law: Candidate) -> float:
-        """Constant controls do not show how often a feedback has to act. It gives the law's cost."""
+        """Constant controls do not show how often a feedback must act. This returns its cost."""
         *costs, exact = (self._cost(law, stride) for stride in [*self.strides, 1])
         errors = abs(np.array(costs) - exact) / (abs(exact) + 1e-300)
         pairs = zip(self.strides, errors, strict=True)

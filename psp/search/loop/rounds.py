@@ -106,7 +106,8 @@ def _reason_to_stop(
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
-    if _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE:
+    # Under disturbance no law can match the optimum, so the gap to it tells nothing.
+    if not objective.random and _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE:
         return None
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     if state.work > 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience:

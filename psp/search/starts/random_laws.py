@@ -107,7 +107,7 @@ def _chance_to_imitate(objective: Objective, reference: Reference | None) -> flo
         return 0.0
     if reference.demonstrations:
         return 0.0 if objective.random else 1.2
-    return 4.0
+    return 0.0 if objective.random and objective.sketches else 4.0
 
 
 def _chance_to_go_blind(objective: Objective, reference: Reference | None) -> float:
