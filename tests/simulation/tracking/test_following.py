@@ -18,6 +18,9 @@ BY_HEART = (
     "0.09467*sin(8.912*kap/(0.08536 - kap) - 20.23*ep) - 0.006594*ey/(0.02997 - kap)"
     " - 0.1646*r - 0.0004233"
 )
+# The gains of these two were tuned by SciPy, for the least mean cost on the file's own reference.
+COMPUTED_TORQUE = (ROOT / "examples/robot-arm-textbook.law").read_text()
+KANAYAMA = ["drive = vr*cos(eh) + 5.003*ex", "turn = wr + vr*(2.839*ey + 2.949*sin(eh))"]
 TEXTBOOK = "4.065*kap - 0.15*ey - 1.2*(ep - 1.086*kap) - 0.08*(r - 20*kap)"
 
 
@@ -89,3 +92,26 @@ def test_the_search_is_held_to_other_roads_and_larger_first_errors(car):
     assert "larger first errors" in fault(read_law(problem, gentle_on_the_straight))
     assert "margin" in fault(read_law(problem, BY_HEART))
     assert "not stable" in fault(read_law(problem, "4*kap - 0.15*ey"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "textbook", "unseen"),
+    [
+        ("examples/robot-arm.toml", COMPUTED_TORQUE, {"pace": 0.7, "swing2": -1.5}),
+        ("tests/cases/slalom.toml", KANAYAMA, {"pace": 1.1, "width": -0.6}),
+    ],
+    ids=["arm", "vehicle"],
+)
+def test_the_baseline_is_near_a_tuned_textbook_law_on_a_reference_that_it_never_saw(
+    file, textbook, unseen
+):
+    baseline, other = (
+        classical_baseline(load_problem(ROOT / file)),
+        load_problem(ROOT / file, unseen),
+    )
+    ours, theirs = (
+        fly_many(other, law, 0, 0, 300) for law in (baseline, read_law(other, textbook))
+    )
+    assert ours.success.all() and theirs.success.all()
+    assert ours.cost.mean() < 1.02 * theirs.cost.mean()
