@@ -54,7 +54,7 @@ INGREDIENTS: dict[str, _Change] = {
     "gauss-newton": _swarms_only,
     "screening": _without_mutations("grow", "replace"),
     "swarm": lambda setup: _planned(setup, swarming=False),
-    "pruning": _without_mutations("prune", "replace", "drop inputs"),
+    "pruning": _without_mutations("prune", "cut, sampled", "replace", "drop inputs"),
     "blind-edits": _without_mutations("blind edit", "blind edit, sampled", "resample", "scatter"),
     "features": lambda setup: _planned(setup, features=[features.raw]),
     "coarse-steps": _paced(stride_halvings=(99,), nominal_halvings=(99,)),

@@ -148,7 +148,11 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     usual = _USUAL_IN_GUIDANCE
     if flights.textbook_is_local:
         plan = plan.without_start(DESIGN.name)
-    elif flights.starts and flights.demanding:
+    elif (
+        flights.starts
+        and flights.demanding
+        and not (flights.following or problem.requirements.margins)
+    ):
         plan = plan.paced(least_patience=_PATIENCE_AFTER_LQR)
         usual = _USUAL_AFTER_LQR
     budget = Budget(math.inf, _DEFAULT_SECONDS[settings.loop], True, *usual)

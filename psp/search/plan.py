@@ -30,6 +30,7 @@ STARTS = (
 MUTATIONS = (
     growing.GROW,
     pruning.PRUNE,
+    pruning.CUT_AND_SWARM,
     pruning.REPLACE,
     pruning.DROP_INPUTS,
     sharing.SHARE,

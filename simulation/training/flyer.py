@@ -19,7 +19,7 @@ from psp_control.simulation.training.traces import Traces, recording_for
 if TYPE_CHECKING:
     from psp_control.simulation.training.objective import FlightObjective
 
-_HARD_WEIGHT = 0.3  # of the hard flights together, beside the others
+_HARD_WEIGHT = 0.005  # of each hard flight, where the others have 1 together
 _MARGIN_WEIGHT = 30.0  # cost scales, for a loop at the edge of stability; so firm that it is met
 _MARGINS_CALL_WORK, _MARGIN_WORK = 7e-4, 4e-6  # of a call, and of each shortfall
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
@@ -114,9 +114,8 @@ class Flyer:
         """They are the dearest flights too, so their cost is left out."""
         flights = self._flights(cases._replace(seed=HARD_SEED, many=len(cases.hard)))
         results = self._run(rows, flights._replace(numbers=cases.hard), None)
-        found = self._assessed(
-            results, rows, cases._replace(strictness=_HARD_WEIGHT * cases.strictness)
-        )
+        weight = _HARD_WEIGHT * len(cases.hard)
+        found = self._assessed(results, rows, cases._replace(strictness=weight * cases.strictness))
         base = np.nan_to_num(found.base)
         return found._replace(merit=found.merit - base, base=0 * base)
 

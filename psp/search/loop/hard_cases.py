@@ -13,6 +13,7 @@ from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.objective import HARD_SEED, Cases
 
 _KEPT, _NEW = 24, 8  # cases; at most so many of them change at once
+_NEAR = 0.85  # of a tolerance; a case that keeps further inside would only make laws timid
 _WILD = 10.0  # a wider miss is down to chaos, and any change of the law moves it to other cases
 _RARE = 0.25  # where more cases fail than this, any set has enough of them
 
@@ -31,7 +32,7 @@ def hard_cases(
     # The task puts the hard cases last, after any of its own.
     widest = abs(found.misses[0]).max(axis=1, initial=0.0)
     fresh, old = widest[:many], widest[len(widest) - len(known) :]
-    if not fresh.any() or np.mean(fresh > 1) > _RARE:
+    if np.mean(fresh > 1) > _RARE:
         return list(known)
     kept = [known[j] for j in _worst(old)[: _KEPT - _NEW]]
     new = [cases.first + j for j in _worst(fresh)[: _KEPT - len(kept)]]
@@ -39,4 +40,4 @@ def hard_cases(
 
 
 def _worst(misses: np.ndarray) -> list[int]:
-    return [j for j in np.argsort(-misses, kind="stable").tolist() if misses[j] < _WILD]
+    return [j for j in np.argsort(-misses, kind="stable").tolist() if _NEAR < misses[j] < _WILD]

@@ -16,6 +16,7 @@ from psp_control.psp.search.loop.population import MATURE_LEVEL, Breeding, start
 from psp_control.psp.search.loop.state import Population, State
 from psp_control.psp.search.objective import Cases, Objective
 from psp_control.psp.search.plan import Plan
+from psp_control.psp.search.starts.start import Start
 from psp_control.psp.search.tuning.effort import FIRST_DAMPING, Effort
 
 # A population that is among the best of its age goes on to the next level, which takes longer.
@@ -24,7 +25,7 @@ _CERTIFYING_SHARE = 0.2  # of a task's work and cases
 _PENALTY_IN_REACH = 0.2  # of the merit; a law with more misses its targets by far
 _EXACT_ITERATIONS = 5
 _MANY_CASES, _LONG_TASK = 256, 0.15  # for which a search for hard cases pays
-_LEADERS_START = 3.0  # times as likely as it would be, is the start that the leader had
+_FAR_BEHIND, _SECOND_CHANCE = 0.25, 0.2  # a share of the best merit, and of a start's own chance
 
 
 class Task(NamedTuple):
@@ -36,14 +37,21 @@ class Task(NamedTuple):
     leads: bool  # the leader is never given up
     work: float
     cases: float
-    favoured: str  # the name of the start that has done best so far
+
+
+class Record(NamedTuple):
+    """Of a population that has come to the end of a level."""
+
+    level: int
+    merit: float
+    start: str
 
 
 class Report(NamedTuple):
     population: Population
     entries: list[Entry]
     textbook: Entry | None
-    records: list[tuple[int, float]]  # level, merit
+    records: list[Record]
     work: float
     cases: int
 
@@ -60,7 +68,7 @@ class _Island:
         breeding_cases = (1 - _CERTIFYING_SHARE) * task.cases
         self.evaluator = Evaluator(task.objective, task.work, breeding_cases)
         self.context = task.plan.context(self.evaluator, task.state.round, task.number)
-        self.records: list[tuple[int, float]] = []
+        self.records: list[Record] = []
         self.textbook: Entry | None = None
 
     def run(self) -> Report:
@@ -150,26 +158,32 @@ class _Island:
         self.population = breeding.population().model_copy(update={"work": self.population.work})
 
     def _newcomer(self) -> Population:
-        objective, starts = self.task.objective, {start.name: start for start in self.plan.starts}
-        chances = [(name, s.chance(objective, self.state.reference)) for name, s in starts.items()]
-        weights = [
-            (n, c * _LEADERS_START if n == self.task.favoured else c) for n, c in chances if c
-        ]
-        start = starts[self.context.draw(tuple(weights))]
+        starts = {start.name: start for start in self.plan.starts}
+        chances = [(name, self._chance(start)) for name, start in starts.items()]
+        start = starts[self.context.draw(tuple(pair for pair in chances if pair[1]))]
         return Population(start=start.name, imitating=start.imitation_work > 0)
+
+    def _chance(self, start: Start) -> float:
+        """Less, if all its populations have ended far behind those of another start."""
+        objective, merits = self.task.objective, self.state.start_merits
+        best = min(merits.values(), default=0.0)
+        behind = merits.get(start.name, best) - best > _FAR_BEHIND * abs(
+            best - objective.ranking.origin
+        )
+        return start.chance(objective, self.state.reference) * (_SECOND_CHANCE if behind else 1.0)
 
     def _record(self) -> float:
         """Note the merit with which the population leaves its level, as all others measure it."""
         best = (self._fitting() or self.population.members[:1])[-1]
         plain = self._breeding().judging._replace(strictness=1.0, hard=())
         merit = float(self.evaluator.measure(best.candidate(), plain).means[0]) + best.handicap
-        self.records.append((self.population.level, merit))
+        self.records.append(Record(self.population.level, merit, self.population.start))
         return merit
 
     def _among_the_best(self, level: int, merit: float) -> bool:
         """Of the populations that have left this level."""
         records = self.state.records
-        merits = [other for left, other in self.records if left == level]
+        merits = [other for left, other, _ in self.records if left == level]
         merits += records[level] if level < len(records) else []
         ahead = sum(other < merit for other in merits)
         return ahead < self.plan.pace.surviving_share * max(len(merits), 1)

@@ -29,6 +29,7 @@ MATURE_LEVEL = 2  # from here a population borrows parts, and adapts its strictn
 _TRAINING_CASES = (16, 24, 32, 48, 64, 96)  # by level
 _JUDGING_RATIO = 12  # judging cases for each training case
 _PARENTS = (("oversize", 0.2), ("best", 0.3), ("any", 0.5))
+_FAR_BETTER, _CUTTING_SHARE = 0.05, 0.6  # of the merit; and of the parents, while one must be cut
 _BROOD = 3  # offspring of one parent, which share its linear model
 _ITERATIONS, _FIRST_ITERATIONS = 8, 12  # of an offspring, and of a law that is new here
 _DAMPING_MEMORY = 0.7  # from one tuned law to the next
@@ -188,6 +189,8 @@ class Breeding:
     def _select(self) -> Member:
         """Often the best law, sometimes one that is too large, and else any, favouring the good."""
         fitting = max(1, sum(m.size <= self.context.constraints.max_size for m in self.members))
+        if self._best_is_too_large() and self.context.rng.random() < _CUTTING_SHARE:
+            return self.context.one_of(self.members[fitting - 1 :][1:3] or self.members)
         kind = self.context.draw(_PARENTS)
         if kind == "oversize" and fitting < len(self.members):
             return self.context.one_of(self.members[fitting:])
@@ -195,8 +198,16 @@ class Breeding:
             return self.members[int(fitting * math.sqrt(self.context.rng.random()))]
         return self.members[fitting - 1]
 
-    def _some_mutation(self) -> Mutation:
+    def _best_is_too_large(self) -> bool:
+        """Whether it is far better than any law within the limit."""
+        best, origin = self.members[-1].score, self.context.objective.ranking.origin
+        within = score_to_beat(self.members, self.context.constraints.max_size)
+        return within - best > _FAR_BETTER * abs(best - origin)
+
+    def _some_mutation(self, parent: Candidate) -> Mutation:
         mutations = [m for m in self.plan.mutations if self.context.evolving or m.keeps_form]
+        if parent.size > self.context.constraints.max_size:
+            mutations = [m for m in mutations if m.shrinks] or mutations
         if self.context.rng.random() < self._start.blind_share:
             return self.context.one_of([m for m in mutations if m.blind] or mutations)
         least = np.array([mutation.least_chance for mutation in mutations])
@@ -214,7 +225,11 @@ class Breeding:
         for _ in range(_BROOD):
             if self.evaluator.spent:
                 return
-            mutation, members, work = self._some_mutation(), self.members, self.evaluator.work
+            mutation, members, work = (
+                self._some_mutation(parent.law),
+                self.members,
+                self.evaluator.work,
+            )
             if offspring := mutation.propose(parent):
                 self._raise(offspring.simplified(), mutation, parent, hardness)
             self._give_credit(mutation, self._gain_over(members), self.evaluator.work - work)

@@ -72,4 +72,5 @@ class State(_Data):
     reference: Reference | None = None  # empty if one was sought and not found
     populations: list[Population] = []  # the leader, then the challengers
     records: list[list[float]] = []  # for each level, the merits with which populations left it
+    start_merits: dict[str, float] = {}  # for each start, the least of those that it led to
     swarm: PaperSwarm | None = None

@@ -32,7 +32,6 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
     rivals = plan.islands - leading
     populations = state.populations + [Population()] * (1 + rivals - len(state.populations))
     shared = state.model_copy(update={"populations": [], "history": []})
-    favoured = populations[0].start if populations[0].level >= MATURE_LEVEL else ""
     tasks = [
         Task(
             objective,
@@ -43,7 +42,6 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
             number < leading,
             work,
             cases / plan.islands,
-            favoured,
         )
         for number, own in enumerate(populations[:1] * leading + populations[1 : 1 + rivals])
     ]
@@ -54,19 +52,28 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
     populations.sort(key=_standing)
     records = [list(merits) for merits in state.records]
     for report in reports[max(leading - 1, 0) :]:  # the leader counts once
-        for level, merit in report.records:
+        for level, merit, _ in report.records:
             records += [[] for _ in range(level + 1 - len(records))]
             records[level].append(merit)
     return state.model_copy(
         update={
             "populations": [_adapted(own, objective, state) for own in populations],
             "records": records,
+            "start_merits": _best_of_each_start(state, reports),
             "textbook": reports[0].textbook or state.textbook,
             "inherited": [],
             "work": state.work + sum(report.work for report in reports),
             "cases": state.cases + sum(report.cases for report in reports),
         }
     )
+
+
+def _best_of_each_start(state: State, reports: Sequence[Report]) -> dict[str, float]:
+    best = dict(state.start_merits)
+    for record in (record for report in reports for record in report.records):
+        if record.merit < best.get(record.start, math.inf):
+            best[record.start] = record.merit
+    return best
 
 
 def _standing(population: Population) -> tuple[float, float]:

@@ -21,6 +21,7 @@ from psp_control.psp.search.variation.sites import Site
 _GATES_TRIED = 8
 _GAINS = (-1.0, -0.3, 0.3, 1.0)  # of a new branch, in the size of the part that it relieves
 _SHARES = (0.1, 0.3, 0.5, 0.7, 0.9)  # of the samples that lie under a threshold
+_LEAST_THRESHOLD = 1e-3  # of the largest
 _LEAST_GROWTH = 5  # nodes of `where(x > 1, 2, ...)`
 
 
@@ -38,6 +39,10 @@ def gate(parent: Parent) -> Candidate | None:
         if size(watched) + size(others[0]) + 3 > parent.room:
             continue
         thresholds = np.quantile(sampled(watched, parent.samples[line]), _SHARES).tolist()
+        # A threshold among the values at rest would tell those apart by their rounding.
+        thresholds = [
+            t if abs(t) > _LEAST_THRESHOLD * max(map(abs, thresholds)) else 0.0 for t in thresholds
+        ]
         side, whole = context.one_of("<>"), parent.law.lines[line]
         tests = [call(side, watched, threshold) for threshold in thresholds]
         gated = [call("where", test, other, site.node) for test in tests for other in others]

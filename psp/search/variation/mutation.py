@@ -16,4 +16,5 @@ class Mutation(NamedTuple):
     tuner: Tuner = levenberg_marquardt
     more_cases: int = 1  # times the training cases; small gains show only on many
     blind: bool = False  # whether it does without slopes
+    shrinks: bool = False  # whether it can make a law shorter
     keeps_form: bool = False  # whether it changes constants alone

@@ -20,6 +20,7 @@ from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import EDIT_WORK
 from psp_control.psp.search.sampling import sampled, typical
+from psp_control.psp.search.tuning.swarming import wide_swarm_tuner
 from psp_control.psp.search.variation.mutation import Mutation
 from psp_control.psp.search.variation.parent import Parent
 from psp_control.psp.search.variation.screening import by_gain, first_admissible, screen
@@ -33,21 +34,34 @@ _SWAPS = (
 )
 _WRAPPERS = ("sqrt", "log", "^", "tanh", "atan", "abs", "exp")
 _CLIPPED_SHARE = 0.1  # of a part's values, that a new min or max cuts off
+_MILD_CUTS = 3
 _NO_CHANGE = 1e-9  # a share of the merit that is mere rounding
 _THINNING_SHARE = 0.15  # of the inputs that a law still reads, dropped in one step
 
 
 def prune(parent: Parent) -> Candidate | None:
     """The cut that promises the least loss."""
+    return first_admissible(parent, by_gain(screen(parent, _some_cuts(parent))))
+
+
+def cut_blindly(parent: Parent) -> Candidate | None:
+    """One of the cuts that do least harm at full size. A swarm then has to make up for it."""
+    context = parent.context
+    shorter = [edit.applied(parent.law, 1.0).simplified() for edit in _some_cuts(parent)]
+    shorter.sort(key=lambda law: context.evaluator.measure(law, parent.cases).means[0])
+    mildest = list(filter(parent.may_have, shorter[:_MILD_CUTS]))
+    return context.one_of(mildest) if mildest else None
+
+
+def _some_cuts(parent: Parent) -> list[Edit]:
     cuts = [cut(site, vocabulary) for site, vocabulary in parent.some_sites()]
     distinct = {(edit.site, edit.replacement): edit for edit in cuts if edit}
     parent.context.evaluator.work += EDIT_WORK * len(distinct)
-    saving = [
+    return [
         edit
         for edit in distinct.values()
         if edit.applied(parent.law, 1.0).simplified().size < parent.law.size
     ]
-    return first_admissible(parent, by_gain(screen(parent, saving)))
 
 
 def replace(parent: Parent) -> Candidate | None:
@@ -141,6 +155,9 @@ def swap(site: Site, vocabulary: Vocabulary) -> Edit | None:
     return fitted(site, call(op, inner, 2) if op == "^" else call(op, inner), samples)
 
 
-PRUNE = Mutation("prune", prune, 0.13)
-REPLACE = Mutation("replace", replace, 0.14)
-DROP_INPUTS = Mutation("drop inputs", drop_inputs, 0.02)
+PRUNE = Mutation("prune", prune, 0.12, shrinks=True)
+CUT_AND_SWARM = Mutation(
+    "cut, sampled", cut_blindly, 0.01, wide_swarm_tuner, blind=True, shrinks=True
+)
+REPLACE = Mutation("replace", replace, 0.14, shrinks=True)
+DROP_INPUTS = Mutation("drop inputs", drop_inputs, 0.02, shrinks=True)

@@ -133,6 +133,6 @@ def dissolve(parent: Parent) -> Candidate | None:
     return apart if apart.size <= parent.context.constraints.largest else None
 
 
-SHARE = Mutation("share", share, 0.015)
-REUSE = Mutation("reuse", reuse, 0.015)
+SHARE = Mutation("share", share, 0.015, shrinks=True)
+REUSE = Mutation("reuse", reuse, 0.015, shrinks=True)
 DISSOLVE = Mutation("dissolve", dissolve, 0.005)
