@@ -1,5 +1,6 @@
 """The regulators in examples/, with their classical laws, and small plants written in place."""
 
+from functools import cache
 from pathlib import Path
 
 from psp_control.simulation.problem.laws import read_law
@@ -30,10 +31,12 @@ LUCKY_CARTPOLE = (
 )
 
 
+@cache  # so that the tests share what is derived from each problem
 def example(name, **overrides):
     return load_problem(EXAMPLES / f"{name}.toml", overrides)
 
 
+@cache
 def case(name, **overrides):
     return load_problem(Path(__file__).parent / "cases" / f"{name}.toml", overrides)
 
@@ -47,6 +50,7 @@ def with_law(name, law=None, **overrides):
     return problem, read_law(problem, law or CLASSICAL[name])
 
 
+@cache
 def plant(text, **overrides):
     return problem_from_text(f"format = 1\n{text}", "plant", overrides)
 

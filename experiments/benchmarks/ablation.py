@@ -61,6 +61,7 @@ INGREDIENTS: dict[str, _Change] = {
     "restarts": _paced(surviving_share=np.inf),
     "starts": _without_starts,
     "sketches": _without_sketches,
+    "lessons": _paced(work_before_lessons=()),
 }
 
 

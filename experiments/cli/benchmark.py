@@ -1,5 +1,7 @@
 """`psp benchmark`, and its subcommands."""
 
+from typing import Any
+
 import typer
 
 from psp_control.experiments.cli.benchmark_ablation import ablation
@@ -16,9 +18,11 @@ app.command()(gym)
 
 _COLUMNS = {
     "kernel_ns": "kernel ns",
+    "compiled_ns": "compiled ns",
     "c_ns": "C ns",
     "scalar_ns": "scalar ns",
     "kernel_over_c": "kernel / C",
+    "compiled_over_c": "compiled / C",
     "scalar_over_kernel": "scalar / kernel",
 }
 
@@ -42,6 +46,18 @@ def benchmark(context: typer.Context, json: JsonOption = False) -> None:
     say, table = console().print, result["table"]
     say(f"One RK4 step of one flight of lunar-descent, on one core of this {result['cpu']}.")
     say(f"beta = {result['law']}\n")
+    _print_rows(table)
+    say(f"\nA program with terms and a switch:\n{result['program']}\n")
+    _print_rows(result["program_table"])
+    apart = max(row["largest_difference"] for row in table)
+    say(f"\nAll reach the same touchdown, within {apart:.1g} in SI units.")
+    if table[0]["c_ns"] is None:
+        say("C is left out, since gcc is not installed.")
+    if result["two_core_speedup"]:
+        say(f"Two cores are {result['two_core_speedup']:.2f} times as fast as one.")
+
+
+def _print_rows(table: list[dict[str, Any]]) -> None:
     print_table(
         ["instructions", "noise", *_COLUMNS.values()],
         [
@@ -50,9 +66,3 @@ def benchmark(context: typer.Context, json: JsonOption = False) -> None:
             for row in table
         ],
     )
-    apart = max(row["largest_difference"] for row in table)
-    say(f"\nAll reach the same touchdown, within {apart:.1g} in SI units.")
-    if table[0]["c_ns"] is None:
-        say("C is left out, since gcc is not installed.")
-    if result["two_core_speedup"]:
-        say(f"Two cores are {result['two_core_speedup']:.2f} times as fast as one.")

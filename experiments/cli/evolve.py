@@ -119,4 +119,5 @@ def evolve(
         jobs,
         report,
         json,
+        time_limit,
     )

@@ -31,4 +31,5 @@ def resume(
         jobs,
         report,
         json,
+        time_limit,
     )

@@ -24,7 +24,7 @@ TimeLimitOption = Annotated[
     float | None,
     typer.Option(
         metavar="S",
-        help="Search for this many seconds.",
+        help="Search for this many seconds. Preparing and checking the law come on top.",
         show_default="until it stalls, at most 100 s, or 15 s in open loop",
     ),
 ]
@@ -38,16 +38,23 @@ _LOG_EVERY = 5.0  # seconds between lines, where there is no terminal to redraw
 
 
 def watch_search(
-    search: Callable[["Watcher"], "Run"], jobs: int | None, report: bool, json: bool
+    search: Callable[["Watcher"], "Run"],
+    jobs: int | None,
+    report: bool,
+    json: bool,
+    time_limit: float | None,
 ) -> None:
     from rich.live import Live
     from rich.spinner import Spinner
     from rich.text import Text
 
     from psp_control.experiments.evolution.search import Interrupted
+    from psp_control.experiments.evolution.time_limit import what_it_covers
 
     errors, logged = console(stderr=True), -math.inf
     errors.soft_wrap = not errors.is_terminal
+    if time_limit and 0 < time_limit < math.inf:
+        errors.print(what_it_covers(time_limit))
     spinner = Spinner("dots", "Preparing. A new model takes some seconds to compile, once.")
 
     def show(progress: "Progress") -> None:
@@ -144,7 +151,17 @@ def _print_soundness(run: "Run") -> None:
     from psp_control.experiments.analysis.soundness import soundness
 
     say, found = console().print, soundness(run.problem, run.law)
-    if fault := run.summary.get("fault"):
+    missed = [finding for finding in found.requirements if not finding.met]
+    asked, flown = run.problem.requirements.success, run.summary["validation"]
+    conflicts = [finding.fault for finding in missed]
+    if asked and flown and flown["success_rate"] < asked:
+        conflicts.append(
+            f"it succeeds in {flown['success_rate']:.2%}, where {asked:.2%} is required"
+        )
+    if conflicts:
+        say("The search found NO law that meets all the requirements. The one above came nearest:")
+        say("\n".join(f"  {conflict}" for conflict in conflicts))
+    if not missed and (fault := run.summary.get("fault")):
         say(f"This law is NOT sound: {fault}. The search found no sound one that succeeds.")
         if found.hold is not None:
             say("If the plant need not stay at rest after the end, set [end] hold = false.")

@@ -43,5 +43,5 @@ def tune(
             target, law, overrides=overrides, size=size, seed=seed, flights=flights,
             time_limit=time_limit, jobs=jobs, scheduler=scheduler, out=out, progress=progress,
         ),
-        jobs, report, json,
+        jobs, report, json, time_limit,
     )  # fmt: skip

@@ -25,10 +25,10 @@ from psp_control.psp.search.finishing.certify import score_exactly
 from psp_control.psp.search.loop.front import front_of, knee, offered, with_entries
 from psp_control.psp.search.loop.state import State
 from psp_control.psp.storage import NewerFormatError, write_atomically
-from psp_control.simulation.flying.flight import fly, fly_many
+from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
 from psp_control.simulation.problem.model import Problem
 
-_VALIDATION_FLIGHTS = 10_000
+_VALIDATION_FLIGHTS = (1_000, 10_000)  # the former where flights are too long for more
 _COMPARED_FLIGHTS = 1024  # of the chosen law and of the longest
 _FIRST_RESULT_FILE = "result-format-1.json"
 
@@ -90,7 +90,8 @@ def save_result(folder: Path, setup: SearchSetup, state: State) -> Run:
         row = {"seconds": step.seconds, "flights": step.cases, "score": step.entry.score}
         history.append(row | stored_law(found))
     write_result(folder, [ScoredLaw(setup.law(e), e.score) for e in front], history, summary)
-    return load_run(folder)
+    # The search's own problem has all that was derived from it.
+    return replace(load_run(folder), problem=setup.problem)
 
 
 def _checked_flight(problem: Problem, law: Law) -> dict[str, Any]:
@@ -137,7 +138,14 @@ def _mean_cost(setup: SearchSetup, entry: Entry) -> float:
     return float(np.mean(flown.cost, where=flown.success | ~flown.success.any()))
 
 
-def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
+def _affordable_flights(setup: SearchSetup, law: Law) -> int:
+    """By counted work, so that the number does not depend on the machine."""
+    steps = scorer_for_law(setup.problem, law).simulator.most_steps
+    thousands = setup.spare_seconds / (1000 * steps * setup.flights.model_work)
+    return int(np.clip(1000 * np.floor(thousands), *_VALIDATION_FLIGHTS))
+
+
+def add_evidence(run: Run, setup: SearchSetup, jobs: int | None, scheduler: str | None) -> Run:
     """Soundness, the gap to the optimum, the success rate on fresh flights, and the plots."""
     from psp_control.experiments.analysis.soundness import soundness
     from psp_control.experiments.figures.plots import convergence_figure, flight_figure, png_bytes
@@ -148,10 +156,13 @@ def add_evidence(run: Run, jobs: int | None, scheduler: str | None) -> Run:
     summary: dict[str, Any] = dict(run.summary)
     summary["analysis"] = soundness(problem, run.law).summary()
     if problem.varies:
-        flown = monte_carlo(problem, run.law, _VALIDATION_FLIGHTS, jobs=jobs, scheduler=scheduler)
+        flown = monte_carlo(
+            problem, run.law, _affordable_flights(setup, run.law), jobs=jobs, scheduler=scheduler
+        )
         summary["validation"] = flown.summary()
+    laws = [run.law, *(entry.law for entry in run.front[-1:] if entry.law != run.law)]
     try:
-        optimum = optimum_of(problem, laws=[run.law], folder=run.folder)
+        optimum = optimum_of(problem, laws=laws, folder=run.folder, seconds=setup.spare_seconds)
         summary["optimum"] = {"cost": optimum.cost, "gap": optimum.gap(flight.cost)}
     except PspError:
         optimum = None  # the law stands without it, and `psp optimum` tells the cause

@@ -123,7 +123,7 @@ def _search(
                     best = setup.chosen(state)
                     law = setup.law(best) if best else None
                     progress(progress_of(state, setup.budget, best, law))
-        return add_evidence(save_result(folder, setup, state), jobs, scheduler)
+        return add_evidence(save_result(folder, setup, state), setup, jobs, scheduler)
     except KeyboardInterrupt:
         write_checkpoint(folder, state)
         run = save_result(folder, setup, state) if setup.chosen(state) else None

@@ -13,6 +13,7 @@ from psp_control.experiments.evolution.bounds import (
     guess_of,
     inputs_for,
 )
+from psp_control.experiments.evolution.time_limit import spare_seconds
 from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.experiments.storage.subject import load_subject
 from psp_control.psp.errors import InputError, PspError
@@ -30,12 +31,13 @@ from psp_control.psp.search.starts.random_laws import IMITATION
 from psp_control.psp.search.tasks.form import FormObjective
 from psp_control.simulation.problem.laws import LawText, law_lines
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.imitation import reference_from
+from psp_control.simulation.training.imitation import demonstration, reference_from
+from psp_control.simulation.training.lessons import answers_along
 from psp_control.simulation.training.objective import FlightObjective, candidate_of
 
 _DEFAULT_SECONDS = {"open": 15.0, "closed": 100.0}
 # Usual seconds, and the gain that is worth more of them. LQR leaves too little to wait for.
-_USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (32.0, 0.005), (13.0, math.inf)
+_USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (24.0, 0.005), (13.0, math.inf)
 _PATIENCE_AFTER_LQR = 6.0  # work
 _TUNING_SECONDS, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought; the last is work
 
@@ -70,26 +72,42 @@ class SearchSetup(NamedTuple):
         limits = self.plan.constraints
         limits = limits._replace(max_size=max(limits.max_size, state.inherited_size))
         plan = self.plan._replace(constraints=limits)
-        reference = partial(self._reference, folder)
-        return search_rounds(self.objective, plan, state, self.budget, spread, reference)
+        teach = partial(self._teach, folder)
+        return search_rounds(self.objective, plan, state, self.budget, spread, teach)
 
-    def _reference(self, folder: Path | None) -> Reference:
+    @property
+    def spare_seconds(self) -> float:
+        return spare_seconds(self.budget.seconds)
+
+    def _teach(self, folder: Path | None, state: State) -> Reference:
         """The optimum's flight, for a task that the textbook has no start for."""
         from psp_control.experiments.optimum.run import optimum_of
 
+        problem, known = self.problem, state.reference
         if (
             self.flights.regulates
             or self.flights.starts
             or not {FIT, IMITATION} & set(self.plan.starts)
         ):
             return Reference()
+        inputs = [signal.name for signal in self.flights.inputs]
+        if known:
+            known = known._replace(lessons=known.lessons + 1)
         try:
-            best = optimum_of(self.problem, folder=folder)
-        except PspError:
-            return Reference()
-        found = reference_from(self.problem, best, [signal.name for signal in self.flights.inputs])
-        score = self.problem.scoring.cost_weight * best.cost
-        return Reference(found.run, [] if self.form else found.demonstrations, score)
+            best = optimum_of(problem, folder=folder, seconds=self.spare_seconds)
+            if known is None:
+                found = reference_from(problem, best, inputs)
+                score = problem.scoring.cost_weight * best.cost
+                return Reference(found.run, [] if self.form else found.demonstrations, score)
+            if self.form or "t" in inputs or len(problem.phases) > 1:
+                return known
+            scatter = known.lessons / len(self.plan.pace.work_before_lessons)
+            if answers := answers_along(problem, best, self.law(state.front[-1]), scatter):
+                shown = [*known.demonstrations, demonstration(problem, best, inputs, answers)]
+                return known._replace(demonstrations=shown)
+        except (PspError, ValueError):  # the search does without
+            pass
+        return known or Reference()
 
 
 def settings_for(
@@ -125,6 +143,8 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
     if tuned:
         flights.learn_from_the_textbook(constraints.memory)
+    if given:  # what the user wrote may be lopsided on purpose
+        flights.mirrors = []
     limit_is_default = not (settings.max_size or problem.search.max_size)
     allowed = [s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)]
     flights.sketches = allowed

@@ -34,6 +34,7 @@ class Reference(NamedTuple):
     run: Run = []  # noqa: RUF012
     demonstrations: list[Demonstration] = []  # noqa: RUF012
     score: float | None = None  # of that run
+    lessons: int = 0  # how often it was asked again, where a law's own runs go
 
 
 class Signal(NamedTuple):

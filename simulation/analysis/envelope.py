@@ -18,7 +18,7 @@ from psp_control.simulation.analysis.signals import along, calm_flights, recordi
 from psp_control.simulation.analysis.structure import affine_fit
 from psp_control.simulation.flying.flight import compile_law, recalled, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import flyable
 from psp_control.simulation.problem.model import Problem
 
@@ -220,4 +220,4 @@ class _Inputs:
         return float(fit[0]), float(fit[1])
 
 
-_inputs = per_problem(_Inputs)
+_inputs = kept_by_the_problem(_Inputs)

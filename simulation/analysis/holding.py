@@ -20,7 +20,7 @@ from psp_control.simulation.flying.flight import (
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Simulator
 from psp_control.simulation.kernel.layout import ENDED
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 
@@ -185,7 +185,7 @@ def _goal_varies(problem: Problem, flights: Flights) -> bool:
     return any(name in varied and name in problem.parameters for name in read)
 
 
-@per_problem
+@kept_by_the_problem
 def _longer(problem: Problem) -> tuple[Scorer, float]:
     """A scorer, and the multiple of its length, for flights that go on in their last phase."""
     scorer, last = scorer_for(problem), problem.phases[-1]

@@ -13,7 +13,7 @@ from psp_control.simulation.analysis.dead_time import LaggedFunction
 from psp_control.simulation.analysis.newton import slopes
 from psp_control.simulation.analysis.point_function import PointFunction
 from psp_control.simulation.flying.flight import scorer_for
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem, half_range, middle
 from psp_control.simulation.problem.timing import default_period
 
@@ -166,6 +166,6 @@ def typical(values: np.ndarray) -> np.ndarray:
     return np.where(usual > 0, usual, 1.0)
 
 
-@per_problem
+@kept_by_the_problem
 def plant_of(problem: Problem) -> Plant:
     return Plant(problem)

@@ -14,7 +14,7 @@ from psp_control.simulation.analysis.newton import slopes, solve
 from psp_control.simulation.analysis.plant import Plant, plant_of, typical
 from psp_control.simulation.analysis.trim import NoRest, Trim, trim_of
 from psp_control.simulation.kernel.layout import Variation
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
 
@@ -137,7 +137,7 @@ def _shifts(errors: list[Formula], at_rest: Mapping[str, float], name: str) -> b
     return bool(errors) and bool((abs(slopes(function, value, abs(value) + 1)) > 1e-9).any())
 
 
-@per_problem
+@kept_by_the_problem
 def _classified(problem: Problem) -> Regulation | str:
     phase = problem.phases[-1]
     if phase.hold is False:

@@ -12,7 +12,7 @@ from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
 from psp_control.simulation.kernel.layout import Clock
 from psp_control.simulation.kernel.phase_kernel import PhaseKernel
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.formulas import Formulas
 
@@ -96,4 +96,4 @@ class _ParameterKernel(PhaseKernel):
         return {name: trace[0, :, :, k] for k, name in enumerate(self.problem.parameters)}
 
 
-_parameter_kernel = per_problem(_ParameterKernel)
+_parameter_kernel = kept_by_the_problem(_ParameterKernel)

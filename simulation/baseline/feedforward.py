@@ -8,7 +8,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.regulation import Regulation, regulation_of
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
 
@@ -22,7 +22,7 @@ class Following(NamedTuple):
     controls: np.ndarray
 
 
-@per_problem
+@kept_by_the_problem
 def following(problem: Problem) -> dict[str, Following]:
     """By the name of each reference that the rest point can follow."""
     fixed = set(problem.parameters) - {parameter.name for parameter in problem.free}

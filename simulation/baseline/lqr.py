@@ -14,7 +14,7 @@ from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.baseline.lqr_designer import RANK, Designer, Weights
 from psp_control.simulation.baseline.lqr_memory import structures_for
 from psp_control.simulation.baseline.lqr_relay import relays_from
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem
 
 # Powers of ten, on the weight of the controls.
@@ -98,4 +98,4 @@ def _chosen(designers: list[Designer]) -> Designer:
     return chosen
 
 
-_designer = per_problem(Designer)
+_designer = kept_by_the_problem(Designer)

@@ -18,7 +18,7 @@ from psp_control.psp.law import Law
 from psp_control.simulation.baseline.point_mass import Axis, PointMass, find_point_mass, refusal
 from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 
@@ -39,7 +39,7 @@ class Gate(NamedTuple):
     speeds: Sequence[float]
 
 
-@per_problem
+@kept_by_the_problem
 def zem_zev_law(problem: Problem) -> Law:
     """With the flight time that succeeds most often, and then costs least.
 

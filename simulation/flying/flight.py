@@ -17,7 +17,7 @@ from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.flying.step_check import Pilot, StepCheck, checked_step, gains_by_step
 from psp_control.simulation.kernel.layout import DIVERGED, NOT_FINITE
-from psp_control.simulation.problem.derived import per_problem
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import flyable, flyable_program
 from psp_control.simulation.problem.model import Problem
 
@@ -80,7 +80,7 @@ class Outcomes:
         )
 
 
-@per_problem
+@kept_by_the_problem
 def scorer_for(problem: Problem) -> Scorer:
     """The problem's calibrated simulator and its scorer."""
     return Scorer(calibrated(problem))

@@ -1,31 +1,50 @@
-"""What depends on a problem alone, such as its calibration, is derived once in each process.
+"""What follows from a problem alone, such as its calibrated simulator or its LQR design.
 
-It cannot live on the problem itself, because a worker gets a new copy of that with every task.
+A command loads its problem once and hands it down, and that object owns all of this. A changed
+copy is another object, so it starts with nothing and never gets the original's answers.
 """
 
+import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import lru_cache, wraps
-from typing import TypeVar
-
-from psp_control.simulation.problem.model import Problem
+from typing import Any, Protocol, TypeVar
 
 Result = TypeVar("Result")
+_KEPT_IN_A_WORKER = 64  # problems, each case counting as one
 
 
-@dataclass(frozen=True)
-class _Key:
-    identity: tuple[object, ...]
-    problem: Problem = field(compare=False)
+class Derived(dict[Any, Any]):
+    """The results, by what gave them. They hold compiled code, so only a name travels.
+
+    A worker gets a new copy of the problem with each task. By that name all those copies share
+    one store there.
+    """
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name or uuid.uuid4().hex
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_this_process, (self.name,)
 
 
-def per_problem(derive: Callable[[Problem], Result]) -> Callable[[Problem], Result]:
-    """A problem is its text, overrides and cases, so never pass one with replaced equations."""
-    cached = lru_cache(maxsize=32)(lambda key: derive(key.problem))
+@lru_cache(maxsize=_KEPT_IN_A_WORKER)
+def _in_this_process(name: str) -> Derived:
+    return Derived(name)
 
-    @wraps(derive)
-    def lookup(problem: Problem) -> Result:
-        identity = (problem.text, problem.source, tuple(problem.cases), *problem.overrides.items())
-        return cached(_Key(identity, problem))
+
+class _Owner(Protocol):
+    @property
+    def derived(self) -> Derived: ...
+
+
+Owner = TypeVar("Owner", bound=_Owner)
+
+
+def kept_by_the_problem(derive: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
+    @wraps(derive, updated=())
+    def lookup(problem: Owner) -> Result:
+        if derive not in problem.derived:
+            problem.derived[derive] = derive(problem)
+        return problem.derived[derive]
 
     return lookup

@@ -18,6 +18,7 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Formula
 from psp_control.psp.law import Control
 from psp_control.simulation.problem.delays import delays_in, evaluate_along, names_in_signal
+from psp_control.simulation.problem.derived import Derived
 
 SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
 WINDOW_SLACK = 1e-9  # of the time, which is a sum of rounded steps
@@ -254,6 +255,7 @@ class Problem:
     case: str = ""  # the first of `cases`, whose values `parameters` holds
     requirements: Requirements = Requirements()
     labels: Mapping[str, str] = field(default_factory=dict)  # in python-control, by name
+    derived: Derived = field(default_factory=Derived, init=False, repr=False, compare=False)
 
     @property
     def formulas(self) -> list[Formula]:
@@ -275,10 +277,15 @@ class Problem:
 
     def in_case(self, name: str) -> Problem:
         """With one of its `cases` as the only one."""
-        values = self.cases[name]
-        return replace(
-            self, parameters={**self.parameters, **values}, cases={name: values}, case=name
-        )
+        if list(self.cases) == [name]:
+            return self
+        if (key := ("case", name)) not in self.derived:
+            values = self.cases[name]
+            parameters = {**self.parameters, **values}
+            self.derived[key] = replace(
+                self, parameters=parameters, cases={name: values}, case=name
+            )
+        return self.derived[key]
 
     def case_of(self, flight: int) -> str:
         """The case that a flight of this number flies; empty if there are none."""

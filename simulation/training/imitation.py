@@ -3,7 +3,7 @@
 They are fitted in closed loop, so an error that the plant amplifies counts by its effect.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -16,7 +16,7 @@ from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.flying.simulator import PhaseResult
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.neighbours import TRACKING, TUBES, Tube, neighbours
+from psp_control.simulation.training.neighbours import TRACKING, TUBES, neighbours
 
 _MOMENTS = 24  # at which the flights are compared
 _CLOSE = 0.05  # of a state's range; beyond it a deviation counts by its logarithm
@@ -29,14 +29,16 @@ def reference_from(problem: Problem, optimum: Optimum, inputs: Sequence[str]) ->
     shown = []
     for tube in TUBES if problem.disturbances.random else (*TUBES, TRACKING):
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
-            shown.append(_demonstration(problem, optimum, inputs, tube))
+            shown.append(
+                demonstration(problem, optimum, inputs, neighbours(problem, optimum, tube))
+            )
     return Reference(_run_of(optimum), shown)
 
 
-def _demonstration(
-    problem: Problem, optimum: Optimum, inputs: Sequence[str], tube: Tube
+def demonstration(
+    problem: Problem, optimum: Optimum, inputs: Sequence[str], values: Mapping[str, np.ndarray]
 ) -> Demonstration:
-    values = neighbours(problem, optimum, tube)
+    """From t, the states and the commands at many points near the optimum."""
     known = {**problem.parameters, **optimum.parameters, **values}
     read = [evaluate(problem.inputs.get(n, Name(n)), known) + 0 * values["t"] for n in inputs]
     table = np.asarray_chkfinite([*read, *(values[name] for name in problem.control_names)])

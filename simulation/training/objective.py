@@ -35,6 +35,7 @@ from psp_control.simulation.problem.laws import flyable_program, make_law
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.theory.suggestions import Suggestions, for_a_far_rest, for_guidance
 from psp_control.simulation.tracking.course import course_of
+from psp_control.simulation.tracking.symmetry import Mirror, mirrors_of
 from psp_control.simulation.training.flyer import Flyer, model_work
 from psp_control.simulation.training.following import Following
 from psp_control.simulation.training.scenarios import (
@@ -55,7 +56,7 @@ _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's l
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 # A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
 _FAILURE_IN_IDLE_COSTS = 10.0
-_STUCK = 0.2  # handicap
+_STUCK, _LOPSIDED = 0.2, 0.05  # handicaps, as shares of the cost
 _ENVELOPE_WORK = 2e-3
 _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
@@ -99,6 +100,7 @@ class FlightObjective:
         self.starts: Sequence[Candidate] = []
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
+        self.mirrors: Sequence[Mirror] = []  # that a law should share with its plant
         self.runaway_cost = np.inf  # beyond it a flight's cost counts by its logarithm
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
@@ -135,6 +137,14 @@ class FlightObjective:
                 if self._mostly_succeeds(usual := Candidate(sketch.middle(), self._neutral().free)):
                     self._keep_strides_true_to(usual)
         self.sketches, self.offered = found
+        if self.starts and self.demanding:
+            # A start that is its own mirror image needs a first push to one side.
+            usable = [
+                m
+                for m in mirrors_of(self.problem)
+                if not (self.textbook_is_local and m.balanced_start)
+            ]
+            self.mirrors = [m for m in usable if _is_shared(m, self.law(self.starts[0]))]
         if self.starts:  # which works out the plant's responses, before they travel to the workers
             self.standard.margins.shortfalls(self.starts[0].program)
 
@@ -203,6 +213,8 @@ class FlightObjective:
             found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
         if depth > Depth.YOUNG and self.textbook_is_local and self._fails_undisturbed(candidate):
             found = found._replace(handicap=found.handicap + _STUCK)
+        if not all(_is_shared(mirror, law) for mirror in self.mirrors):
+            found = found._replace(handicap=found.handicap + _LOPSIDED)
         if depth < Depth.FRONT or found.fault:
             return found
         many = min(_STEP_CHECK.many, self.choosing_cases)
@@ -249,6 +261,11 @@ class FlightObjective:
 
 def candidate_of(problem: Problem, law: Law) -> Candidate:
     return Candidate.of(flyable_program(problem, law.program), law.parameters.values())
+
+
+def _is_shared(mirror: Mirror, law: Law) -> bool:
+    pairs = zip(law.formulas, law.controls, strict=True)
+    return all(mirror.allows(formula, mirror.controls[control.name]) for formula, control in pairs)
 
 
 def taken_names(problem: Problem) -> set[str]:

@@ -43,7 +43,8 @@ def score_exactly(context: Context, law: Candidate, front: Sequence[Entry] = ())
     if not score < bar:
         return entry
     found = context.evaluator.inspect(law, Depth.FRONT)
-    handicap = 0.0 if found.fault else found.handicap * abs(cost_of(entry, objective.ranking))
+    # Among unsound laws it tells which comes nearest to its requirements.
+    handicap = min(found.handicap, 1.0) * abs(cost_of(entry, objective.ranking))
     return entry._replace(fault=found.fault, handicap=handicap)
 
 

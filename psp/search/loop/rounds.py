@@ -19,6 +19,7 @@ _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets all the time
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
+_FAILURES_FOR_A_LESSON = 0.05
 _RARE = 0.01  # of the cases
 
 
@@ -28,19 +29,19 @@ def search_rounds(
     state: State,
     budget: Budget,
     spread: Map,
-    find_reference: Callable[[], Reference] = Reference,
+    teach: Callable[[State], Reference] = lambda state: Reference(),
 ) -> Iterator[State]:
     """The state after each round. The last one says why the search stopped.
 
-    `find_reference` is called at most once, between two rounds and off the clock.
+    `teach` is called between two rounds and off the clock: once, and again while laws keep failing.
     """
     advance = paper.advance if plan.method == "paper" else tuned.advance
     if plan.method == "tuned" or state.stopped != "converged":
         state = state.model_copy(update={"stopped": None})
     start, last_round = time.monotonic() - state.seconds, 0.0
     while not (stopped := _reason_to_stop(objective, plan, state, budget, last_round)):
-        if state.reference is None and state.work >= plan.pace.work_before_reference:
-            state = _taught(state, find_reference())
+        if _lesson_is_due(state, plan):
+            state = _taught(state, teach(state))
             start = time.monotonic() - state.seconds
         state, current = _with_room(state, plan)
         left, filled = budget.cases - state.cases, state.filled
@@ -57,9 +58,19 @@ def search_rounds(
     yield state.model_copy(update={"stopped": stopped})
 
 
+def _lesson_is_due(state: State, plan: Plan) -> bool:
+    if state.reference is None:
+        return state.work >= plan.pace.work_before_reference
+    next_lessons = plan.pace.work_before_lessons[state.reference.lessons :]
+    struggles = state.front and state.front[-1].failing > _FAILURES_FOR_A_LESSON
+    return bool(
+        state.reference.run and struggles and next_lessons and state.work >= next_lessons[0]
+    )
+
+
 def _taught(state: State, reference: Reference) -> State:
     """The leader's rivals make room for populations that learn from the reference."""
-    kept = state.populations[:1] if reference.run else state.populations
+    kept = state.populations[:1] if reference.run and not reference.lessons else state.populations
     return state.model_copy(update={"reference": reference, "populations": kept})
 
 
