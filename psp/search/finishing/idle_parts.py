@@ -55,5 +55,6 @@ def _stand_ins(node: Formula, samples: Samples) -> Iterator[Formula]:
         yield usual
     kept = list(node.args[1:] if node.op == "where" else node.args * (node.op in _KEEP_AN_OPERAND))
     kept += [call("neg", node.args[-1])] * (node.op in ("-", "abs"))
+    kept += [node.args[0]] * (node.op == "lag")
     kept += [call("abs", side) for side in node.args] * (node.op == "hypot")
     yield from (k for k in kept if np.max(abs(sampled(k, samples) - values)) <= _CLOSE * reach)

@@ -109,10 +109,16 @@ class Breeding:
         if not self.members:
             return
         best = self.members[-1]
-        law, origin = self.adopt(best.candidate()), self.context.objective.ranking.origin
+        law, origin = best.candidate(), self.context.objective.ranking.origin
+        # Before any tuning, since a design's symmetry is then still exact.
+        while shorter := share(
+            Parent(self.context, law, best.envelope, self.judging, self.damping)
+        ):
+            self.admit(law := shorter)
+        law = self.adopt(law)
         while self.context.evolving and self.evaluator.work < until and not self.evaluator.overdue:
             parent = Parent(self.context, law, best.envelope, self._training_cases(), self.damping)
-            if (thinner := share(parent) or drop_inputs(parent)) is None:
+            if (thinner := drop_inputs(parent)) is None:
                 return
             effort = Effort(parent.cases, self.damping, _THINNING_ITERATIONS)
             law, merit, _ = self.plan.tuner(self.context, thinner, effort)
