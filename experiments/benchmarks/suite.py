@@ -88,6 +88,7 @@ def _figures(run: Run) -> Trial:
     stable = analysis["holds"] is None or (analysis["holds"] and analysis["rest"]["stable"])
     return {
         "law": summary["law"],
+        "program": summary["program"],
         "size": summary["size"],
         "success_rate": flown["success_rate"] if flown else float(summary["success"]),
         "cost": flown["cost"]["mean"] if flown else summary["cost"],

@@ -1,0 +1,29 @@
+"""A search meets a specification, as python-control confirms, or names what stands in its way."""
+
+from pathlib import Path
+
+import pytest
+
+import psp_control
+from tests.regulators import case
+from tests.specified import least_margins, roll
+
+pytestmark = pytest.mark.slow
+LAW = "0.6/qbar^0.8*e - 0.25/qbar*p + 0.3/qbar*integral(clip(e, -0.02, 0.02))"
+
+
+def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path):
+    problem = case("roll")
+    run = psp_control.tune(problem, LAW, flights=150_000, jobs=1, out=tmp_path / "run")
+    flown = run.summary["validation"]
+    assert flown["success_rate"] > 0.99 and flown["cost"]["mean"] < 3.3  # from 98.4 % and 3.48
+    gain, phase = least_margins(problem, run.law, roll)
+    assert gain >= 2 and phase >= 45
+
+
+def test_impossible_requirements_are_named(psp):
+    text = case("roll").text.replace("phase_margin = 45", "phase_margin = 45\ndelay_margin = 30")
+    Path("roll.toml").write_text(text)
+    said = psp("tune", "roll.toml", "--law", LAW, "--flights", 3000, "--jobs", 1).out
+    assert "NO law that meets all the requirements" in said and "delay margin" in said
+    assert "in the case" in said.partition("NO law that meets all")[2]
