@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +48,14 @@ def run_suite(
         raise InputError("Two of these files have the same name. Rename one, or run them apart.")
     every = [read_settings({"seed": s, "time_limit": time_limit}, "suite") for s in range(seeds)]
     _claim(out, time_limit)
+    classical = cache(lambda title: _classical(loaded[title], jobs))
     for settings in every:
         for title, problem in loaded.items():
             stem = out / f"{re.sub(r'[^-=.a-zA-Z0-9]', '_', title)}.{settings.seed}"
             if not (path := Path(f"{stem}.trial.json")).exists():
                 progress(f"{title}, seed {settings.seed}")
                 trial = {"problem": title, "seed": settings.seed}
-                trial |= _trial(problem, settings, new_folder(None, stem), jobs)
+                trial |= _trial(problem, settings, new_folder(None, stem), jobs) | classical(title)
                 write_atomically(path, to_json({"format": FORMAT, **trial}))
     trials = [read_json(path, FORMAT) for path in sorted(out.glob("*.trial.json"))]
     return {"folder": str(out), "table": write_report(out, trials)}
@@ -79,7 +81,7 @@ def _trial(problem: Problem, settings: Settings, folder: Path, jobs: int | None)
         run = evolve(problem, settings, folder, jobs)
     except PspError as error:
         return {"error": str(error), "success_rate": 0.0, "sound": False}
-    return {"seconds": time.monotonic() - start, **_figures(run), **_classical(problem, jobs)}
+    return {"seconds": time.monotonic() - start, **_figures(run)}
 
 
 def _figures(run: Run) -> Trial:

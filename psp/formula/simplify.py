@@ -120,8 +120,30 @@ def _multiply(parts: list[tuple[_Sum, int]]) -> _Sum:
         coefficient *= factor**exponent
         for base, n in product:
             powers[base] = powers.get(base, 0) + n * exponent
-    product = tuple((base, n) for base, n in powers.items() if n)
+    product = tuple((base, n) for base, n in _merged(powers).items() if n)
     return _Sum(0.0, {product: coefficient}) if product and coefficient else _Sum(coefficient, {})
+
+
+def _real_power(factor: Formula) -> tuple[Formula, float] | None:
+    """Its base and exponent, if that is no whole number. The base is then never negative."""
+    if isinstance(factor, Call) and factor.op == "^" and isinstance(factor.args[1], Const):
+        exponent = factor.args[1].value
+        return (factor.args[0], exponent) if exponent % 1 else None
+    return None
+
+
+def _merged(powers: dict[Formula, int]) -> dict[Formula, int]:
+    """With x^0.3/x^0.8 as one power."""
+    by_base: dict[Formula, dict[Formula, float]] = {}
+    for factor, n in powers.items():
+        if power := _real_power(factor):
+            by_base.setdefault(power[0], {})[factor] = n * power[1]
+    for base, exponents in by_base.items():
+        exponents |= {base: powers[base]} if base in powers else {}
+        if len(exponents) > 1 and (total := sum(exponents.values())) % 1:
+            others = {factor: n for factor, n in powers.items() if factor not in exponents}
+            powers = {call("^", base, total): 1, **others}
+    return powers
 
 
 def _with_memory(op: str, signal: _Sum, time_constant: tuple[Formula, ...]) -> _Sum:
@@ -143,6 +165,8 @@ def _function(op: str, args: list[_Sum]) -> _Sum:
         return _term(factor, inner)
     if op in ("abs", "sqrt"):
         return _term(factor if op == "abs" else math.sqrt(factor), call(op, _write(rest)))
+    if op == "^" and not last.terms and (power := _real_power(_write(rest))):
+        return _term(factor**last.number, call(op, power[0], power[1] * last.number))
     if op == "^" and not last.terms:
         return _term(factor**last.number, call(op, _write(rest), last.number))
     if op == "log":

@@ -117,6 +117,7 @@ class Scores(NamedTuple):
     failed: np.ndarray
     graded: np.ndarray  # a score that slopes towards success, for searches that have no merit
     work: float
+    narrow: int = 0  # how many succeeded by next to nothing
 
 
 class Depth(IntEnum):

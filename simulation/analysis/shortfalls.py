@@ -28,9 +28,7 @@ from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.formulas import Formulas
 
-SPARE = (
-    0.03  # of each margin, so that an optimiser which stops just short of its aim still meets it
-)
+SPARE = 0.02  # of each margin, so that an optimiser that stops just short of its aim still meets it
 _DIFFERENCE = 1e-6  # sizes
 _NEWTON_STEPS, _AT_REST = 6, 1e-6
 _DAMPING = 1e-14  # of Newton's normal equations, since a law's states may be redundant
@@ -64,11 +62,16 @@ class Shortfalls:
         variables = [*responses.input_names, *found.states, *constants]
         self._formulas = Formulas(found.formulas, variables, {"t": problem.max_time})
 
-    def __call__(self, rows: np.ndarray, spare: float = SPARE) -> np.ndarray:
-        """Over (rows, shortfalls): 0 if met, 1 on the edge of stability, and more beyond it."""
-        return self.short_of(*self.figures(rows), spare)
+    def __call__(self, rows: np.ndarray, spare: float = SPARE, softness: float = 0.0) -> np.ndarray:
+        """Over (rows, shortfalls): 0 if met, 1 on the edge of stability, and more beyond it.
 
-    def short_of(self, figures: Figures, unstable: np.ndarray, spare: float) -> np.ndarray:
+        `softness` rounds the corner at 0 over so much of a margin, which lets slopes see it coming.
+        """
+        return self.short_of(*self.figures(rows), spare, softness)
+
+    def short_of(
+        self, figures: Figures, unstable: np.ndarray, spare: float, softness: float = 0.0
+    ) -> np.ndarray:
         found = []
         with np.errstate(all="ignore"):
             for name, asked in self.asked.items():
@@ -78,7 +81,10 @@ class Shortfalls:
                 else:
                     value = getattr(figures, name)
                     found.append(asked / value if name == "sensitivity_peak" else value / asked)
-            short = np.maximum(0.0, 1 - np.array(found) / (1 + spare))
+            short = 1 - np.array(found) / (1 + spare)
+            short = (
+                softness * np.logaddexp(0, short / softness) if softness else np.maximum(0, short)
+            )
             beyond = 1 + np.minimum(1 / figures.sensitivity_peak.max(axis=2), 1.0)
         short = np.where(unstable[..., None], beyond[..., None], short)
         return np.nan_to_num(short, nan=_HOPELESS).transpose(1, 0, 2, 3).reshape(len(unstable), -1)

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
 
 _HARD_WEIGHT = 0.005  # of each hard flight, where the others have 1 together
 _MARGIN_WEIGHT = 30.0  # cost scales, for a loop at the edge of stability; so firm that it is met
+_MARGIN_SOFTNESS = 0.015
 _MARGINS_CALL_WORK, _MARGIN_WORK = 7e-4, 4e-6  # of a call, and of each shortfall
+_NARROW = 0.97  # of a tolerance
 _LOST = 1e9  # cost scales; what one NaN flight among finite ones is charged
 # Counted work, in seconds on a typical core: of a call, and in a step of each node of the law.
 _CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
@@ -64,7 +66,17 @@ class Flyer:
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         results, shape = self._run(rows, self._flights(cases), None), (len(rows), cases.many)
         score, failed, graded = (part.reshape(shape) for part in self.scorer.scores(results))
-        return Scores(self._bounded(score), failed, self._bounded(graded), self._work(results))
+        found = Scores(self._bounded(score), failed, self._bounded(graded), self._work(results))
+        if not (
+            self.objective.disturbed and self.objective.random and self.scorer.ranking.by_success
+        ):
+            return found
+        widest = abs(np.hstack([result.misses for result in results])).max(axis=1, initial=0.0)
+        return found._replace(narrow=int(np.sum((widest > _NARROW) & ~failed.ravel())))
+
+    def costs(self, row: np.ndarray, cases: Cases) -> np.ndarray:
+        """Of the problem's own flights, without any penalty."""
+        return self.scorer.assess(self._run(row[None], self._flights(cases), None)).base
 
     def _flights(self, cases: Cases) -> Flights:
         # Monte Carlo seeds are never negative, so its flights are never ones that a search saw.
@@ -104,7 +116,9 @@ class Flyer:
         """Further cases, whose misses tell how far the required margins are from being met."""
         assert self.shortfalls is not None
         scale = self.objective.ranking.cost_scale or self.scorer.cost_scale
-        short = np.sqrt(_MARGIN_WEIGHT * scale * cases.strictness) * self.shortfalls(rows)
+        short = np.sqrt(_MARGIN_WEIGHT * scale * cases.strictness) * self.shortfalls(
+            rows, softness=_MARGIN_SOFTNESS
+        )
         work = _MARGINS_CALL_WORK + _MARGIN_WORK * short.size
         # Folded to the width of a flight's misses, so that the flights need no padding.
         short = np.pad(short, [(0, 0), (0, -short.shape[1] % width)]).reshape(len(rows), -1, width)

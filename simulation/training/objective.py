@@ -255,8 +255,8 @@ class FlightObjective:
 
     def _cost(self, law: Candidate, stride: int) -> float:
         cases = Cases(0, _TRIAL_FLIGHTS if self.random else 1, stride)
-        found = self.prepare(law.program).measure(law.row()[None], cases, False)
-        return float(np.median(found.base)) - self.ranking.origin
+        costs = self.prepare(law.program).costs(law.row(), cases)
+        return float(np.median(costs)) - self.ranking.origin
 
 
 def candidate_of(problem: Problem, law: Law) -> Candidate:

@@ -13,6 +13,8 @@ from psp_control.psp.search.loop.front import cost_of, score_to_beat
 from psp_control.psp.search.objective import Cases, Depth
 
 _FIRST_CASES = 32
+# Of a failure. Among many laws some fail no case by luck, and their narrow escapes give them away.
+_NARROW_WEIGHT = 0.25
 _ENOUGH_FAILURES = 40  # to know their rate
 _HOPELESS_DEVIATIONS = 2.5  # standard errors above the score to beat
 _EXACT = Cases(CHOOSING_SEED, 1)
@@ -31,15 +33,17 @@ def score_exactly(context: Context, law: Candidate, front: Sequence[Entry] = ())
         return Entry((), law.free, law.size, math.inf)
     prepared, row = context.evaluator.prepare(law.program), law.row()[None]
     bar, most = score_to_beat(front, law.size), objective.choosing_cases
-    scores, failed = np.empty(0), np.empty(0, dtype=bool)
+    scores, failed, narrow = np.empty(0), np.empty(0, dtype=bool), 0
     while len(scores) < most and failed.sum() < _ENOUGH_FAILURES:
         many = min(max(_FIRST_CASES, len(scores)), most - len(scores))
         flown = prepared.score(row, Cases(CHOOSING_SEED, many, first=len(scores)))
         scores, failed = np.append(scores, flown.score), np.append(failed, flown.failed)
+        narrow += flown.narrow
         if len(scores) < most and _least_possible(context, scores, failed) >= bar:
             break
-    score = objective.ranking.score(scores, failed)
-    entry = Entry(texts, law.free, law.size, score, float(failed.mean()), terms=law.terms)
+    doubt = _NARROW_WEIGHT * narrow / len(scores)
+    score = objective.ranking.score(scores, failed) + doubt * objective.ranking.failure_charge
+    entry = Entry(texts, law.free, law.size, score, float(failed.mean()) + doubt, terms=law.terms)
     if not score < bar:
         return entry
     found = context.evaluator.inspect(law, Depth.FRONT)

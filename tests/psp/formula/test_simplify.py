@@ -51,3 +51,7 @@ def test_values_are_kept_and_size_never_grows(formula):
     with np.errstate(all="ignore"):
         tame &= abs(moved - before) < 1e-9 * abs(before)
     assert after[tame] == pytest.approx(before[tame], rel=1e-8, abs=1e-8)
+
+
+def test_real_powers_of_one_base_are_merged():
+    assert simplify(parse("x^0.5*y/x^0.75*(x^0.5)^2.5*x^0.25")) == parse("x^1.25*y")
