@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 TESTS ?= -n 2
 
-.PHONY: run test test-oldest
+.PHONY: run test quick test-oldest
 
 run: $(VENV)/.installed
 	$(BIN)/psp evolve lunar-descent --report
@@ -13,9 +13,13 @@ run: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	@test -d psp_control/psp || { echo 'mypy needs the links in psp_control/. Clone with: git -c core.symlinks=true clone'; exit 1; }
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest -q -n 2
+
+quick: $(VENV)/.installed-test
+	$(BIN)/pytest -q -n 2 -m "not slow"
 
 # The tests, with each library at its lower bound in setup.cfg. Those releases need Python 3.11.
 test-oldest: $(OLDEST)/.installed

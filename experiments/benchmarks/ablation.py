@@ -1,14 +1,16 @@
 """What each ingredient of the tuned method adds: the same search with one left out."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.stats import binom
 
 from psp_control.experiments.evolution.setup import SearchSetup, set_up_search
 from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.settings import read_settings
+from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.search.loop.state import State
 from psp_control.psp.search.tuning.swarming import swarm_tuner
 from psp_control.psp.search.variation import features
@@ -73,10 +75,12 @@ class _Trial(NamedTuple):
 
 
 def ablation(
-    problem: Problem, seconds: float, seeds: int, jobs: int | None
+    problem: Problem, seconds: float, seeds: int, jobs: int | None, only: Sequence[str] = ()
 ) -> list[dict[str, Any]]:
     """A row for the whole method and for each ingredient. Each search has one core."""
-    variants = ["nothing", *INGREDIENTS]
+    for name in set(only) - set(INGREDIENTS):
+        raise InputError(f"--without: '{name}' is no ingredient. {suggest(name, INGREDIENTS)}")
+    variants = ["nothing", *(only or INGREDIENTS)]
     trials = [_Trial(problem, name, seed, seconds) for name in variants for seed in range(seeds)]
     with workers(jobs) as spread:
         results = np.reshape(list(spread(_run, trials)), (len(variants), seeds, 4))
@@ -84,6 +88,7 @@ def ablation(
         {
             "without": name,
             "median_score": np.median(scores),
+            **dict(zip(("median_from", "median_to"), _interval(scores), strict=True)),
             "worst_score": scores.max(),
             "median_success_rate": np.median(rates),
             "worst_success_rate": rates.min(),
@@ -95,6 +100,12 @@ def ablation(
             variants, results.transpose(0, 2, 1), strict=True
         )
     ]
+
+
+def _interval(scores: np.ndarray) -> tuple[float, float]:
+    """For their median, from the order of the seeds. It holds at least 95 % from 6 seeds on."""
+    place = max(int(binom.ppf(0.025, len(scores), 0.5)) - 1, 0)
+    return float(np.sort(scores)[place]), float(np.sort(scores)[-1 - place])
 
 
 def _run(trial: _Trial) -> tuple[float, float, float, int]:

@@ -9,7 +9,7 @@ from typing import Any
 
 from psp_control.experiments.benchmarks.suite_report import write_report
 from psp_control.experiments.evolution.search import evolve
-from psp_control.experiments.montecarlo.run import monte_carlo
+from psp_control.experiments.montecarlo.run import Guidance, monte_carlo
 from psp_control.experiments.storage.run_folder import Run
 from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.psp.errors import InputError, PspError
@@ -19,6 +19,7 @@ from psp_control.simulation.analysis.regulation import far_start, regulation_of
 from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import Overrides, builtin_names, load_problem
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.scenarios import recovers
@@ -87,7 +88,8 @@ def _trial(problem: Problem, settings: Settings, folder: Path, jobs: int | None)
 def _figures(run: Run) -> Trial:
     summary, flown = run.summary, run.summary["validation"]
     analysis, optimum = summary["analysis"], summary["optimum"]
-    stable = analysis["holds"] is None or (analysis["holds"] and analysis["rest"]["stable"])
+    rest = analysis["rest"]  # a control with levels has none, and is judged by holding
+    stable = analysis["holds"] is None or (analysis["holds"] and (not rest or rest["stable"]))
     return {
         "law": summary["law"],
         "program": summary["program"],
@@ -100,9 +102,17 @@ def _figures(run: Run) -> Trial:
     }
 
 
+def textbook_for(problem: Problem) -> Law | Guidance:
+    """The law in NAME-textbook.law beside the file NAME.toml, or else the classical baseline."""
+    path = Path(problem.source)
+    if (given := path.with_name(f"{path.stem}-textbook.law")).is_file():
+        return read_law(problem, f"@{given}")
+    return classical_baseline(problem)
+
+
 def _classical(problem: Problem, jobs: int | None) -> Trial:
     try:
-        design = classical_baseline(problem)
+        design = textbook_for(problem)
     except InputError:
         return {}
     flown = monte_carlo(problem, design, _CLASSICAL_FLIGHTS, jobs=jobs)

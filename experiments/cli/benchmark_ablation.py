@@ -21,6 +21,9 @@ def ablation(
     settings: SetOption = None,
     seconds: Annotated[float, typer.Option(help="Wall time of each search, on one core.")] = 15,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="Searches for each row.")] = 5,
+    without: Annotated[
+        list[str] | None, typer.Option(help="An ingredient to try without.", show_default="each")
+    ] = None,
     jobs: JobsOption = None,
     json: JsonOption = False,
 ) -> None:
@@ -31,10 +34,10 @@ def ablation(
 
     loaded, searches = (
         load_problem(problem, parse_settings(settings)),
-        (len(INGREDIENTS) + 1) * seeds,
+        (len(without or INGREDIENTS) + 1) * seeds,
     )
     console(stderr=True).print(f"Running {searches} searches of {seconds:g} s.")
-    table = run(loaded, seconds, seeds, jobs)
+    table = run(loaded, seconds, seeds, jobs, without or ())
     if json:
         print_json({"seconds": seconds, "table": table})
     else:

@@ -297,7 +297,7 @@ def test_a_jump_at_rest_is_given_as_the_reason():
         ([EXAMPLES / "transport-delay.toml", "--law", "0"], "cannot cover a delay"),
         ([EXAMPLES / "cruise-hill.toml", "--law", "e"], "reads the time t"),
         (["lunar-vertical", "--law", "0"], "ends at an event"),
-        ([Path(__file__).parents[1] / "cases/thermostat.toml", "--law", "0"], "with levels"),
+        ([Path(__file__).parents[2] / "examples/thermostat.toml", "--law", "0"], "with levels"),
         (["--box", "z=0:1"], "'z' is not a state"),
         (["--box", "x=1:-1"], "the lower first"),
         (["--box", "x"], "as in --box x=-2:2.5"),

@@ -132,7 +132,7 @@ def test_continuous_and_stepped_states_together():
 
 
 def test_a_thermostat_is_judged_by_holding_and_by_its_switches():
-    problem = case("thermostat")
+    problem = example("thermostat")
     analysis, checks = findings(problem, "where(T > 23.7 - 3.4*on, 1, 0)")
     assert analysis.holds and analysis.rest is None and checks["Actuators"].status == "pass"
     # Undisturbed, it warms from 20.3 to 23.7 towards 26, and cools again towards 19.

@@ -20,6 +20,7 @@ from psp_control.simulation.problem.loading import load_problem, problem_from_te
 from psp_control.simulation.reflight.flight import refly
 from psp_control.simulation.reflight.verdict import refutation
 from tests.plants import both_flights, plant
+from tests.regulators import EXAMPLES
 
 CASES = Path(__file__).parents[1] / "cases"
 FEED = "min(0.00027*X*V + 0.1*(0.5 - S), 0.009 + 0.1*(3.69 - X) - 0.15*S)"
@@ -86,7 +87,7 @@ def test_a_law_cannot_save_cost_by_the_damping_of_the_step():
 
 def test_a_flight_that_grows_out_of_rounding_errors_keeps_the_long_step():
     """Undisturbed, this pendulum starts on an equilibrium, so no step settles its fifth digit."""
-    problem = load_problem(CASES / "swing-up.toml")
+    problem = load_problem(EXAMPLES / "swing-up.toml")
     law = "F = where(c > 0.85, 60*s + 13*w + 7*x + 8*v, 0.5*E*w*c - 3*x - 3*v)"
     flight = fly(problem, read_law(problem, f"E = w^2/2 + 19.6*(c - 1); {law}"))
     assert flight.success and flight.step >= scorer_for(problem).simulator.step / 2

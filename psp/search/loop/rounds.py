@@ -9,7 +9,8 @@ import time
 from collections.abc import Callable, Iterator
 
 from psp_control.psp.search.loop import tuned
-from psp_control.psp.search.loop.front import chosen, cost_of, offered
+from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat
+from psp_control.psp.search.loop.population import MATURE_LEVEL
 from psp_control.psp.search.loop.state import Improvement, Map, State
 from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference
 from psp_control.psp.search.particles import paper
@@ -17,6 +18,8 @@ from psp_control.psp.search.plan import Budget, Plan
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets all the time
+_LONGER_IF_FAR = 2.5
+_CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
 _FAILURES_FOR_A_LESSON = 0.05
@@ -117,16 +120,29 @@ def _reason_to_stop(
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
-    # Under disturbance no law can match the optimum, so the gap to it tells nothing.
-    if not objective.random and _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE:
+    far = _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE
+    if (far and not objective.random) or _has_a_cheaper_rival(state, plan, ranking):
         return None
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     if state.work > 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience:
         return "converged"
-    late = state.seconds + last_round > budget.usual_seconds
+    # Under disturbance no law can match the optimum, so a gap earns more time but not all of it.
+    late = state.seconds + last_round > budget.usual_seconds * (_LONGER_IF_FAR if far else 1.0)
     if late and state.work > 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking):
         return "time"
     return None
+
+
+def _has_a_cheaper_rival(state: State, plan: Plan, ranking: Ranking) -> bool:
+    """One whose laws still fail now and then, and which only needs time to become reliable."""
+    best = state.front[-1]
+    bar = best.rank - _CHEAPER * abs(cost_of(best, ranking))
+    rivals = [
+        p
+        for p in state.populations[1 : 1 + plan.islands // 2]
+        if p.level >= MATURE_LEVEL and p.thorough
+    ]
+    return any(score_to_beat(p.members, plan.constraints.max_size) < bar for p in rivals)
 
 
 def _gap_to_reference(state: State, ranking: Ranking) -> float:

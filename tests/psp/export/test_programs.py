@@ -22,6 +22,7 @@ from psp_control.psp.formula.latex import formula_to_latex
 from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.problem.laws import read_form, read_law
 from tests.experiments.test_fmu import started
+from tests.regulators import EXAMPLES
 
 CASES = Path(__file__).parents[2] / "cases"
 SWING_UP = """
@@ -29,9 +30,9 @@ SWING_UP = """
     F = where(c > 0.85, 60*s + 13*w + 7*x + 8*v, 0.5*E*w*c - 3*x - 3*v)
 """
 PROGRAMS = {
-    "swing-up": (CASES / "swing-up.toml", SWING_UP),
+    "swing-up": (EXAMPLES / "swing-up.toml", SWING_UP),
     "q-law": (
-        CASES / "spiral.toml",
+        EXAMPLES / "spiral.toml",
         """
         da = a - 30000
         de = e - 0.7
@@ -43,7 +44,7 @@ PROGRAMS = {
         """,
     ),
     "two terms": (
-        CASES / "spiral.toml",
+        EXAMPLES / "spiral.toml",
         """
         A = 1.01*(30000 - a)/(a + 677)
         B = 1.52*(0.7 - e)
@@ -64,9 +65,9 @@ PROGRAMS = {
         tilt = atan2(ax, ah)
         """,
     ),
-    "relay": (CASES / "thermostat.toml", "on = where(T > 23.7 - 3.4*on, 1, 0)"),
+    "relay": (EXAMPLES / "thermostat.toml", "on = where(T > 23.7 - 3.4*on, 1, 0)"),
     "memory": (
-        CASES / "thermostat.toml",
+        EXAMPLES / "thermostat.toml",
         """
         τ = 0.3; k = 1; double = T - 22; β = integral(k*double); first = derivative(double, τ) + β
         on = where(not (-0.4 <= first < 0.4) or on >= 1 and β > 9, first + lag(double, τ), 0.8*on)
@@ -185,7 +186,7 @@ def test_a_prefix_is_a_name_in_c(to, prefix):
 
 
 def test_code_names_its_problem_and_tests_its_envelope(tmp_path, compiled):
-    path, law = CASES / "thermostat.toml", "T - 22"
+    path, law = EXAMPLES / "thermostat.toml", "T - 22"
     text = export(path, "c", law=law, out=tmp_path / "law.c").text
     assert hashlib.sha256(path.read_text().encode()).hexdigest() in text
     low, high = json.loads(export(path, "json", law=law).text)["envelope"]["T"]
@@ -210,7 +211,7 @@ def test_a_dispersed_parameter_is_not_frozen_into_the_comment():
 
 def test_of_a_json_files_two_copies_the_edited_one_counts(tmp_path):
     path = tmp_path / "law.json"
-    stored = json.loads(export(CASES / "thermostat.toml", "json", law="e = T - 22; on = e").text)
+    stored = json.loads(export(EXAMPLES / "thermostat.toml", "json", law="e = T - 22; on = e").text)
     assert (stored["law"], stored["program"]) == ({"on": "T - 22"}, {"e": "T - 22", "on": "e"})
     edits = {"law": {"on": "T - 21"}, "program": {"e": "T - 23", "on": "e"}}
     for key, lines in edits.items():

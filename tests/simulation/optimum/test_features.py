@@ -17,6 +17,7 @@ from psp_control.psp.formula.parser import parse
 from psp_control.simulation.optimum.model.rounding import corners_of, to_casadi
 from psp_control.simulation.optimum.solve import solve_optimum
 from psp_control.simulation.problem.loading import load_problem, problem_in_case
+from tests.regulators import EXAMPLES
 from tests.simulation.optimum.test_plants import least_cost, written
 from tests.simulation.optimum.test_textbook import UNIT, problem
 
@@ -90,7 +91,7 @@ def test_each_case_has_its_own_optimum(psp):
 
 def test_levels_give_the_relaxed_bound_and_say_so(psp):
     # The room warms to 24 degrees in 3 ln 2 hours. Holding it there costs 1 an hour.
-    found = psp("optimum", CASES / "thermostat.toml", "--csv", "path.csv")
+    found = psp("optimum", EXAMPLES / "thermostat.toml", "--csv", "path.csv")
     assert f"cost is {24 - 3 * math.log(2):.4f}" in found.out and "lower bound: on" in found.out
     assert np.median(np.loadtxt("path.csv", delimiter=",", skiprows=1)[:, 2]) == approx(2 / 7, 1e-2)
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 from psp_control.simulation.optimum.solve import solve_optimum
 from psp_control.simulation.problem.loading import load_problem
-from tests.simulation.optimum.test_features import CASES
+from tests.regulators import EXAMPLES
 from tests.simulation.optimum.test_plants import least_cost
 from tests.simulation.optimum.test_textbook import UNIT, problem
 
@@ -20,7 +20,7 @@ def at(**values):
 
 @pytest.mark.slow
 def test_a_spiral_beats_q_law_and_arrives_when_flown_in_polar_coordinates():
-    best = solve_optimum(load_problem(CASES / "spiral.toml"))
+    best = solve_optimum(load_problem(EXAMPLES / "spiral.toml"))
     assert best.cost < 1.407  # Q-law's days
     mu, angles = 398600.49, np.unwrap(best.controls["alpha"])
 

@@ -11,6 +11,7 @@ from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from tests.plants import both_flights, plant
+from tests.regulators import EXAMPLES
 
 CASES = Path(__file__).parents[2] / "cases"
 # A sampled filter y of a continuous x, which y drives in turn.
@@ -85,7 +86,7 @@ def test_chattering_counts_the_switches_whatever_their_size():
 
 
 def test_a_thermostat_cycles_inside_its_band():
-    problem = load_problem(CASES / "thermostat.toml")
+    problem = load_problem(EXAMPLES / "thermostat.toml")
     flight, again = both_flights(problem, "where(T > 23.7 - 3.4*on, 1, 0)")
     on, switches, room = 0, 0, 22.0
     for _ in range(480):
