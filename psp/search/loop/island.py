@@ -25,7 +25,7 @@ _CERTIFYING_SHARE = 0.2  # of a task's work and cases
 _PENALTY_IN_REACH = 0.2  # of the merit; a law with more misses its targets by far
 _EXACT_ITERATIONS = 5
 _MANY_CASES, _LONG_TASK = 256, 0.15  # for which a search for hard cases pays
-_FAR_BEHIND, _SECOND_CHANCE = 0.25, 0.2  # a share of the best merit, and of a start's own chance
+_FAR_BEHIND, _SECOND_CHANCE = 0.25, 0.08  # a share of the best merit, and of a start's own chance
 
 
 class Task(NamedTuple):

@@ -18,7 +18,7 @@ from psp_control.psp.search.plan import Budget, Plan
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets all the time
-_LONGER_IF_FAR = 2.5
+_LONGER_IF_FAR = 2.0
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step

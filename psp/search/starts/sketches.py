@@ -14,7 +14,7 @@ from psp_control.psp.search.sketch import Sketch
 from psp_control.psp.search.starts.random_laws import random_law
 from psp_control.psp.search.starts.start import Proposal, Start
 
-_CHANCE = 4.0
+_CHANCE, _BESIDE_FITS = 4.0, 1.5  # fits vary more, so they need more tries
 _RIVALS = 3  # sketches that race for a few moves, after which the best goes on
 _SIZE_SCALE = 10.0  # nodes; a sketch that is so much longer is drawn e times less often
 _PARTICLES, _INERTIA = 40, 0.6
@@ -32,7 +32,13 @@ _RACE, _FINAL = _Stage(6, 0.08, 6, 15), _Stage(16, 0.35, 10, 50)
 
 
 def _chance(objective: Objective, reference: Reference | None) -> float:
-    return _CHANCE if objective.sketches else 0.0
+    if not objective.sketches:
+        return 0.0
+    # One undisturbed run needs far shorter laws, so the optimum's pupils get the first chance.
+    untried = reference is None or (reference.run and not reference.lessons)
+    if untried and not (objective.random or objective.starts):
+        return 0.0
+    return _BESIDE_FITS if reference and reference.demonstrations else _CHANCE
 
 
 def _best_of_some(context: Context, cases: Cases, reference: Reference) -> Proposal:
