@@ -65,6 +65,8 @@ def save_result(folder: Path, setup: SearchSetup, state: State) -> Run:
     if not offered(state):
         raise PspError(why_hopeless(setup, state))
     entry, front = _choice(setup, state, earlier)
+    if entry not in front:  # the textbook's, in the place of a dearer law with better margins
+        front = sorted([entry, *(e for e in front if e.size != entry.size)], key=lambda e: e.size)
     law = setup.law(entry)
     summary = {
         **_checked_flight(setup.problem, law),

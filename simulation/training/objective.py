@@ -44,6 +44,7 @@ from psp_control.simulation.training.scenarios import (
     mostly_arrives,
     scenarios_for,
 )
+from psp_control.simulation.training.sharpness import is_sharp_at_rest
 from psp_control.simulation.training.soundness import Standard, margins_kept_by
 from psp_control.simulation.training.traces import probe_samples
 
@@ -56,7 +57,7 @@ _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's l
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 # A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
 _FAILURE_IN_IDLE_COSTS = 10.0
-_STUCK, _LOPSIDED = 0.2, 0.05  # handicaps, as shares of the cost
+_STUCK, _LOPSIDED, _SHARP = 0.2, 0.05, 0.3  # handicaps, as shares of the cost
 _ENVELOPE_WORK = 2e-3
 _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
@@ -77,7 +78,7 @@ class FlightObjective:
         self.course = course_of(problem) if list(inputs) != ["t"] else None  # None unless it tracks
         self.following: Following | None = None
         guides = not (self.regulates or self.course)
-        at_rest = regulation.inputs if regulation else {}
+        self._at_rest = at_rest = regulation.inputs if regulation else {}
         self.inputs: Sequence[Signal] = [_signal(problem, n, at_rest.get(n)) for n in inputs]
         scorer = scorer_for(problem)
         usual = (scorer.simulator.middles.tolist(), scorer.simulator.half_ranges.tolist())
@@ -215,6 +216,8 @@ class FlightObjective:
             found = found._replace(handicap=found.handicap + _STUCK)
         if not all(_is_shared(mirror, law) for mirror in self.mirrors):
             found = found._replace(handicap=found.handicap + _LOPSIDED)
+        if self._has_false_margins(law, found):
+            found = found._replace(handicap=found.handicap + _SHARP)
         if depth < Depth.FRONT or found.fault:
             return found
         many = min(_STEP_CHECK.many, self.choosing_cases)
@@ -236,6 +239,11 @@ class FlightObjective:
                 for name, (low, high) in box.items()
             }
         return self._first_envelope
+
+    def _has_false_margins(self, law: Law, found: Inspection) -> bool:
+        has_margins = self.regulates and not any(control.levels for control in law.controls)
+        judged = self.demanding and has_margins and found.handicap < np.inf
+        return judged and is_sharp_at_rest(law, self._at_rest, found.envelope)
 
     def _fails_undisturbed(self, law: Candidate) -> bool:
         """A plant that hangs still may never leave, though every scattered start does."""

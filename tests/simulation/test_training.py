@@ -50,3 +50,14 @@ def test_a_law_that_suits_only_some_set_points_is_not_sound():
     narrow = Candidate.of((parse(f"{text} + 1.32"),))
     assert "twice the set-point" in objective.inspect(narrow, Depth.FRONT, 1).fault
     assert not objective.inspect(objective.starts[0], Depth.FRONT, 1).fault
+
+
+@pytest.mark.parametrize(
+    ("gain", "sharp"),
+    [("1.6", False), ("(1.6 + 0.01*da^2)", False), ("(1.6 + 0.003/(abs(da) + 0.005))", True)],
+)
+def test_a_peak_of_the_gain_at_rest_buys_no_margin(gain, sharp):
+    problem = example("cartpole-positions")
+    objective = FlightObjective(problem, list(problem.inputs), True)
+    law = Candidate.of([parse(f"{gain}*(x + 17*a + 1.5*dx + 3.9*da)")])
+    assert (objective.inspect(law, Depth.MATURE, 1).handicap > 0.25) == sharp

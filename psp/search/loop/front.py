@@ -10,6 +10,7 @@ from psp_control.psp.search.objective import Ranking
 
 Scored = TypeVar("Scored", Entry, Member)
 _IMMATERIAL_FAILURES = 0.1  # more than the best law has, as a share of those
+_MILD_HANDICAP = 0.03  # of the cost; a textbook law with more is worth paying to be rid of
 _TEXTBOOK_SLACK = 0.003  # the chosen law costs at most this much more than the textbook's
 
 
@@ -47,6 +48,10 @@ def cost_of(entry: Entry, ranking: Ranking) -> float:
 
 def knee(front: Sequence[Entry], ranking: Ranking, textbook: Entry | None = None) -> Entry:
     """The shortest law that is not materially worse than the best, nor than the textbook's."""
+    if textbook and not textbook.fault and _is_a_fair_choice(textbook, front, ranking):
+        # Margins and a calm command decide between laws that cost alike, and excuse no dearer one.
+        most = cost_of(textbook, ranking) + _TEXTBOOK_SLACK * abs(cost_of(textbook, ranking))
+        front = front_of(e for e in [*front, textbook] if cost_of(e, ranking) <= most)
     best = front[-1]
     least = cost_of(best, ranking) + best.handicap
     dearest = least + ranking.immaterial * abs(least)
@@ -56,6 +61,11 @@ def knee(front: Sequence[Entry], ranking: Ranking, textbook: Entry | None = None
     most_failing = best.failing * (1 + _IMMATERIAL_FAILURES)
     reliable = (entry for entry in front if entry.failing <= most_failing)
     return next(entry for entry in reliable if cost_of(entry, ranking) + entry.handicap <= dearest)
+
+
+def _is_a_fair_choice(textbook: Entry, front: Sequence[Entry], ranking: Ranking) -> bool:
+    mild = textbook.handicap < _MILD_HANDICAP * abs(cost_of(textbook, ranking))
+    return mild and textbook.failing <= front[-1].failing and textbook.size <= front[-1].size
 
 
 def chosen(state: State, ranking: Ranking) -> Entry | None:
