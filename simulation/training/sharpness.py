@@ -5,6 +5,7 @@ Margins are those of the slopes at rest. A narrow peak or dip of a gain there, s
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _MOST_BEND = 0.15  # of the command's change nearby, that its slopes at rest may
 
 def is_sharp_at_rest(law: Law, at_rest: Mapping[str, float], box: Box) -> bool:
     """`at_rest` has the inputs there. Integrals and last commands stay in mid-range."""
-    centre = {name: at_rest.get(name, (low + high) / 2) for name, (low, high) in box.items()}
+    centre: dict[str, Any] = {name: at_rest.get(name, sum(box[name]) / 2) for name in box}
     moving = [name for name in box if name in at_rest]
     for operator in operators_in(law.formulas):
         if operator.op != "integral":

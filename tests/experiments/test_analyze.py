@@ -116,6 +116,7 @@ def test_evolves_last_lines():
     assert stable.startswith("Stability: Stable") and "gain margin of u is under 2" in stable
 
 
+@pytest.mark.slow
 def test_a_violent_lander_is_cautioned_with_or_without_an_optimum(monkeypatch):
     def analysed(case):
         return psp_control.analyze(case.problem, case.law, overrides=case.overrides)

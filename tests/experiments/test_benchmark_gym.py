@@ -44,6 +44,7 @@ def test_an_example_costs_what_gymnasium_charges(file, name, formula, error):
     assert np.mean([flight.cost for flight in flights]) == pytest.approx(theirs, rel=error)
 
 
+@pytest.mark.slow
 def test_the_rival_gets_its_published_reward_and_an_idle_law_none(tmp_path):
     export(EXAMPLES / "mountain-car.toml", "json", law="0", out=tmp_path / "idle.json")
     rival, idle = compare_in_gym([tmp_path / "idle.json"], episodes=30)

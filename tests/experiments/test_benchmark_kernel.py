@@ -15,6 +15,7 @@ def briefly(monkeypatch):
     monkeypatch.setattr(kernel, "_ROUNDS", 1)
 
 
+@pytest.mark.slow
 def test_all_ways_reach_the_known_touchdown_and_avx2_gives_the_same_bits(psp):
     result = psp("benchmark", "--json").json
     table = result["table"]

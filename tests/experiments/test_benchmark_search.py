@@ -64,6 +64,7 @@ def test_the_judge_gives_the_papers_law_its_known_score():
     assert judged["score"] == pytest.approx(150.121, abs=0.001)
 
 
+@pytest.mark.slow
 def test_the_oscillator_on_arrays_is_the_one_in_its_file():
     problem = load_problem(oscillator.PROBLEM_FILE)
     law = read_law(problem, "r - 0.4*(x - r) - 0.9*derivative(x, 0.1)")

@@ -30,6 +30,8 @@ distributed = pytest.importorskip("distributed")
 
 from psp_control.experiments.parallel import cluster as module  # noqa: E402
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 FLIGHTS = 30_000  # a few rounds
 PAPER_LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"

@@ -41,6 +41,7 @@ def test_figures_neither_follow_nor_change_the_users_settings():
         ("svg", "assert matplotlib.get_backend() == os.environ['MPLBACKEND'] == 'svg'"),
     ],
 )
+@pytest.mark.slow
 def test_an_absent_backend_does_no_harm_and_a_present_one_is_kept(backend, check):
     script = f"import os, psp_control.experiments.figures.plots, matplotlib; {check}"
     environment = {**os.environ, "MPLBACKEND": backend}

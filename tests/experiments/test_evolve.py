@@ -9,6 +9,8 @@ from psp_control.experiments.storage.run_folder import load_run
 from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.optimum.solve import solve_optimum
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 OPTIMUM = 997.3758  # s, by independent collocation
 QUICK = ("--jobs", 1, "--json")

@@ -7,6 +7,8 @@ import pytest
 
 from psp_control.experiments.benchmarks.suite_report import row_of
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 INTEGRATOR = EXAMPLES / "double-integrator.toml"
 QUICK = ("--jobs", 1, "--json")

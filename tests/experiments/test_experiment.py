@@ -14,6 +14,8 @@ from psp_control.experiments.experiment.run import run_experiment
 from psp_control.experiments.storage.settings import Settings
 from psp_control.simulation.problem.loading import load_problem
 
+pytestmark = pytest.mark.slow
+
 FILE = """
 format = 1
 problem = "lunar-vertical"

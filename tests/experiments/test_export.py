@@ -175,6 +175,7 @@ def test_a_cpp_program_links_with_the_law_compiled_as_either_language(psp, compi
         pytest.param("v + tanh(1/(thrust - 440))", id="infinite once the parameter is a number"),
     ],
 )
+@pytest.mark.slow
 def test_whatever_is_exported_as_json_reads_back(tmp_path, law):
     export("lunar-descent", "json", law=law, out=tmp_path / "law.json")
     assert load_law(tmp_path / "law.json") == read_law(load_problem("lunar-descent"), law)

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import pytest
+
 from tests.oscillator import OSCILLATOR
 
 BLOW_UP = """
@@ -23,6 +25,7 @@ def test_a_state_that_only_grows_never_reaches_zero(psp):
     assert flown["failures"] == {"diverged": 200}
 
 
+@pytest.mark.slow
 def test_evolve_withdraws_a_success_that_scipy_refutes(psp):
     """With so weak a push, only RK4's damping can stop the swing."""
     Path("swing.toml").write_text(OSCILLATOR.replace("min = -20, max = 20", "min = 0, max = 0.001"))

@@ -164,6 +164,7 @@ def test_names_stay_text_and_t_is_the_importers_time(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("cmake"), reason="needs CMake")
+@pytest.mark.slow
 def test_without_a_compiler_it_says_so_and_fmpy_builds_it(psp, monkeypatch):
     Path("servo.toml").write_text(SERVO)
     command = ("export", "servo.toml", "--law", PID.text["u"], "--to", "fmu")
@@ -203,6 +204,7 @@ def test_a_unit_of_time_is_declared(tmp_path):
     assert step(unit, 0.0, 0.1, 0.5) == -0.5 and unit.getReal([clock.valueReference]) == [0.1]
 
 
+@pytest.mark.slow
 def test_two_units_link_into_one_program(tmp_path):
     for name in ("one", "two"):
         (path := tmp_path / f"{name}.fmu").write_bytes(build_fmu(PID, [], name, {"x": 0}).archive)

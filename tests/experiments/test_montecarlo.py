@@ -119,6 +119,7 @@ def test_a_long_run_has_the_figures_of_all_its_flights():
     assert monte_carlo(problem, law, 530_001, jobs=2).summary() == result.summary()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_flights():
     problem = problem_from_text(OSCILLATOR, "swing.toml")
     law, peaks = read_law(problem, "0"), []

@@ -28,6 +28,7 @@ def test_the_summary_for_people(psp):
     assert "Ignition: 11.88923" in outcome.out
 
 
+@pytest.mark.slow
 def test_a_sweep_with_its_table_and_figure(psp):
     files = "--csv", "out/path.csv", "--plot", "out/path.png"
     rows = psp("optimum", MINIMUM_TIME, "--sweep", "distance=1,4", *files, "--json").json["sweep"]

@@ -21,6 +21,7 @@ def test_errors_are_driven_to_zero_by_a_formula_of_the_right_kind():
     assert found.score == pytest.approx(np.sum((found.law(X) - 3 / (X + 1)) ** 2))
 
 
+@pytest.mark.slow
 def test_a_scalar_objective_finds_the_optimal_gain_of_a_regulator():
     def cost(law):  # x' = x + u, with the Riccati gain of the golden ratio's inverse
         x, total = 1.0, 0.0
@@ -118,6 +119,7 @@ def test_ctrl_c_keeps_the_search_and_only_the_same_call_goes_on(tmp_path):
     assert [load_law(path) for path in (tmp_path / "kept").glob("law-earlier*")] == [whole.law]
 
 
+@pytest.mark.slow
 def test_a_law_with_memory_finds_the_integral_in_its_target():
     errors = np.sin(np.arange(12) * np.array([[0.3], [1.1]])) + 0.2
     wanted = 0.5 * errors + 2 * 0.1 * (np.cumsum(errors, axis=1) - errors)

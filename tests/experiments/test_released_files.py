@@ -29,6 +29,7 @@ def test_the_exported_law_is_called_as_it_is_written():
     assert psp_control.load_law(LAW)(h=h, u=u, v=v) == pytest.approx((beta + 3.1189) % math.tau)
 
 
+@pytest.mark.slow
 def test_the_interrupted_search_goes_on_from_its_checkpoint(tmp_path):
     folder, flights = shutil.copytree(RUN, tmp_path / "run"), []
 
@@ -44,6 +45,7 @@ def test_the_interrupted_search_goes_on_from_its_checkpoint(tmp_path):
     assert list(folder.glob("*damaged*")) == []
 
 
+@pytest.mark.slow
 def test_a_run_of_release_0_2_opens_and_its_populations_go_on(tmp_path):
     folder = shutil.copytree(FIXTURES / "run-format-2", tmp_path / "run")
     assert psp_control.simulate(folder).cost == pytest.approx(1009.169507665196)

@@ -20,6 +20,8 @@ from psp_control.psp.errors import PspError
 from psp_control.simulation.problem.loading import problem_from_text
 from tests.runs import write_run
 
+pytestmark = pytest.mark.slow
+
 RAMP = Path(__file__).parents[1] / "cases" / "ramp.toml"
 # Under u = -5 x, x falls by the factor 1 - 0.5 b in each period, from between 0.8 and 1.2.
 INTEGRATOR = """format = 1
@@ -74,7 +76,6 @@ def specified(tmp_path_factory):
     return validate(problem, law, out=tmp_path_factory.mktemp("report"), runs=400, jobs=1)
 
 
-@pytest.mark.slow
 def test_each_requirement_is_given_with_its_worst_case(specified):
     (law,) = specified.summary()["laws"]
     rows = {
@@ -90,7 +91,6 @@ def test_each_requirement_is_given_with_its_worst_case(specified):
     assert {"band-1.png", "frequency-1.png"} < {path.name for path in specified.figures}
 
 
-@pytest.mark.slow
 def test_the_band_and_the_room_to_a_limit_are_those_of_the_closed_form(specified):
     trial = specified.studies[0].trials[0]
     (room,), band = trial.rooms, trial.band
@@ -101,7 +101,6 @@ def test_the_band_and_the_room_to_a_limit_are_those_of_the_closed_form(specified
     assert most == pytest.approx([1.2, 1.2 * 0.75**5], abs=0.01)
 
 
-@pytest.mark.slow
 def test_the_bode_plot_overlays_the_cases(specified):
     trial = specified.studies[0].trials[0]
     curves = {
@@ -113,7 +112,6 @@ def test_the_bode_plot_overlays_the_cases(specified):
         assert decibels == pytest.approx(20 * np.log10(gain / 2 / np.sin(0.05 * frequencies)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("runs", "lost", "status"), [(5000, 10, "pass"), (5000, 110, "fail"), (50, 0, "caution")]
 )
@@ -139,7 +137,6 @@ def test_a_law_that_knows_only_its_own_reference_earns_a_caution():
     assert "the mirrored reference" in unseen_check(results, True).fault
 
 
-@pytest.mark.slow
 def test_a_pole_outside_the_circle_fails_a_law_that_follows_its_ramp(
     tmp_path, monkeypatch, few_pictures
 ):
@@ -154,7 +151,6 @@ def test_a_pole_outside_the_circle_fails_a_law_that_follows_its_ramp(
     assert law["verdict"] == "pass"
 
 
-@pytest.mark.slow
 def test_a_run_with_a_certificate_shows_its_proved_region(tmp_path, few_pictures):
     problem = problem_from_text(INTEGRATOR.split("[cases]")[0], "lag.toml")
     run = write_run(tmp_path / "run", problem, ["-5*x"])

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
+pytestmark = pytest.mark.slow
+
 
 def column(table, case, key):
     return [row[key] for row in table["rows"] if row["case"] == case]
@@ -24,7 +26,6 @@ def test_one_paper_gives_a_page_a_table_and_a_figure(psp):
     assert page.count("<img") == page.count('src="data:image/png') == 1
 
 
-@pytest.mark.slow
 def test_the_main_paper(psp, monkeypatch):
     # The optimum and the plots in each run folder are slow, and tested with psp evolve.
     monkeypatch.setattr(

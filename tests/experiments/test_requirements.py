@@ -68,6 +68,7 @@ def test_each_case_has_its_rest_point_and_its_worst_corner(psp):
     assert alone["rest"] == found["cases"]["fast"]["rest"]
 
 
+@pytest.mark.slow
 def test_a_missed_requirement_fails_and_is_refused_by_the_search():
     problem, law = closed(case("roll"), BRISK)
     checks = checks_of(problem, BRISK)

@@ -15,6 +15,8 @@ from filelock import FileLock
 import psp_control
 from psp_control.experiments.evolution.checkpoint import read_checkpoint
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = Path(__file__).parent / "fixtures" / "run-format-1"
 SEARCH = ("evolve", "lunar-vertical", "--seed", 1, "--jobs", 1, "--json")
 # The real command, but with a checkpoint after every round, so that kills often meet a write.

@@ -42,6 +42,7 @@ def signal_when(ready, number, *arguments):
     return process.returncode, errors
 
 
+@pytest.mark.slow
 def test_a_redirected_export_is_utf8_in_any_encoding(psp):
     psp("new", "mine.toml", "--from", "lunar-vertical")
     text = Path("mine.toml").read_text("utf-8").replace("\nm = ", '\n"θ" = ')
@@ -54,6 +55,7 @@ def test_a_redirected_export_is_utf8_in_any_encoding(psp):
     assert law["q"](h=0, v=0, θ=1000) == 0.25
 
 
+@pytest.mark.slow
 def test_numbas_debugging_and_cache_settings_do_not_stop_a_flight(psp):
     flight = ("simulate", "lunar-vertical", "--law", "0.3", "--json")
     expected = psp(*flight).json
@@ -61,6 +63,7 @@ def test_numbas_debugging_and_cache_settings_do_not_stop_a_flight(psp):
     assert json.loads(run(*flight, **settings)) == expected
 
 
+@pytest.mark.slow
 def test_python_is_told_why_it_cannot_fly_without_the_compiler():
     script = "import psp_control; psp_control.simulate('lunar-vertical', '0.3')"
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
@@ -70,6 +73,7 @@ def test_python_is_told_why_it_cannot_fly_without_the_compiler():
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+@pytest.mark.slow
 def test_a_stopped_monte_carlo_leaves_no_table_that_looks_whole(name):
     status, errors = signal_when(
         lambda: any(file.stat().st_size for file in Path().iterdir()),
@@ -83,6 +87,7 @@ def test_a_stopped_monte_carlo_leaves_no_table_that_looks_whole(name):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_search_beside_a_users_signal_module_runs_and_is_saved_on_sigterm():
     for name in ("signal", "random", "joblib"):
         Path(f"{name}.py").write_text("raise SystemExit('their file was run')")

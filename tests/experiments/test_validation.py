@@ -21,6 +21,8 @@ from tests.runs import write_run
 from tests.servo import SERVO
 from tests.unsound import UNSTABLE
 
+pytestmark = pytest.mark.slow
+
 # The best straight line, ahead by half a sample. The hair of feedback makes it a closed loop.
 LANDS = "2.986358 - 6.928895e-4*(t + 0.25) + 1e-300*h"
 LONG = " + ".join(f"{k}.2345678*tanh(h/(abs(u) + {k}.7654321))" for k in range(1, 8))
@@ -56,7 +58,6 @@ def statuses(law):
     return [check["status"] for check in law["checks"][:4]]
 
 
-@pytest.mark.slow
 def test_gaps_are_those_to_the_reference_optimum(descent):
     lands, crashes = descent.summary()["laws"]
     assert lands["optimum"]["time"] == pytest.approx(997.3758, abs=1e-3)
@@ -68,14 +69,12 @@ def test_gaps_are_those_to_the_reference_optimum(descent):
     assert crashes["optimum"]["gap"] is None
 
 
-@pytest.mark.slow
 def test_landing_undisturbed_is_not_enough_to_pass(descent):
     lands, crashes = descent.summary()["laws"]
     assert (lands["verdict"], statuses(lands)) == ("fail", ["pass", "fail", "pass", "measured"])
     assert statuses(crashes) == ["fail", "fail", "measured", "not tested"]
 
 
-@pytest.mark.slow
 def test_open_and_closed_loop_are_compared_at_three_levels(descent):
     rates = {
         (r["name"], r["set"]["noise"]): r["success_rate"] for r in descent.summary()["comparison"]
@@ -85,7 +84,6 @@ def test_open_and_closed_loop_are_compared_at_three_levels(descent):
     assert rates[REPLAY, 0.05] < 0.05
 
 
-@pytest.mark.slow
 def test_the_files_go_into_the_first_run(descent):
     folder = descent.report.parent
     assert folder.parts[-2:] == ("lands", "validation")
@@ -109,7 +107,6 @@ def test_the_files_go_into_the_first_run(descent):
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-@pytest.mark.slow
 def test_a_browser_shows_the_verdict_first_and_every_image_within_the_page(descent, tmp_path):
     probe = """<script>onload = () => { document.body.textContent = JSON.stringify({
         verdict: document.querySelector(".headline").getBoundingClientRect().bottom,
@@ -161,7 +158,6 @@ def test_the_default_sweep_is_over_the_parameter_that_scales_the_disturbance():
     assert default_sweep(problem_from_text(OSCILLATOR, "swing.toml")).parameter == "gust"
 
 
-@pytest.mark.slow
 def test_a_step_exploit_fails_and_users_text_stays_text(psp, no_optimum):
     Path("swing.toml").write_text(OSCILLATOR)
     summary = psp("validate", "swing.toml", "--law", "0", "--runs", 100, "--json").json
@@ -182,7 +178,6 @@ def test_a_sound_law_passes_and_few_flights_only_earn_caution(psp, no_pictures):
     assert psp(*command, "--runs", 10, "--json").json["laws"][0]["verdict"] == "caution"
 
 
-@pytest.mark.slow
 def test_an_unstable_law_fails_though_all_its_flights_succeed(no_optimum, tmp_path):
     done = validate(UNSTABLE.problem, UNSTABLE.law, out=tmp_path, runs=200, jobs=1)
     (law,) = done.summary()["laws"]
@@ -253,7 +248,6 @@ def test_a_run_keeps_its_law_beside_a_typed_one(psp, no_pictures):
         assert texts == ["-3*v"] * targets.count("run") + ["-2*v"]
 
 
-@pytest.mark.slow
 def test_a_re_flight_that_differs_grossly_fails_and_a_slight_one_says_why(descent):
     (found,), trial = descent.studies, descent.studies[0].trials[0]
 

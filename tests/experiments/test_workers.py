@@ -44,6 +44,7 @@ def test_results_keep_their_order_call_after_call(jobs, threads):
         assert list(spread(slower_first, [3])) == [9]
 
 
+@pytest.mark.slow
 def test_a_task_error_keeps_its_type_and_a_dead_process_is_explained():
     def refuse(_):
         raise InputError("no such key")
@@ -79,6 +80,7 @@ def endless():
 
 @posix_only
 @pytest.mark.parametrize("lines", [1, 3], ids=["while workers start", "while they work"])
+@pytest.mark.slow
 def test_ctrl_c_ends_everything_quietly(endless, lines):
     for _ in range(lines):
         endless.stdout.readline()
@@ -88,6 +90,7 @@ def test_ctrl_c_ends_everything_quietly(endless, lines):
 
 
 @posix_only
+@pytest.mark.slow
 def test_workers_end_with_a_killed_parent(endless):
     assert sorted(endless.stdout.readline() for _ in range(3))[1:] == ["working\n"] * 2
     endless.kill()

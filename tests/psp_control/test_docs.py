@@ -40,6 +40,7 @@ def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
     assert digest in Path("run/validation/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_readmes_example_lands(psp):
     (example,), names = blocks("README.md", "python"), {}
     assert len(example.splitlines()) < 10
@@ -47,6 +48,7 @@ def test_the_readmes_example_lands(psp):
     assert psp_control.simulate(names["run"]).success
 
 
+@pytest.mark.slow
 def test_the_api_pages_examples(psp):
     names = {}
     for example in blocks("docs/python-api.md", "python"):

@@ -43,6 +43,7 @@ def in_an_empty_folder(tmp_path_factory):
         yield
 
 
+@pytest.mark.slow
 def test_a_double_pendulum_from_sympy_is_balanced():
     run = run_section("A problem from SymPy")["balanced"]
     assert run.summary["success"] and run.summary["confirmed"]
@@ -59,6 +60,7 @@ def handed_over():
     return run_section("python-control")
 
 
+@pytest.mark.slow
 def test_a_plant_from_python_control_gets_a_law_as_good_as_its_lqr(handed_over):
     import control
 
@@ -92,6 +94,7 @@ def kill(progress):
 """
 
 
+@pytest.mark.slow
 def test_a_search_in_gymnasium_is_the_same_on_two_workers_and_after_a_kill():
     names = run_section("Your own simulator")
     found, errors = names["found"], names["errors"]

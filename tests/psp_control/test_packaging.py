@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 FOLDERS = ("psp", "simulation", "experiments")
 
@@ -21,6 +23,7 @@ def test_every_package_is_listed_under_the_one_name():
     assert set(setup["options"]["packages"].split()) == {"psp_control", *found}
 
 
+@pytest.mark.slow
 def test_it_lives_beside_a_users_modules_of_the_same_names(tmp_path):
     for name in ("psp.py", "simulation.py"):
         (tmp_path / name).write_text("raise SystemExit('their file was run')")

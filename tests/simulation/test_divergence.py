@@ -114,6 +114,7 @@ def test_probes_that_end_at_once_do_not_vouch_for_the_step(family, seed):
 @pytest.mark.parametrize(
     "kind", [("polynomial", "nearest", 0.05), ("pole", "event", 0.05), ("stiff", "fixed", 0)]
 )
+@pytest.mark.slow
 def test_scipy_agrees_with_every_success(kind):
     found = Counter(verdict(kind, seed) for seed in range(20))
     assert not [text for text in found if text.startswith("FALSE")]

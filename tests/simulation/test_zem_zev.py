@@ -29,6 +29,7 @@ def test_it_commands_the_cubic_that_meets_the_gate():
     assert evaluate(law.formulas[0], problem.start()) == approx(4 * (2 * a + 3))
 
 
+@pytest.mark.slow
 def test_on_mars_it_needs_a_waypoint():
     problem = load_problem("mars-descent")
     assert not fly(problem, direct_law(problem, find_point_mass(problem))).success

@@ -174,6 +174,7 @@ def test_edge_cases(language, compiled, tmp_path):
 
 @settings(max_examples=30)
 @given(law=random_laws(15))
+@pytest.mark.slow
 def test_c_python_and_the_kernel_agree_on_random_laws(law, compiled):
     flown = by_kernel(law, POINTS)
     assert_agree_to_rounding(law, by_c(compiled, law, POINTS), flown)
@@ -188,6 +189,7 @@ def test_octave_agrees_on_random_laws(law, tmp_path):
 
 @settings(max_examples=10)
 @given(st.lists(formulas(INPUTS, ("+", "-", "*", "/", "sqrt")), min_size=10, max_size=10))
+@pytest.mark.slow
 def test_the_kernel_rounds_as_compiled_float_code_does(compiled, trees):
     law = law_of(trees, [FREE] * len(trees))
     points = np.vstack([POINTS, [(1e25, 3e20), (1e-25, 3e-20)]])  # overflow and underflow

@@ -103,6 +103,7 @@ def module(source):
     return namespace
 
 
+@pytest.mark.slow
 def test_c_and_python_agree_with_the_kernel_on_random_laws(flown, tmp_path):
     for number, (law, inputs, expected) in enumerate(flown):
         stem = f"law{number}"

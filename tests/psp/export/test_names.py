@@ -112,6 +112,7 @@ def test_a_name_and_a_function_may_be_one_word_in_octave(tmp_path):
 @settings(max_examples=10)
 @given(st.lists(st.lists(st.sampled_from(BREAKERS)).map("".join), min_size=10))
 @example(["*/ #error out /*", "*\\\n/ #error", "*??/\n/", "coding: rot13\nraise SystemExit"])
+@pytest.mark.slow
 def test_no_text_breaks_out_of_a_comment(compiled, notes):
     assert compiled(c_source(SIMPLE, notes))("u", 2) == 4
     for write in (numpy_module, sympy_module):

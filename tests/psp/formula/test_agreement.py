@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 import sympy
 from hypothesis import assume, given, settings
 
@@ -38,6 +39,7 @@ def steady(tree):
 
 @settings(max_examples=400)
 @given(formulas("xy"))
+@pytest.mark.slow
 def test_the_kernel_the_printed_formula_and_sympy_agree(tree):
     points = np.flatnonzero(steady(tree))
     assume(len(points))

@@ -71,6 +71,7 @@ def enclosures(formula, box):
 
 
 @pytest.mark.parametrize("operations", [(*OPERATIONS, *"+-*/"), (*"+-*" * 2, "^", "/", "neg")])
+@pytest.mark.slow
 def test_enclosures_hold_numpy_the_kernel_and_the_exact_value(operations):
     enclosed = 0
     for formula, box, points in cases(1, 1200, operations):

@@ -93,6 +93,7 @@ def test_every_double_survives_printing(value):
 
 @settings(max_examples=1000)
 @given(st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=20))
+@pytest.mark.slow
 def test_any_text_is_read_faithfully_or_refused(text):
     try:
         formula = parse(text)

@@ -36,6 +36,7 @@ def test_known_simplifications(text, simpler):
 
 @settings(max_examples=600)
 @given(formulas(["x", "y"], SMOOTH))
+@pytest.mark.slow
 def test_values_are_kept_and_size_never_grows(formula):
     simpler = simplify(formula)
     assert size(simpler) <= size(formula)

@@ -56,6 +56,7 @@ def test_an_operation_agrees_with_numpy(op):
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs an x86 CPU")
+@pytest.mark.slow
 def test_a_cpu_without_fma_keeps_the_bounds_and_calls_no_library_for_it():
     script = f"""
 import re, pytest, tests.lanes

@@ -72,6 +72,7 @@ def test_the_proof_covers_the_values_of_the_operators():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_baseline_with_memory_matches_a_design_on_helper_states(name, operators, by_hand):
     problem = load_problem(EXAMPLES / f"{name}.toml")
     law = classical_baseline(problem)
@@ -80,6 +81,7 @@ def test_the_baseline_with_memory_matches_a_design_on_helper_states(name, operat
     assert ours.success.all() and ours.cost.mean() < 1.01 * theirs.cost.mean()
 
 
+@pytest.mark.slow
 def test_evolve_suggests_memory_for_a_steady_offset(psp):
     outcome = psp("evolve", EXAMPLES / "lag.toml", "--memory", 0, "--flights", 2000, "--jobs", 1)
     assert "try --memory 2" in " ".join(outcome.out.split())

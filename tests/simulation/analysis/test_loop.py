@@ -192,6 +192,7 @@ def test_a_stable_rest_point_elsewhere_does_not_count():
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=150)
 @given(formulas(["e", "w", "z"]))
+@pytest.mark.slow
 def test_any_law_gets_an_answer(formula):
     problem, _ = with_law("motor-reduced")
     law = make_law(problem, [formula])

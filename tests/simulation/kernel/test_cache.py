@@ -143,6 +143,7 @@ def test_it_works_without_a_temporary_folder(start, tmp_path, monkeypatch):
     assert not start()
 
 
+@pytest.mark.slow
 def test_two_processes_fill_the_cache_at_once(folder):
     arguments = ["simulate", "lunar-vertical", "--law", "0.3", "--json"]
     command = [sys.executable, "-m", "psp_control.experiments.cli.main", *arguments]

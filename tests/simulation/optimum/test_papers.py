@@ -86,6 +86,7 @@ def test_two_phase_descent(method, kilometres, speed, braking, vertical, mass):
     assert best.phase_states[0]["v"] == approx(speed, abs=0.01)
 
 
+@pytest.mark.slow
 def test_vertical_landing():
     switching = solve("lunar-vertical", "pontryagin")
     assert switching.summary()["ignition"] == approx(11.8892284, abs=1e-6)

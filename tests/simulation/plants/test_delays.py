@@ -88,6 +88,7 @@ def test_poles_and_margins_of_an_integrator_behind_a_delay(actuator, sensor):
 
 
 @pytest.mark.parametrize("period", [0, 0.25])
+@pytest.mark.slow
 def test_a_late_sensor_in_the_loop(period):
     text = LOOP.replace("delay(u, actuator)", "u").replace("time = 20", "time = 3")
     flight, again = both_flights(plant(text, sensor=0.7, period=period), "-seen")

@@ -163,6 +163,7 @@ def test_a_shot_needs_no_control(psp, tmp_path):
     assert psp("evolve", path, "--set", "speed=3", "--out", tmp_path / "none").status == 2
 
 
+@pytest.mark.slow
 def test_a_search_stops_when_every_flight_blows_up(psp, tmp_path):
     (path := tmp_path / "p.toml").write_text("format = 1\n" + BLOW_UP)
     done = psp("evolve", path, "--jobs", 1, "--out", tmp_path / "run")

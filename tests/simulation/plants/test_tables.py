@@ -152,6 +152,7 @@ def test_check_says_how_it_read_a_file(psp, tmp_path):
         "large",
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_csv_file_is_refused(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         load_problem(with_file(tmp_path, content))
