@@ -36,9 +36,15 @@ def example(name, **overrides):
     return load_problem(EXAMPLES / f"{name}.toml", overrides)
 
 
+def case_file(name):
+    """Among the tests' own problems, or else the examples."""
+    own = Path(__file__).parent / "cases" / f"{name}.toml"
+    return own if own.exists() else EXAMPLES / own.name
+
+
 @cache
 def case(name, **overrides):
-    return load_problem(Path(__file__).parent / "cases" / f"{name}.toml", overrides)
+    return load_problem(case_file(name), overrides)
 
 
 def closed(problem, law):

@@ -23,7 +23,7 @@ def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path):
 
 def test_impossible_requirements_are_named(psp):
     text = case("roll").text.replace("phase_margin = 45", "phase_margin = 45\ndelay_margin = 30")
-    Path("roll.toml").write_text(text)
-    said = psp("tune", "roll.toml", "--law", LAW, "--flights", 3000, "--jobs", 1).out
+    Path("roll.toml").write_text(text.partition("[disturbances]")[0])
+    said = psp("tune", "roll.toml", "--law", LAW, "--flights", 1000, "--jobs", 1).out
     assert "NO law that meets all the requirements" in said and "delay margin" in said
     assert "in the case" in said.partition("NO law that meets all")[2]

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from psp_control.simulation.problem.loading import BUILTIN_FOLDER
+from tests.regulators import case_file
 
 
 def test_the_starter_is_valid_and_a_simple_law_solves_it(psp):
@@ -69,7 +70,7 @@ def test_a_folder_does_not_hide_the_built_in_problem_of_its_name(psp):
     ],
 )
 def test_check_says_what_a_task_asks_and_assumes(psp, name, facts):
-    shown = psp("check", Path(__file__).parents[1] / "cases" / f"{name}.toml").out
+    shown = psp("check", case_file(name)).out
     assert [fact for fact in facts if fact not in shown] == []
     assert "no rate reads it" not in shown
 

@@ -13,12 +13,13 @@ from psp_control.simulation.problem.loading import (
     problem_in_case,
     with_overrides,
 )
+from tests.regulators import case_file
 
 CASES = Path(__file__).parents[2] / "cases"
 
 
 def changed(name, old, new, overrides=None):
-    text = (CASES / f"{name}.toml").read_text()
+    text = case_file(name).read_text()
     assert old in text
     return problem_from_text(text.replace(old, new, 1), name, overrides)
 
