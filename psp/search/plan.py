@@ -60,7 +60,7 @@ class Pace(NamedTuple):
     work_before_reference: float = 1.0  # a short search does not wait for the optimum
     work_before_lessons: tuple[float, ...] = (10.0, 25.0)
     work_before_growth: float = 25.0  # of the limit on size, if laws then still fail
-    growth: float = 1.15
+    growth: float = 1.12
     surviving_share: float = 1 / 3  # of the populations that reach the end of a level
     stride_halvings: tuple[int, ...] = (0, 0, 0, 1, 1, 2, 2, 3, 4, 8)  # by level, under noise
     nominal_halvings: tuple[int, ...] = (0, 1, 2, 3, 4, 8)  # without noise the step's error shows
