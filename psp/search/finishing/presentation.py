@@ -172,7 +172,8 @@ def _rounded(
         together = np.where(np.any([single != row for single in singles], axis=0), shorter, row)
         return next(iter(harmless([together, *singles[:1]])), row) if singles else row
 
-    rounded = [to_digits(digits) for digits in _DIGITS]
+    # No law that bears disturbances needs the longest.
+    rounded = [to_digits(digits) for digits in _DIGITS[: -1 if context.objective.random else None]]
     # Where even the last digits matter, the merit is a matter of luck, and no law to keep whole.
     rows = harmless(rounded) or [prepared.inside_bounds(rounded[-1])]
     shortest = rows[0]
