@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from psp_control.psp.search.loop.front import cost_of, front_of, with_entries
+from psp_control.psp.search.loop.front import cost_of, front_of, offered, with_entries
 from psp_control.psp.search.loop.island import Report, Task, run_island
 from psp_control.psp.search.loop.population import MATURE_LEVEL, with_strictness
 from psp_control.psp.search.loop.state import Map, Population, State
@@ -109,9 +109,11 @@ def _adapted(population: Population, objective: Objective, state: State) -> Popu
     ranking = objective.ranking
     if population.level < MATURE_LEVEL or population.failing is None:
         return population
-    if not (ranking.cost_scale and state.front and state.front[-1].failing < 1):
+    # Unsound laws count while there is no other, since misses may be all that keeps them so.
+    laws = offered(state)
+    if not (ranking.cost_scale and laws and laws[-1].failing < 1):
         return population
-    least = abs(cost_of(state.front[-1], ranking)) / ranking.cost_scale
+    least = abs(cost_of(laws[-1], ranking)) / ranking.cost_scale
     if not least > 0:
         return population
     wanted = population.strictness * (_STRICTER if population.failing else _LAXER)
