@@ -10,6 +10,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.finiteness import Box
+from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, walk
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
@@ -47,6 +48,7 @@ from psp_control.simulation.training.scenarios import (
 from psp_control.simulation.training.sharpness import is_sharp_at_rest
 from psp_control.simulation.training.soundness import Standard, margins_kept_by
 from psp_control.simulation.training.traces import probe_samples
+from psp_control.simulation.training.windup import with_clipped_integrals
 
 # Shares of the cost that are not worth a longer law. Most of a guidance task's cost, such as the
 # time to land, no law can save. All of a regulator's is the law's doing.
@@ -161,6 +163,9 @@ class FlightObjective:
         if not designs:
             return
         starts = [candidate_of(problem, design).simplified() for design in designs]
+        if memory and not self.course and problem.phases[-1].constraints:  # such as on overshoot
+            summing = [s for s in starts if any(o.op == "integral" for o in operators_in(s.lines))]
+            starts += [with_clipped_integrals(s, self.first_samples()[0]) for s in summing]
         self.starts = list(dict.fromkeys(starts))
         self.textbook_is_local = not (
             self.course or mostly_arrives(problem, designs[0], self.random)

@@ -8,6 +8,7 @@ from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import Cases, Depth
 from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.windup import with_clipped_integrals
 from tests.regulators import example, plant
 
 FOLLOWER = """parameters.wanted = 0
@@ -61,3 +62,9 @@ def test_a_peak_of_the_gain_at_rest_buys_no_margin(gain, sharp):
     objective = FlightObjective(problem, list(problem.inputs), True)
     law = Candidate.of([parse(f"{gain}*(x + 17*a + 1.5*dx + 3.9*da)")])
     assert (objective.inspect(law, Depth.MATURE, 1).handicap > 0.25) == sharp
+
+
+def test_a_clipped_integral_sums_a_tenth_of_the_first_error_at_most():
+    design = Candidate.of([parse("2*e + 0.5*integral(e)")])
+    clipped = with_clipped_integrals(design, {"e": np.array([-4.0, 1.0])})
+    assert clipped.texts() == ("2*e + 0.5*integral(clip(e, -0.4, 0.4))",)

@@ -101,6 +101,10 @@ class _Island:
         if starts:
             self.textbook = certify(context, starts[0])
             entries += [self.textbook] * (self.textbook.size <= context.constraints.max_size)
+        if starts and self.textbook and self.textbook.fault:  # a dearer design may be sound
+            others = [certify(context, start) for start in starts[1:]]
+            sound = [e for e in others if not e.fault and e.size <= context.constraints.max_size]
+            entries, starts = entries + sound, [entry.candidate() for entry in sound] or starts
         self.state = with_entries(self.state, entries)
         guesses += [entry.candidate() for entry in self.state.inherited]
         if not (starts or guesses):
