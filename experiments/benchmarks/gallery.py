@@ -70,6 +70,7 @@ def _section(
             "",
         ]
         lines += [*(f"    {line}" for line in str(law).splitlines()), ""]
+    lines += [] if trial["sound"] else ["The evolved law is **not sound**.", ""]
     return "\n".join([*lines, f"![A flight of {name}]({picture})", ""])
 
 
