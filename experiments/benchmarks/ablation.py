@@ -1,23 +1,28 @@
-"""What each ingredient of the tuned method adds: the same search with one left out."""
+"""What each ingredient of the tuned method adds: the same search with one left out.
 
-from collections import deque
+Searches end after equal counted work, so a table does not depend on the machine or its load.
+"""
+
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import binom
+from scipy.stats import binom, norm
 
 from psp_control.experiments.evolution.setup import SearchSetup, set_up_search
 from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.objective import Cases
+from psp_control.psp.search.plan import Budget
 from psp_control.psp.search.tuning.swarming import swarm_tuner
 from psp_control.psp.search.variation import features
 from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.problem.model import Problem
 
-_FLIGHTS = 4096  # fresh ones, for each law
+_FRESH = Cases(seed=-1, many=2048)  # Monte Carlo's flights, which no search sees
 
 _Change = Callable[[SearchSetup], SearchSetup]
 
@@ -64,6 +69,9 @@ INGREDIENTS: dict[str, _Change] = {
     "starts": _without_starts,
     "sketches": _without_sketches,
     "lessons": _paced(work_before_lessons=()),
+    "sharing": _without_mutations("share", "reuse", "dissolve"),
+    "gating": _without_mutations("gate"),
+    "hard-cases": _paced(work_for_hard_cases=math.inf),
 }
 
 
@@ -80,41 +88,55 @@ def ablation(
     """A row for the whole method and for each ingredient. Each search has one core."""
     for name in set(only) - set(INGREDIENTS):
         raise InputError(f"--without: '{name}' is no ingredient. {suggest(name, INGREDIENTS)}")
+    if not 0 < seconds < math.inf:
+        raise InputError(f"--seconds: expected a time above 0, and got {seconds:g}.")
     variants = ["nothing", *(only or INGREDIENTS)]
     trials = [_Trial(problem, name, seed, seconds) for name in variants for seed in range(seeds)]
     with workers(jobs) as spread:
         results = np.reshape(list(spread(_run, trials)), (len(variants), seeds, 4))
-    return [
-        {
-            "without": name,
-            "median_score": np.median(scores),
-            **dict(zip(("median_from", "median_to"), _interval(scores), strict=True)),
-            "worst_score": scores.max(),
-            "median_success_rate": np.median(rates),
-            "worst_success_rate": rates.min(),
-            "median_cost": np.median(costs),
-            "median_size": np.median(sizes),
-            "scores": scores.tolist(),
-        }
-        for name, (scores, rates, costs, sizes) in zip(
-            variants, results.transpose(0, 2, 1), strict=True
-        )
-    ]
+    whole = results[0, :, 0]
+    return [_row(name, own, whole) for name, own in zip(variants, results, strict=True)]
 
 
-def _interval(scores: np.ndarray) -> tuple[float, float]:
-    """For their median, from the order of the seeds. It holds at least 95 % from 6 seeds on."""
+def _row(name: str, results: np.ndarray, whole: np.ndarray) -> dict[str, Any]:
+    scores, rates, costs, sizes = results.T
+    return {
+        "without": name,
+        "median_score": np.median(scores),
+        **dict(zip(("median_from", "median_to"), _median_interval(scores), strict=True)),
+        **dict(zip(("loss", "loss_from", "loss_to"), shift_between(scores, whole), strict=True)),
+        "worst_score": scores.max(),
+        "median_success_rate": np.median(rates),
+        "worst_success_rate": rates.min(),
+        "median_cost": np.median(costs),
+        "median_size": np.median(sizes),
+        "scores": scores.tolist(),
+    }
+
+
+def _median_interval(scores: np.ndarray) -> tuple[float, float]:
+    """From the order of the seeds. It holds at least 95 % from 6 seeds on."""
     place = max(int(binom.ppf(0.025, len(scores), 0.5)) - 1, 0)
     return float(np.sort(scores)[place]), float(np.sort(scores)[-1 - place])
 
 
+def shift_between(scores: np.ndarray, others: np.ndarray) -> tuple[float, float, float]:
+    """Hodges and Lehmann's estimate of how much higher the scores are, and its 95 % interval."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.sort(np.nan_to_num(np.subtract.outer(scores, others).ravel()))
+    deviation = math.sqrt(len(gaps) * (len(scores) + len(others) + 1) / 12)  # of Mann-Whitney's U
+    place = max(math.floor(len(gaps) / 2 - norm.ppf(0.975) * deviation - 0.5), 0)
+    return float(np.median(gaps)), float(gaps[place]), float(gaps[-1 - place])
+
+
 def _run(trial: _Trial) -> tuple[float, float, float, int]:
-    settings = read_settings({"seed": trial.seed, "time_limit": trial.seconds}, "ablation")
-    setup = set_up_search(trial.problem, settings)
-    if trial.without in INGREDIENTS:
-        setup = INGREDIENTS[trial.without](setup)
-    (state,) = deque(setup.rounds(State(), map), maxlen=1)
+    setup = set_up_search(trial.problem, read_settings({"seed": trial.seed}, "ablation"))
+    setup = INGREDIENTS.get(trial.without, lambda same: same)(setup._replace(budget=Budget()))
+    state = next(s for s in setup.rounds(State(), map) if s.work >= trial.seconds)
     if (best := setup.chosen(state)) is None:
         return np.inf, 0.0, np.inf, 0
-    flown = fly_many(trial.problem, setup.law(best), 0, 0, _FLIGHTS)
-    return best.score, float(flown.success.mean()), float(flown.cost.mean()), best.size
+    law, fresh = best.candidate(), _FRESH if setup.objective.random else _FRESH._replace(many=1)
+    found = setup.objective.prepare(law.program).score(law.row()[None], fresh)
+    score = setup.objective.ranking.score(found.score[0], found.failed[0])
+    flown = fly_many(trial.problem, setup.law(best), 0, 0, fresh.many)
+    return score, float(flown.success.mean()), float(flown.cost.mean()), best.size

@@ -19,7 +19,7 @@ from psp_control.experiments.cli.common import (
 def ablation(
     problem: ProblemArgument = "lunar-descent",
     settings: SetOption = None,
-    seconds: Annotated[float, typer.Option(help="Wall time of each search, on one core.")] = 15,
+    seconds: Annotated[float, typer.Option(help="Work of each search, in seconds of a core.")] = 15,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="Searches for each row.")] = 5,
     without: Annotated[
         list[str] | None, typer.Option(help="An ingredient to try without.", show_default="each")

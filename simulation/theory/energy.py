@@ -10,7 +10,7 @@ import numpy as np
 
 from psp_control.psp.formula.nodes import Const, Formula, call
 from psp_control.psp.formula.simplify import simplify
-from psp_control.simulation.theory.cloud import Cloud
+from psp_control.simulation.theory.cloud import Cloud, start_of
 from psp_control.simulation.theory.drive import Drive
 from psp_control.simulation.theory.fitting import (
     Fit,
@@ -25,8 +25,11 @@ _DEGREE = 4  # a product of two speeds and of two sines, as in a double pendulum
 _PARTS_TRIED, _MOST_PARTS = 24, 9
 _NEARLY = 0.3  # of the square's rate, that may be left
 _MUCH_BETTER = 0.25  # a longer energy has to leave at most this share of a shorter one's rate
+_HARDLY_LONGER = 1.4  # times its parts; such an energy then takes the shorter one's place
+_TIGHT = 1e-4  # a leak that is only the error of finite differences
 _DRIVEN = 0.1  # how much the controls move a speed, at least, beside the one that they move most
 _LEVER_ERROR = 0.3
+_LEAST_GAP = 0.05  # from the start to the rest, as a share of an energy's spread
 
 
 class Energy(NamedTuple):
@@ -35,8 +38,8 @@ class Energy(NamedTuple):
     leak: float  # its rate with the controls off, as a share of its square's
 
 
-def energies_of(cloud: Cloud, drive: Drive, controls: np.ndarray) -> list[Energy]:
-    """With the `controls` held. The shortest come first."""
+def energies_of(cloud: Cloud, drive: Drive, controls: np.ndarray, rest: np.ndarray) -> list[Energy]:
+    """With the `controls` held, those that tell the start from `rest`. The shortest come first."""
     library = products_of(cloud, _DEGREE)
     rates = cloud.change(library, drive.drift + np.tensordot(controls, drive.effects, 1))
     found: dict[frozenset[Formula], Energy] = {}
@@ -50,16 +53,28 @@ def energies_of(cloud: Cloud, drive: Drive, controls: np.ndarray) -> list[Energy
     for square in [s for s in driven if driven[s] > _DRIVEN * max(driven.values())]:
         own = natural[square]
         others = [j for j, part in enumerate(library) if part not in (square, Const(1.0))]
-        fits = sparse_fits([library[j] for j in others], rates[others], -own, _PARTS_TRIED)
+        parts = [library[j] for j in others]
+        fits = sparse_fits(parts, rates[others], -own, _PARTS_TRIED, together=True)
         bar = _NEARLY
         for fit in fits[1:_MOST_PARTS]:
-            if (leak := fit.error / rms(own)) < bar:
-                bar = _MUCH_BETTER * leak if leak > 1e-4 else 0.0
-                formula = Fit([square, *fit.parts], [1.0, *fit.gains], 0.0).formula
+            formula = Fit([square, *fit.parts], [1.0, *fit.gains], 0.0).formula
+            if (leak := fit.error / rms(own)) < bar and _has_to_change(cloud, formula, rest):
+                bar = _MUCH_BETTER * leak if leak > _TIGHT else 0.0
                 energy = Energy(formula, _levers(cloud, drive, formula, library), leak)
                 if any(lever.parts for lever in energy.levers):
                     found.setdefault(frozenset([square, *fit.parts]), energy)
-    return [found[parts] for parts in sorted(found, key=len)]
+
+    def is_outdone(parts: frozenset[Formula]) -> bool:
+        near = [e for own, e in found.items() if len(own) <= _HARDLY_LONGER * len(parts)]
+        return min(e.leak for e in near) + _TIGHT < _MUCH_BETTER * found[parts].leak
+
+    return [found[parts] for parts in sorted(found, key=len) if not is_outdone(parts)]
+
+
+def _has_to_change(cloud: Cloud, energy: Formula, rest: np.ndarray) -> bool:
+    """At high speeds a kinetic energy alone is nearly conserved, but it is no guide to the top."""
+    gap = cloud.of(energy, rest) - cloud.of(energy, start_of(cloud.problem))
+    return bool(abs(gap) > _LEAST_GAP * cloud.of(energy).std())
 
 
 def _levers(cloud: Cloud, drive: Drive, energy: Formula, library: list[Formula]) -> list[Fit]:

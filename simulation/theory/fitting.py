@@ -70,11 +70,16 @@ def products_of(cloud: Cloud, degree: int) -> list[Formula]:
 
 
 def sparse_fits(
-    library: Sequence[Formula], table: np.ndarray, target: np.ndarray, most: int
+    library: Sequence[Formula],
+    table: np.ndarray,
+    target: np.ndarray,
+    most: int,
+    together: bool = False,
 ) -> list[Fit]:
     """The best sum of no part, of one, of two, and so on. `table` has each part's values.
 
-    Parts are added greedily and then taken out greedily, which mends the early choices.
+    Parts are added greedily and then taken out greedily, which mends the early choices. That misses
+    parts which help only `together`, and those are sought in the fit of the whole library.
     """
     rows, nodes = _unit_rows(table), np.array([size(part) for part in library])
     left, fresh, chosen = target.copy(), rows.copy(), list[int]()
@@ -95,13 +100,23 @@ def sparse_fits(
             fresh - np.outer(fresh @ direction, direction),
         )
         sets.append(chosen := [*chosen, best])
+    sets += _thinned(rows, target, chosen)
+    if together:
+        weights = np.linalg.lstsq(rows.T, target, _DEPENDENT)[0]
+        sets += _thinned(rows, target, np.argsort(-abs(weights))[:most].tolist())
+    fits = sorted((_fit(library, table, target, own) for own in sets), key=lambda fit: -fit.error)
+    by_length = {len(fit.parts): fit for fit in fits}
+    return [by_length[length] for length in sorted(by_length)]
+
+
+def _thinned(rows: np.ndarray, target: np.ndarray, chosen: list[int]) -> list[list[int]]:
+    """What is left of the chosen rows after each removal of the one that is missed least."""
+    sets = []
     while len(chosen) > 1:
         inverse = np.linalg.pinv(rows[chosen] @ rows[chosen].T)
         idlest = np.argmin((inverse @ rows[chosen] @ target) ** 2 / inverse.diagonal())
         sets.append(chosen := [j for place, j in enumerate(chosen) if place != idlest])
-    fits = sorted((_fit(library, table, target, own) for own in sets), key=lambda fit: -fit.error)
-    by_length = {len(fit.parts): fit for fit in fits}
-    return [by_length[length] for length in sorted(by_length)]
+    return sets
 
 
 def shortest_fit(

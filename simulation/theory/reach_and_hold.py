@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Const, Formula, Name, call, names, substitute
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.search.sketch import Sketch, Slot
 from psp_control.simulation.theory.cloud import Cloud, start_of
@@ -35,12 +35,16 @@ class Swing:
         self.cloud, self.rest, self.controls, self.halves = cloud, rest, controls, halves
         self.errors: dict[str, Formula] = {}  # by input: what a linear law can feed back
         self.peaks: list[Formula] = []  # each is 1 at rest, and less elsewhere
-        periodic = {}
+        self.turning: dict[str, Formula] = {}  # angles, sines and cosines, as they are at the start
+        periodic, start = {}, start_of(cloud.problem)
         for signal in cloud.signals:
             name, values = Name(signal.name), cloud.of(Name(signal.name))
             at_rest = self.at_rest(name)
             error = simplify(call("-", name, at_rest))
             edge = min(values.max() - at_rest, at_rest - values.min())
+            given = cloud.inputs[signal.name]
+            if is_angle(cloud, signal) or (isinstance(given, Call) and given.op in ("sin", "cos")):
+                self.turning[signal.name] = Const(float(cloud.of(name, start)))
             if is_angle(cloud, signal):
                 self.peaks.append(call("cos", error))
                 error = call("sin", error) if signal.angle else error
@@ -52,11 +56,9 @@ class Swing:
         # An angle may come to its rest after any number of turns.
         self.holding = [simplify(substitute(formula, periodic)) for formula in holding]
         self._linear = holding
-        start = cloud.rates(
-            dict(zip(cloud.problem.control_names, controls, strict=True)), start_of(cloud.problem)
-        )
+        rates = cloud.rates(dict(zip(cloud.problem.control_names, controls, strict=True)), start)
         self.starts_at_rest = bool(
-            np.all(abs(start) * cloud.problem.max_time < _NUDGE * cloud.states.std(axis=1))
+            np.all(abs(rates) * cloud.problem.max_time < _NUDGE * cloud.states.std(axis=1))
         )
 
     def at_rest(self, formula: Formula) -> float:
@@ -67,7 +69,7 @@ class Swing:
         return simplify(call("-", energy.formula, self.at_rest(energy.formula)))
 
     def sketches(self, energies: Sequence[Energy], taken: Collection[str]) -> Iterator[Sketch]:
-        for energy in energies:
+        for energy in [own for energy in energies for own in self._with_plain_levers(energy)]:
             for watching, soft in product((False, True) if self.peaks else (True,), (True, False)):
                 draft = Draft(taken)
                 excess = draft.term("energy", self.excess(energy))
@@ -79,6 +81,18 @@ class Swing:
                 yield draft.sketch(
                     call("where", gate, *pair) for pair in zip(holding, reaching, strict=True)
                 )
+
+    def _with_plain_levers(self, energy: Energy) -> list[Energy]:
+        """The energy, and a copy whose levers keep the sign that they have at the start."""
+        plain = [
+            lever._replace(parts=[simplify(substitute(p, self.turning)) for p in lever.parts])
+            for lever in energy.levers
+        ]
+        strengths = [
+            [rms(self.cloud.of(lever.formula)) for lever in own] for own in (plain, energy.levers)
+        ]
+        usable = plain != energy.levers and np.all(strengths[0] >= np.divide(strengths[1], 2))
+        return [energy, energy._replace(levers=plain)] if usable else [energy]
 
     def _reaching(
         self, draft: Draft, energy: Energy, excess: Formula, control: int, soft: bool
@@ -98,10 +112,11 @@ class Swing:
         return total([*addends, push, Const(float(self.controls[control]))])
 
     def _pump(self, draft: Draft, energy: Energy, excess: Formula, control: int) -> Formula:
-        """In half ranges. The energy's own speeds may shift the timing of its lever."""
+        """In half ranges. The energy's own speeds, and the angles, may shift the timing of its lever."""
         cloud, lever = self.cloud, energy.levers[control].formula
         usual, strength = rms(cloud.of(self.excess(energy))), rms(cloud.of(lever))
-        speeds = [self.errors[name] for name in names(energy.formula) if name in self.errors]
+        timing = dict.fromkeys([*names(energy.formula), *self.turning])
+        speeds = [self.errors[name] for name in timing if name in self.errors]
         speeds = [speed for speed in speeds if names(speed) != names(lever)]
         shifts = [draft.slot(strength / rms(cloud.of(s)), 0.1, 2, True, True) for s in speeds]
         timed = total([lever, *(call("*", *pair) for pair in zip(shifts, speeds, strict=True))])

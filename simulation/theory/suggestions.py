@@ -70,7 +70,7 @@ def for_a_far_rest(
         )
         if drive is None or drive.angles:
             return Suggestions()
-        energies = energies_of(cloud, drive, controls)[:_MOST_ENERGIES]
+        energies = energies_of(cloud, drive, controls, rest)[:_MOST_ENERGIES]
         swings = [Swing(cloud, rest, law, controls, simulator.half_ranges) for law in holding]
         terms = [swings[0].excess(energy) for energy in energies[:1]]
         terms += [

@@ -24,7 +24,7 @@ _FIRST_LEVEL_WORK, _LEVEL_WORK_RATIO = 0.45, 3.0
 _CERTIFYING_SHARE = 0.2  # of a task's work and cases
 _PENALTY_IN_REACH = 0.2  # of the merit; a law with more misses its targets by far
 _EXACT_ITERATIONS = 5
-_MANY_CASES, _LONG_TASK = 256, 0.15  # for which a search for hard cases pays
+_MANY_CASES = 256  # for which a search for hard cases pays
 _FAR_BEHIND, _SECOND_CHANCE = 0.25, 0.08  # a share of the best merit, and of a start's own chance
 
 
@@ -122,7 +122,8 @@ class _Island:
     def _renew_hard_cases(self) -> None:
         """By the population and the round alone, so that its copies stay comparable."""
         population, objective = self.population, self.task.objective
-        worth_it = objective.choosing_cases >= _MANY_CASES and self.task.work >= _LONG_TASK
+        long_enough = self.task.work >= self.plan.pace.work_for_hard_cases
+        worth_it = long_enough and objective.choosing_cases >= _MANY_CASES
         if not (worth_it and population.level and (fitting := self._fitting())):
             return
         best, stride = fitting[-1].candidate(), self._breeding().judging.stride
