@@ -86,7 +86,7 @@ def ablation(
     problem: Problem, seconds: float, seeds: int, jobs: int | None, only: Sequence[str] = ()
 ) -> list[dict[str, Any]]:
     """A row for the whole method and for each ingredient. Each search has one core."""
-    for name in set(only) - set(INGREDIENTS):
+    for name in {part for name in only for part in name.split("+")} - set(INGREDIENTS):
         raise InputError(f"--without: '{name}' is no ingredient. {suggest(name, INGREDIENTS)}")
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds: expected a time above 0, and got {seconds:g}.")
@@ -131,7 +131,9 @@ def shift_between(scores: np.ndarray, others: np.ndarray) -> tuple[float, float,
 
 def _run(trial: _Trial) -> tuple[float, float, float, int]:
     setup = set_up_search(trial.problem, read_settings({"seed": trial.seed}, "ablation"))
-    setup = INGREDIENTS.get(trial.without, lambda same: same)(setup._replace(budget=Budget()))
+    setup = setup._replace(budget=Budget())
+    for name in trial.without.split("+") if trial.without != "nothing" else ():
+        setup = INGREDIENTS[name](setup)
     state = next(s for s in setup.rounds(State(), map) if s.work >= trial.seconds)
     if (best := setup.chosen(state)) is None:
         return np.inf, 0.0, np.inf, 0

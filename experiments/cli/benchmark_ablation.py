@@ -22,7 +22,8 @@ def ablation(
     seconds: Annotated[float, typer.Option(help="Work of each search, in seconds of a core.")] = 15,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="Searches for each row.")] = 5,
     without: Annotated[
-        list[str] | None, typer.Option(help="An ingredient to try without.", show_default="each")
+        list[str] | None,
+        typer.Option(help="An ingredient to leave out, or several as a+b.", show_default="each"),
     ] = None,
     jobs: JobsOption = None,
     json: JsonOption = False,

@@ -1,7 +1,7 @@
 """What a search is given to start from and to keep to: a guess, a form, and limits on the law."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from psp_control.experiments.storage.settings import Settings
 from psp_control.psp.errors import InputError
@@ -10,17 +10,17 @@ from psp_control.psp.formula.memory import state_count
 from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.constraints import Constraints
-from psp_control.psp.search.sketch import Sketch
 from psp_control.psp.search.terms import LETTERS
 from psp_control.simulation.problem.laws import read_form, read_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.objective import candidate_of, taken_names
+from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.textbook import candidate_of, taken_names
 
 # Nodes for each control: a full linear law has one for its offset and four for each input.
 _NODES_FOR_AN_INPUT, _NODES_BEYOND_LINEAR, _FEWEST_INPUTS = 4, 15, 3
 _NODES_FOR_A_STATE = 6  # such as + 2*derivative(x, 0.1)
 _LONG_FOR_ONE, _LONG_FOR_EACH = 60, 35  # controls, where length is no concern
-_BEYOND_A_SKETCH = 1.35  # times the nodes that the first sketch cannot do without
+_BEYOND_THEORY = 1.35  # times the nodes of a tracker's baseline, or of the bare first sketch
 _PAPER_NODES = 150  # for each control; its tokens limit a law before this does
 _SLOWEST_FILTER = 0.25  # of the flight, at first
 
@@ -96,10 +96,21 @@ def constraints_for(
     return constraints
 
 
-def fitted_to(limits: Constraints, sketches: Sequence[Sketch], inputs: int) -> Constraints:
-    """The default limit on size where there are sketches, whose controls share their terms."""
-    least = _BEYOND_A_SKETCH * sketches[0].size_with()
-    return limits._replace(max_size=max(_for_one_control(inputs), math.ceil(least)))
+def fitted_to(theory: FlightObjective, limits: Constraints, may_shrink: bool) -> Constraints:
+    """The default limit on size, once the designs and the sketches are known.
+
+    Those show how much a law needs, and the controls of a sketch share their terms.
+    """
+    most, needed = limits.max_size, 0
+    if theory.sketches:
+        needed = theory.sketches[0].size_with()
+    elif theory.following and theory.starts:
+        needed = theory.starts[0].size
+    if needed and may_shrink:
+        most = max(_for_one_control(len(theory.inputs)), math.ceil(_BEYOND_THEORY * needed))
+    most = max([most, *(start.size for start in theory.starts[:1])])
+    unknown = theory.textbook_is_local or not (theory.regulates or theory.starts)
+    return limits._replace(max_size=most, may_grow=unknown)
 
 
 def _for_one_control(inputs: int) -> int:

@@ -33,12 +33,14 @@ from psp_control.simulation.problem.laws import LawText, law_lines
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import demonstration, reference_from
 from psp_control.simulation.training.lessons import answers_along
-from psp_control.simulation.training.objective import FlightObjective, candidate_of
+from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.textbook import candidate_of
 
 _DEFAULT_SECONDS = {"open": 15.0, "closed": 100.0}
 # Usual seconds, and the gain that is worth more of them. LQR leaves too little to wait for.
 _USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (30.0, 0.005), (13.0, math.inf)
-_USUAL_IN_A_SWING_UP = (60.0, 0.005)
+_USUAL_IN_A_SWING_UP = (45.0, 0.03)  # chaotic flights go on giving small gains for ever
+_TRACKING_SECONDS = 60.0  # at most, from a baseline that already does the task
 _PATIENCE_AFTER_LQR = 6.0  # work
 _TUNING_SECONDS, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought; the last is work
 
@@ -142,49 +144,39 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     constraints = constraints_for(problem, settings, len(inputs), given)
     nominal = settings.loop == "open" if settings.nominal is None else settings.nominal
     flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
-    if tuned:
-        flights.learn_from_the_textbook(constraints.memory)
-    if given:  # what the user wrote may be lopsided on purpose
-        flights.mirrors = []
-    limit_is_default = not (settings.max_size or problem.search.max_size)
-    allowed = [s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)]
-    flights.sketches = allowed
-    if (
-        flights.sketches
-        and limit_is_default
-        and not (given or settings.least_cost or constraints.memory)
-    ):
-        constraints = fitted_to(constraints, flights.sketches, len(inputs))
-    if limit_is_default and flights.starts:  # the textbook's law has to fit
-        constraints = constraints._replace(
-            max_size=max(constraints.max_size, flights.starts[0].size)
-        )
-    constraints = constraints._replace(
-        may_grow=tuned
-        and limit_is_default
-        and (flights.textbook_is_local or not (flights.regulates or flights.starts))
-    )
-    flights.sketches = [s for s in allowed if s.size_with() <= constraints.largest]
+    if tuned:  # what the user wrote may be lopsided on purpose
+        flights.learn_from_the_textbook(constraints.memory, symmetric=not given)
+    flights.sketches = [
+        s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)
+    ]
+    if tuned and not (settings.max_size or problem.search.max_size):
+        plain = not (given or settings.least_cost or constraints.memory)
+        constraints = fitted_to(flights, constraints, may_shrink=plain)
+    flights.sketches = [s for s in flights.sketches if s.size_with() <= constraints.largest]
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
-    usual = _USUAL_IN_GUIDANCE
-    if flights.textbook_is_local:
-        plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
-    elif (
-        flights.starts
-        and flights.demanding
-        and not (flights.following or problem.requirements.margins)
-    ):
-        plan = plan.paced(least_patience=_PATIENCE_AFTER_LQR)
-        usual = _USUAL_AFTER_LQR
-    budget = Budget(math.inf, _DEFAULT_SECONDS[settings.loop], True, *usual)
+    plan, budget = _suited_to(flights, plan, _DEFAULT_SECONDS[settings.loop])
     if problem.search.time_limit or settings.least_cost:
-        budget = Budget(math.inf, problem.search.time_limit or budget.seconds, True)
+        budget = Budget(
+            math.inf, problem.search.time_limit or _DEFAULT_SECONDS[settings.loop], True
+        )
     if form is None:
         return SearchSetup(flights, None, plan, _budget(settings, budget))
     within, plan = within_form(flights, form, plan)
     if not any(slot.evolves for slot in within.outputs):
         budget = budget._replace(seconds=min(budget.seconds, _TUNING_SECONDS))
     return SearchSetup(flights, within, plan, _budget(settings, budget))
+
+
+def _suited_to(flights: FlightObjective, plan: Plan, seconds: float) -> tuple[Plan, Budget]:
+    """The more the textbook has done already, the sooner a search ends."""
+    usual = _USUAL_IN_GUIDANCE
+    if flights.textbook_is_local:
+        plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
+    elif flights.starts and flights.following:
+        seconds = min(seconds, _TRACKING_SECONDS)
+    elif flights.starts and flights.demanding and not flights.problem.requirements.margins:
+        plan, usual = plan.paced(least_patience=_PATIENCE_AFTER_LQR), _USUAL_AFTER_LQR
+    return plan, Budget(math.inf, seconds, True, *usual)
 
 
 def within_form(task: Objective, form: Form, plan: Plan) -> tuple[FormObjective, Plan]:

@@ -69,7 +69,7 @@ class Swing:
         return simplify(call("-", energy.formula, self.at_rest(energy.formula)))
 
     def sketches(self, energies: Sequence[Energy], taken: Collection[str]) -> Iterator[Sketch]:
-        for energy in [own for energy in energies for own in self._with_plain_levers(energy)]:
+        for energy in [own for given in energies for own in self._with_plain_levers(given)]:
             for watching, soft in product((False, True) if self.peaks else (True,), (True, False)):
                 draft = Draft(taken)
                 excess = draft.term("energy", self.excess(energy))
@@ -112,7 +112,7 @@ class Swing:
         return total([*addends, push, Const(float(self.controls[control]))])
 
     def _pump(self, draft: Draft, energy: Energy, excess: Formula, control: int) -> Formula:
-        """In half ranges. The energy's own speeds, and the angles, may shift the timing of its lever."""
+        """In half ranges. The energy's speeds, and the angles, may shift its lever's timing."""
         cloud, lever = self.cloud, energy.levers[control].formula
         usual, strength = rms(cloud.of(self.excess(energy))), rms(cloud.of(lever))
         timing = dict.fromkeys([*names(energy.formula), *self.turning])

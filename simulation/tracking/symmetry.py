@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Formula, Name, names
-from psp_control.psp.law import Control
+from psp_control.psp.law import Control, Law
 from psp_control.simulation.analysis.regulation import Regulation, regulation_of
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.parity import Parities
@@ -36,6 +36,10 @@ class Mirror:
         return parities.allows(flipped) and (
             found is None or parities.sign(formula, flipped) == sign
         )
+
+    def is_shared_by(self, law: Law) -> bool:
+        pairs = zip(law.formulas, law.controls, strict=True)
+        return all(self.allows(formula, self.controls[control.name]) for formula, control in pairs)
 
 
 def mirrors_of(problem: Problem) -> list[Mirror]:

@@ -1,23 +1,29 @@
 """One structure of a law, flown with any rows of constants."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from psp_control.psp.formula.nodes import FUNCTIONS, Call, names, walk
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.tables import Table
-from psp_control.psp.search.objective import HARD_SEED, Cases, Measurement, Scores, least_squares
+from psp_control.psp.search.objective import (
+    HARD_SEED,
+    Cases,
+    Measurement,
+    Objective,
+    Scores,
+    least_squares,
+)
 from psp_control.simulation.flying.flight import scorer_for
+from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import deviations
 from psp_control.simulation.training.scenarios import Scenario
+from psp_control.simulation.training.soundness import Standard
 from psp_control.simulation.training.traces import Traces, recording_for
-
-if TYPE_CHECKING:
-    from psp_control.simulation.training.objective import FlightObjective
 
 _HARD_WEIGHT = 0.005  # of each hard flight, where the others have 1 together
 _MARGIN_WEIGHT = 30.0  # cost scales, for a loop at the edge of stability; so firm that it is met
@@ -34,8 +40,23 @@ _END_STEPS = 40  # starting and judging a flight costs as much as so many steps
 _SPARE_LANES = 16  # a batch costs as much as so many more flights
 
 
+class Training(Objective, Protocol):
+    """An objective whose cases are flights."""
+
+    problem: Problem
+    disturbed: bool
+    scenarios: Sequence[Scenario]
+    standard: Standard
+    penalty_factor: float
+    runaway_cost: float
+    model_work: float
+
+    @property
+    def scorer(self) -> Scorer: ...
+
+
 class Flyer:
-    def __init__(self, objective: "FlightObjective", program: Program) -> None:
+    def __init__(self, objective: Training, program: Program) -> None:
         self.objective, self.scorer = objective, objective.scorer
         self.programs = self.scorer.simulator.compile(program)
         self.shortfalls = objective.standard.margins.shortfalls(program)

@@ -2,15 +2,12 @@
 
 import copy
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from psp_control.psp.errors import InputError
 from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.finiteness import Box
-from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, walk
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
@@ -27,28 +24,23 @@ from psp_control.psp.search.objective import (
 from psp_control.psp.search.sketch import Sketch
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.regulation import regulation_of
-from psp_control.simulation.baseline.lqr import local_lqr_laws, lqr_family, lqr_law
 from psp_control.simulation.flying.calibration import coarse_strides
 from psp_control.simulation.flying.flight import lives_on_step_error, scorer_for
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights
-from psp_control.simulation.problem.laws import flyable_program, make_law
+from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.theory.suggestions import Suggestions, for_a_far_rest, for_guidance
 from psp_control.simulation.tracking.course import course_of
-from psp_control.simulation.tracking.symmetry import Mirror, mirrors_of
 from psp_control.simulation.training.flyer import Flyer, model_work
 from psp_control.simulation.training.following import Following
 from psp_control.simulation.training.scenarios import (
     Scenario,
     biased_flights,
-    mostly_arrives,
     scenarios_for,
 )
-from psp_control.simulation.training.sharpness import is_sharp_at_rest
 from psp_control.simulation.training.soundness import Standard, margins_kept_by
+from psp_control.simulation.training.textbook import for_regulation, for_tracking, without_designs
 from psp_control.simulation.training.traces import probe_samples
-from psp_control.simulation.training.windup import with_clipped_integrals
 
 # Shares of the cost that are not worth a longer law. Most of a guidance task's cost, such as the
 # time to land, no law can save. All of a regulator's is the law's doing.
@@ -59,7 +51,6 @@ _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's l
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 # A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
 _FAILURE_IN_IDLE_COSTS = 10.0
-_STUCK, _LOPSIDED, _SHARP = 0.2, 0.05, 0.3  # handicaps, as shares of the cost
 _ENVELOPE_WORK = 2e-3
 _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
@@ -80,7 +71,7 @@ class FlightObjective:
         self.course = course_of(problem) if list(inputs) != ["t"] else None  # None unless it tracks
         self.following: Following | None = None
         guides = not (self.regulates or self.course)
-        self._at_rest = at_rest = regulation.inputs if regulation else {}
+        at_rest = regulation.inputs if regulation else {}
         self.inputs: Sequence[Signal] = [_signal(problem, n, at_rest.get(n)) for n in inputs]
         scorer = scorer_for(problem)
         usual = (scorer.simulator.middles.tolist(), scorer.simulator.half_ranges.tolist())
@@ -103,13 +94,12 @@ class FlightObjective:
         self.starts: Sequence[Candidate] = []
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
-        self.mirrors: Sequence[Mirror] = []  # that a law should share with its plant
         self.runaway_cost = np.inf  # beyond it a flight's cost counts by its logarithm
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
         if demanding and self.random and guides and self.ranking.by_success:
             self.scenarios = biased_flights(problem)
-        self.standard = Standard(problem, self.regulates, {}, [], flight_work)
+        self.standard = Standard(problem, at_rest if regulation else None, flight_work)
         self._first_envelope: Box | None = None
 
     @property
@@ -122,73 +112,53 @@ class FlightObjective:
         other.halvings = halvings
         return other
 
-    def learn_from_the_textbook(self, memory: int) -> None:
-        """Take up what theory gives: designs for a regulator, and sketches where none will do."""
-        self._take_up_designs(memory)
-        simulator, taken, found = self.scorer.simulator, taken_names(self.problem), Suggestions()
-        if self.textbook_is_local and (rest := regulation_of(self.problem)):
-            holding = [
-                candidate_of(self.problem, law).lines for law in local_lqr_laws(self.problem)
-            ]
-            if holding:
-                found = for_a_far_rest(
-                    simulator, self.inputs, taken, rest.state, rest.controls, holding
-                )
-        elif not (self.regulates or self.starts):
-            found = for_guidance(simulator, self.inputs, taken)
-            for sketch in found.sketches[:1]:
+    def learn_from_the_textbook(self, memory: int, symmetric: bool = True) -> None:
+        """Take up what theory gives. Laws are held to the plant's mirrors if `symmetric`."""
+        problem, inputs = self.problem, self.inputs
+        if self.course:
+            book = for_tracking(self.course, inputs, memory, self.regulates)
+        elif self.regulates:
+            book = for_regulation(problem, inputs, memory, self.random)
+        else:
+            book = without_designs(problem, inputs)
+        self.starts, (self.sketches, self.offered) = book.starts, book.suggestions
+        self.textbook_is_local, self.following = book.is_local, book.following
+        if not book.starts:
+            for sketch in self.sketches[:1]:
                 if self._mostly_succeeds(usual := Candidate(sketch.middle(), self._neutral().free)):
                     self._keep_strides_true_to(usual)
-        self.sketches, self.offered = found
-        if self.starts and self.demanding:
-            # A start that is its own mirror image needs a first push to one side.
-            usable = [
-                m
-                for m in mirrors_of(self.problem)
-                if not (self.textbook_is_local and m.balanced_start)
-            ]
-            self.mirrors = [m for m in usable if _is_shared(m, self.law(self.starts[0]))]
-        if self.starts:  # which works out the plant's responses, before they travel to the workers
-            self.standard.margins.shortfalls(self.starts[0].program)
-
-    def _take_up_designs(self, memory: int) -> None:
-        """LQR gives the starts, the scales and the standard."""
-        problem, designs = self.problem, []
-        with suppress(InputError):
-            if self.course:
-                self.following = Following(self.course, memory)
-                designs = list(self.following.designs)
-            elif self.regulates:
-                designs = [lqr_law(problem, memory), *lqr_family(problem, memory)]
-        if not designs:
             return
-        starts = [candidate_of(problem, design).simplified() for design in designs]
-        if memory and not self.course and problem.phases[-1].constraints:  # such as on overshoot
-            summing = [s for s in starts if any(o.op == "integral" for o in operators_in(s.lines))]
-            starts += [with_clipped_integrals(s, self.first_samples()[0]) for s in summing]
-        self.starts = list(dict.fromkeys(starts))
-        self.textbook_is_local = not (
-            self.course or mostly_arrives(problem, designs[0], self.random)
+        # A local design may run away, so doing nothing is the better yardstick.
+        scale = abs(
+            self._keep_strides_true_to(self._neutral() if book.is_local else book.starts[0])
         )
-        if self.textbook_is_local:  # it may run away, so doing nothing is the better yardstick
-            starts.insert(0, self._neutral())
-        scale = abs(self._keep_strides_true_to(starts[0]))
-        if not 0 < scale < np.inf:
-            return
-        self.runaway_cost = scale if self.textbook_is_local else np.inf
+        if 0 < scale < np.inf:
+            self._size_penalties_for(scale)
+            if self.demanding:
+                self._ask_as_much_as(book.designs, scale)
+        mirrors = book.mirrors(problem) if symmetric and self.demanding else []
+        self.standard = replace(self.standard, mirrors=mirrors, swings=book.is_local)
+        # This works out the plant's responses, before they travel to the workers.
+        self.standard.margins.shortfalls(self.starts[0].program)
+
+    def _size_penalties_for(self, cost: float) -> None:
+        self.runaway_cost = cost if self.textbook_is_local else np.inf
         if self.ranking.cost_scale:
-            self.penalty_factor = scorer_for(problem).penalty_factor_for(scale)
-            self.ranking = self.ranking._replace(cost_scale=scale)
+            self.penalty_factor = scorer_for(self.problem).penalty_factor_for(cost)
+            self.ranking = self.ranking._replace(cost_scale=cost)
             if self.textbook_is_local:
-                self.ranking = self.ranking._replace(failure_charge=_FAILURE_IN_IDLE_COSTS * scale)
-        if self.demanding and self.following:
-            self.scenarios = self.following.vary(self.disturbed, scale)
+                self.ranking = self.ranking._replace(failure_charge=_FAILURE_IN_IDLE_COSTS * cost)
+
+    def _ask_as_much_as(self, designs: Sequence[Law], cost: float) -> None:
+        """Of other starts and references, and of margins."""
+        if self.following:
+            self.scenarios = self.following.vary(self.disturbed, cost)
             self.standard = replace(self.standard, guide=designs[0])
-        elif self.demanding:
-            if not self.textbook_is_local:
-                self.scenarios = scenarios_for(problem, designs, self.disturbed, scale)
-            gains = margins_kept_by(problem, designs[0])
-            self.standard = replace(self.standard, gains=gains, scenarios=self.scenarios)
+            return
+        if not self.textbook_is_local:
+            self.scenarios = scenarios_for(self.problem, designs, self.disturbed, cost)
+        gains = margins_kept_by(self.problem, designs[0])
+        self.standard = replace(self.standard, gains=gains, scenarios=self.scenarios)
 
     def _keep_strides_true_to(self, law: Candidate) -> float:
         """Constant controls do not show how often a feedback must act. This returns its cost."""
@@ -217,12 +187,6 @@ class FlightObjective:
                 found = self.following.inspected(law, depth, found, self._flight_work)
         else:
             found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
-        if depth > Depth.YOUNG and self.textbook_is_local and self._fails_undisturbed(candidate):
-            found = found._replace(handicap=found.handicap + _STUCK)
-        if not all(_is_shared(mirror, law) for mirror in self.mirrors):
-            found = found._replace(handicap=found.handicap + _LOPSIDED)
-        if self._has_false_margins(law, found):
-            found = found._replace(handicap=found.handicap + _SHARP)
         if depth < Depth.FRONT or found.fault:
             return found
         many = min(_STEP_CHECK.many, self.choosing_cases)
@@ -245,18 +209,6 @@ class FlightObjective:
             }
         return self._first_envelope
 
-    def _has_false_margins(self, law: Law, found: Inspection) -> bool:
-        has_margins = self.regulates and not any(control.levels for control in law.controls)
-        judged = self.demanding and has_margins and found.handicap < np.inf
-        return judged and is_sharp_at_rest(law, self._at_rest, found.envelope)
-
-    def _fails_undisturbed(self, law: Candidate) -> bool:
-        """A plant that hangs still may never leave, though every scattered start does."""
-        flown = self.scorer.simulator.run(
-            self.prepare(law.program).programs, law.row()[None], Flights()
-        )
-        return bool(self.scorer.scores(flown).failed[0])
-
     def _neutral(self) -> Candidate:
         """The law that holds every control in mid-range."""
         commands = [Const(usual.middle) for usual in self.outputs]
@@ -270,21 +222,6 @@ class FlightObjective:
         cases = Cases(0, _TRIAL_FLIGHTS if self.random else 1, stride)
         costs = self.prepare(law.program).costs(law.row(), cases)
         return float(np.median(costs)) - self.ranking.origin
-
-
-def candidate_of(problem: Problem, law: Law) -> Candidate:
-    return Candidate.of(flyable_program(problem, law.program), law.parameters.values())
-
-
-def _is_shared(mirror: Mirror, law: Law) -> bool:
-    pairs = zip(law.formulas, law.controls, strict=True)
-    return all(mirror.allows(formula, mirror.controls[control.name]) for formula, control in pairs)
-
-
-def taken_names(problem: Problem) -> set[str]:
-    """Those that the search gives to no term, since they mean something in the problem file."""
-    controls = [*problem.control_names, *(control.name for control in problem.law_controls)]
-    return {"t", *problem.state_names, *problem.definitions, *problem.parameters, *controls}
 
 
 def _signal(problem: Problem, name: str, at_rest: float | None) -> Signal:

@@ -1,7 +1,7 @@
 """The checks of `psp analyze` that are cheap enough to admit laws to the search by."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from psp_control.psp.formula.finiteness import Box, prove_finite
@@ -15,10 +15,14 @@ from psp_control.simulation.analysis.holding import hold_of
 from psp_control.simulation.analysis.loop import is_stable, rest_of, switches_beside_rest
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.tracking.symmetry import Mirror
 from psp_control.simulation.training.requirements import MarginStandard
 from psp_control.simulation.training.scenarios import Scenario, recovers
+from psp_control.simulation.training.sharpness import is_sharp_at_rest
 
 GAIN_MARGIN = 2.0
 _SPARE_MARGIN = 1.01  # so that a margin on the limit survives rounding and another's arithmetic
@@ -27,6 +31,8 @@ _UNSTABLE = 0.5  # handicap; not infinite, since a swing-up is found before its 
 # Handicaps: what a calm command may cost. For a regulator it must be worth a longer law.
 _STRAINED, _STRAINED_REGULATOR = 0.004, 0.01
 _CHATTERING = 0.02  # and what it may cost not to chatter across a switch
+_STUCK, _SHARP = 0.2, 0.3  # and to leave the undisturbed start, and to have true margins
+_LOPSIDED = 0.5  # so high that in effect it is a rule, since the baseline is symmetric
 _THOROUGH = 4  # times the flights of the analysis, on which a command is judged for the front
 _FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
 _SWEEP_SEED = -1  # Monte Carlo's seeds are never negative
@@ -41,18 +47,44 @@ class Standard:
     """What a sound law for one problem has to meet."""
 
     problem: Problem
-    regulates: bool
-    gains: dict[str, tuple[float, float]]  # factors under which the loop has to stay stable
-    scenarios: Sequence[Scenario]
+    at_rest: Mapping[str, float] | None  # a regulator's inputs there
     flight_work: float
+    gains: dict[str, tuple[float, float]] = field(default_factory=dict)  # to stay stable under
+    scenarios: Sequence[Scenario] = ()
+    mirrors: Sequence[Mirror] = ()  # that a law should share with its plant
+    swings: bool = False  # whether the start is too far from rest for a linear law
     guide: Law | None = None  # the baseline, along whose flights a tracking task has its margins
     margins: MarginStandard = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "margins", MarginStandard(self.problem, self.guide))
 
+    @property
+    def regulates(self) -> bool:
+        return self.at_rest is not None
+
     def inspect(self, law: Law, depth: Depth, stride: int) -> Inspection:
         """The handicap also tells laws that cost alike apart, by their margins and commands."""
+        found = self._analysed(law, depth, stride)
+        if found.handicap == math.inf:
+            return found
+        stuck = depth > Depth.YOUNG and self.swings and self._fails_undisturbed(law)
+        lopsided = not all(mirror.is_shared_by(law) for mirror in self.mirrors)
+        more = _STUCK * stuck + _LOPSIDED * lopsided + _SHARP * self._is_sharp(law, found.envelope)
+        return found._replace(handicap=found.handicap + more)
+
+    def _fails_undisturbed(self, law: Law) -> bool:
+        """A plant that hangs still may never leave, though every scattered start does."""
+        scorer = scorer_for(self.problem)
+        flown = run_programs(scorer, law, compile_law(scorer, law), Flights())
+        return bool(scorer.scores(flown).failed[0])
+
+    def _is_sharp(self, law: Law, box: Box) -> bool:
+        if self.at_rest is None or plant_of(self.problem).has_levels:  # there are no margins
+            return False
+        return is_sharp_at_rest(law, self.at_rest, box)
+
+    def _analysed(self, law: Law, depth: Depth, stride: int) -> Inspection:
         problem, envelope = self.problem, envelope_of(self.problem, law, stride)
         box, work = _hull(envelope.box, envelope.reached), self._work(_ENVELOPE_FLIGHTS / stride)
         proof = prove_finite(opened(law.formulas), box, _PROOF_EFFORT)

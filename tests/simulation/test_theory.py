@@ -104,7 +104,9 @@ def test_the_energy_of_a_two_link_arm_is_found_and_the_motor_works_on_the_should
     problem = load_problem(example("pendubot").source, {"friction": 0})
     cloud = cloud_of(problem, [np.pi, np.pi, 8, 8])
     assert turns_of(cloud) == pytest.approx({0: 2 * np.pi, 1: 2 * np.pi})
-    exact = min(energies_of(cloud, drive(cloud), np.zeros(1), np.zeros(4)), key=lambda energy: energy.leak)
+    exact = min(
+        energies_of(cloud, drive(cloud), np.zeros(1), np.zeros(4)), key=lambda energy: energy.leak
+    )
     p, (q1, q2, w1, w2) = problem.parameters, cloud.states
     kinetic = p["J1"] * w1**2 / 2 + p["J2"] * w2**2 / 2 + p["J12"] * np.cos(q1 - q2) * w1 * w2
     energy = kinetic + p["G1"] * np.cos(q1) + p["G2"] * np.cos(q2)

@@ -11,7 +11,7 @@ from psp_control.psp.search.objective import Ranking
 Scored = TypeVar("Scored", Entry, Member)
 _IMMATERIAL_FAILURES = 0.1  # more than the best law has, as a share of those
 _MILD_HANDICAP = 0.03  # of the cost; a textbook law with more is worth paying to be rid of
-_TEXTBOOK_SLACK = 0.003  # the chosen law costs at most this much more than the textbook's
+_TEXTBOOK_SLACK = 0.001  # the chosen law costs at most this much more than the textbook's
 
 
 def front_of(laws: Iterable[Scored]) -> list[Scored]:

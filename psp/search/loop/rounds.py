@@ -124,7 +124,8 @@ def _reason_to_stop(
     if (far and not objective.random) or _has_a_cheaper_rival(state, plan, ranking):
         return None
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
-    if state.work > 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience:
+    patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
+    if state.work > patience and not far:
         return "converged"
     # Under disturbance no law can match the optimum, so a gap earns more time but not all of it.
     late = state.seconds + last_round > budget.usual_seconds * (_LONGER_IF_FAR if far else 1.0)
