@@ -57,6 +57,12 @@ def _without_sketches(setup: SearchSetup) -> SearchSetup:
     return setup
 
 
+def _without_terms(setup: SearchSetup) -> SearchSetup:
+    """With no name to give, the search makes no term of its own."""
+    setup = _without_mutations("share", "reuse", "dissolve")(setup)
+    return _planned(setup, constraints=setup.plan.constraints._replace(term_names=()))
+
+
 INGREDIENTS: dict[str, _Change] = {
     "gauss-newton": _swarms_only,
     "screening": _without_mutations("grow", "replace"),
@@ -69,7 +75,7 @@ INGREDIENTS: dict[str, _Change] = {
     "starts": _without_starts,
     "sketches": _without_sketches,
     "lessons": _paced(work_before_lessons=()),
-    "sharing": _without_mutations("share", "reuse", "dissolve"),
+    "sharing": _without_terms,
     "gating": _without_mutations("gate"),
     "hard-cases": _paced(work_for_hard_cases=math.inf),
 }
@@ -86,7 +92,7 @@ def ablation(
     problem: Problem, seconds: float, seeds: int, jobs: int | None, only: Sequence[str] = ()
 ) -> list[dict[str, Any]]:
     """A row for the whole method and for each ingredient. Each search has one core."""
-    for name in {part for name in only for part in name.split("+")} - set(INGREDIENTS):
+    for name in {part for given in only for part in given.split("+")} - set(INGREDIENTS):
         raise InputError(f"--without: '{name}' is no ingredient. {suggest(name, INGREDIENTS)}")
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds: expected a time above 0, and got {seconds:g}.")

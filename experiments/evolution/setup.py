@@ -39,7 +39,7 @@ from psp_control.simulation.training.textbook import candidate_of
 _DEFAULT_SECONDS = {"open": 15.0, "closed": 100.0}
 # Usual seconds, and the gain that is worth more of them. LQR leaves too little to wait for.
 _USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (30.0, 0.005), (13.0, math.inf)
-_USUAL_IN_A_SWING_UP = (45.0, 0.03)  # chaotic flights go on giving small gains for ever
+_USUAL_IN_A_SWING_UP = (35.0, 0.03)  # chaotic flights go on giving small gains for ever
 _TRACKING_SECONDS = 60.0  # at most, from a baseline that already does the task
 _PATIENCE_AFTER_LQR = 6.0  # work
 _TUNING_SECONDS, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought; the last is work

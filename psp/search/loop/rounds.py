@@ -17,8 +17,8 @@ from psp_control.psp.search.particles import paper
 from psp_control.psp.search.plan import Budget, Plan
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
-_NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets all the time
-_LONGER_IF_FAR = 2.0
+_NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more time
+_LONGER = 2.0  # times the usual seconds, if it is far off, and again if a rival is promising
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
@@ -121,14 +121,16 @@ def _reason_to_stop(
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
     far = _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE
-    if (far and not objective.random) or _has_a_cheaper_rival(state, plan, ranking):
+    if far and not objective.random:
         return None
+    # Under disturbance no law can match the optimum, so a gap earns more time but not all of it.
+    promising = _has_a_cheaper_rival(state, plan, ranking)
+    allowed = budget.usual_seconds * _LONGER ** (far + promising)
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
-    if state.work > patience and not far:
+    if state.work > patience and not (far or promising):
         return "converged"
-    # Under disturbance no law can match the optimum, so a gap earns more time but not all of it.
-    late = state.seconds + last_round > budget.usual_seconds * (_LONGER_IF_FAR if far else 1.0)
+    late = state.seconds + last_round > allowed
     if late and state.work > 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking):
         return "time"
     return None
