@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from psp_control.experiments.export.json_file import is_law_file
+from psp_control.experiments.storage.law_file import is_law_file
 from psp_control.psp.errors import InputError
 from psp_control.psp.storage import write_new
 from psp_control.simulation.problem.loading import load_problem

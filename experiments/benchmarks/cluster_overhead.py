@@ -9,7 +9,6 @@ from functools import partial
 from statistics import median
 from typing import Any
 
-from psp_control.experiments.cli.common import print_table
 from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.montecarlo.run import BATCH, fly_share
 from psp_control.experiments.parallel.workers import Map, workers
@@ -60,10 +59,8 @@ def main(scheduler: str | None = None) -> None:
         rate = 1000 / (time.perf_counter() - started)
     meters = {"an island's round": search, "a Monte Carlo batch": flights}
     meters |= {"the same, with its flights": sampled, "nothing": empty}
-    rows = [
-        [name, *(round(median(v), 1) for v in m.samples.values())] for name, m in meters.items()
-    ]
-    print_table(["task", *search.samples], rows)
+    for name, meter in meters.items():
+        print(name, *(f"{key}: {median(own):.1f}" for key, own in meter.samples.items()), sep="  ")
     print(f"{rate:.0f} empty tasks a second")
 
 

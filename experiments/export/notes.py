@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from psp_control.experiments.analysis.singularities import finiteness_check, proof_of
-from psp_control.experiments.export.json_file import problem_hash
+from psp_control.experiments.storage.law_file import problem_hash
 from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.export.single import in_single_precision
 from psp_control.psp.formula.nodes import Const, size, substitute

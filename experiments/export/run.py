@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.experiments.export.found import chosen_from, describe_found, sweep_of
-from psp_control.experiments.export.json_file import law_to_json, read_law_file
 from psp_control.experiments.export.notes import describe, describe_single_precision
 from psp_control.experiments.own_simulator.result import SearchResult, result_to_json, stored_result
+from psp_control.experiments.storage.law_file import law_to_json, read_law_file
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
 from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.export.c import DEFAULT_STEM, CFiles, read_prefix

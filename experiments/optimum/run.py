@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from psp_control.experiments.export.json_file import is_law_file
 from psp_control.experiments.optimum.store import Outcome, fingerprint, read_outcome, write_outcome
+from psp_control.experiments.storage.law_file import is_law_file
 from psp_control.experiments.storage.run_folder import SETUP_FILE, Run
 from psp_control.experiments.storage.subject import Target, load_subject, open_problem
 from psp_control.psp.errors import PspError

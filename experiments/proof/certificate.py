@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
 from psp_control.experiments.proof.region import Region
+from psp_control.experiments.storage.validation import validated
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import read_json, to_json
@@ -141,14 +142,7 @@ def _opened(
     path: Path, verify: bool, jobs: int, progress: Callable[[float], None] | None
 ) -> Region:
     content = read_json(path, FORMAT)
-    try:
-        file = _Certificate.model_validate(content)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        key = ".".join(map(str, fault["loc"]))
-        raise InputError(
-            f"{path}: {key}: {fault['msg']}. Give a certificate as psp prove wrote it."
-        ) from None
+    file = validated(_Certificate, content, path, "a certificate as psp prove wrote it")
     stored = file.problem
     problem = problem_from_text(stored.text, str(path), stored.overrides, stored.case or None)
     problem = replace(problem, name=stored.name)

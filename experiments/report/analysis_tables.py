@@ -9,7 +9,7 @@ from psp_control.experiments.analysis.run import Analysis
 from psp_control.experiments.analysis.soundness import Soundness
 from psp_control.experiments.analysis.stability import continuous_poles, pole_text
 from psp_control.experiments.montecarlo.run import percent
-from psp_control.experiments.report.tables import Table, number
+from psp_control.experiments.report.cells import Table, number
 from psp_control.simulation.analysis.loop import Rest
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, can_fail

@@ -3,26 +3,16 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from psp_control.experiments.analysis.checks import point_text
-from psp_control.experiments.export.json_file import problem_hash
 from psp_control.experiments.montecarlo.run import MonteCarlo, percent
+from psp_control.experiments.report.cells import Table, number
 from psp_control.experiments.report.on_the_way import Room
 from psp_control.experiments.report.requirements import requirements_of
 from psp_control.experiments.report.study import Study, Trial
+from psp_control.experiments.storage.law_file import problem_hash
 from psp_control.psp.formula.printer import to_text
 from psp_control.simulation.problem.model import Condition, Problem
-
-
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-    words: int = 1  # so many columns from the left hold words, and the others numbers
-
-
-def number(value: float | None, style: str = ".6g") -> str:
-    return "–" if value is None or math.isnan(value) else format(value, style).replace("-", "−")
 
 
 def _allowed(condition: Condition) -> str:

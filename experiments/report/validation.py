@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from psp_control.experiments.export.json_file import problem_hash
 from psp_control.experiments.montecarlo.run import check_sampling
 from psp_control.experiments.report.page import draw_figures, render_page
 from psp_control.experiments.report.references import Sweep, default_sweep, make_sweep
 from psp_control.experiments.report.requirements import requirements_of
 from psp_control.experiments.report.study import Sampling, Study, Trial, run_study
 from psp_control.experiments.report.verdict import judge
+from psp_control.experiments.storage.law_file import problem_hash
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law

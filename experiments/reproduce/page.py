@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from psp_control.experiments.figures.plots import png_bytes
-from psp_control.experiments.report.tables import Table, number
+from psp_control.experiments.report.cells import Table, number
 from psp_control.experiments.report.templates import render_html
 from psp_control.experiments.reproduce.results import Parts, Sheet, papers
 from psp_control.psp.storage import to_csv, write_atomically

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from psp_control.experiments.export.json_file import Origin, is_law_file, read_law_file
+from psp_control.experiments.storage.law_file import Origin, is_law_file, read_law_file
 from psp_control.experiments.storage.run_folder import SETUP_FILE, Run, load_run
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law

@@ -86,12 +86,6 @@ class CFiles:
         return {c.name: _double(c.high - c.low if c.wrap else 0.0) for c in self.law.controls}
 
 
-def c_source(
-    law: Law, notes: Sequence[str] = (), single: bool = False, stem: str = DEFAULT_STEM
-) -> str:
-    return CFiles(law, notes, single, stem).source()
-
-
 def read_prefix(text: str) -> str:
     """Without the _ that joins it to a name."""
     prefix = text.removesuffix("_")

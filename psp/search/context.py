@@ -15,7 +15,7 @@ from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.evaluator import EDIT_WORK, Evaluator
 from psp_control.psp.search.objective import Cases, Objective, Signal
 from psp_control.psp.search.particles.swarm import Swarm
-from psp_control.psp.search.tuning.effort import Tuner
+from psp_control.psp.search.tuning.effort import Effort, Tuned
 
 T = TypeVar("T")
 Weights = tuple[tuple[str, float], ...]  # relative chances, by name
@@ -32,6 +32,7 @@ class Observed(NamedTuple):
     high: float
 
 
+Tuner = Callable[["Context", Candidate, Effort], Tuned]
 Feature = Callable[[Observed, "Context"], list[Formula]]  # a repeated formula is drawn more often
 
 

@@ -10,11 +10,10 @@ import numpy as np
 
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.constraints import Constraints
-from psp_control.psp.search.context import Context, Feature
+from psp_control.psp.search.context import Context, Feature, Tuner
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.starts import designs, fits, random_laws, sketches
 from psp_control.psp.search.starts.start import Start
-from psp_control.psp.search.tuning.effort import Tuner
 from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
 from psp_control.psp.search.variation import blind, features, gating, growing, pruning, sharing
 from psp_control.psp.search.variation.mutation import Mutation

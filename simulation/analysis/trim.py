@@ -211,7 +211,6 @@ class _Trimmer:
     def _cheapest(self, point: np.ndarray, resting: np.ndarray, centred: bool) -> np.ndarray:
         """Slide along the rest points, down the cost."""
         from scipy.linalg import qr
-        from scipy.optimize import minimize
 
         plant, equations = self.plant, self._equations(resting, centred)
         unknown = np.flatnonzero(resting | ~plant.is_state)
@@ -245,6 +244,8 @@ class _Trimmer:
         change = np.nan_to_num(changes, posinf=0.0).max()
         if change <= _FLAT * self.usual_cost + _ROUNDING * abs(here.item()):
             return point
+        from scipy.optimize import minimize  # slow to import, and most plants rest at one point
+
         cost = pair(lambda points: self.cost(points) / change)
         result = minimize(
             lambda shift: cost["fun"](shift)[0],

@@ -1,15 +1,11 @@
 """What a tuner is given, and what it gives back. Dampings are shares of the merit."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from psp_control.psp.formula.finiteness import Box
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import Cases
-
-if TYPE_CHECKING:
-    from psp_control.psp.search.context import Context
 
 FIRST_DAMPING = 3.0
 
@@ -26,6 +22,3 @@ class Tuned(NamedTuple):
     candidate: Candidate
     merit: float
     damping: float
-
-
-Tuner = Callable[["Context", Candidate, Effort], Tuned]

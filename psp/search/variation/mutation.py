@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from psp_control.psp.search.candidate import Candidate
-from psp_control.psp.search.tuning.effort import Tuner
+from psp_control.psp.search.context import Tuner
 from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
 from psp_control.psp.search.variation.parent import Parent
 

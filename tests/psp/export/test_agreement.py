@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from matplotlib.mathtext import MathTextParser
 from scipy.integrate import solve_ivp
 
-from psp_control.psp.export.c import c_source
 from psp_control.psp.export.document import latex_document
 from psp_control.psp.export.scripts import matlab_function, numpy_module, sympy_module
 from psp_control.psp.export.single import in_single_precision
@@ -27,6 +26,7 @@ from psp_control.simulation.flying.simulator import Flights, Recording
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from tests.formulas import WITH_WHERE, formulas
+from tests.psp.export.c_text import c_source
 
 NAN, TAU = math.nan, math.tau
 INPUTS = {"x": "", "y": ""}

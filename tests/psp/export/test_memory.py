@@ -14,12 +14,12 @@ from scipy.integrate import solve_ivp
 
 from psp_control.experiments.export.run import export, load_law
 from psp_control.psp.errors import InputError
-from psp_control.psp.export.c import c_source
 from psp_control.psp.export.scripts import matlab_function, numpy_module
 from psp_control.psp.formula.nodes import Const, Name, call
 from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.problem.laws import make_law, read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
+from tests.psp.export.c_text import c_source
 
 LAG = Path(__file__).parents[3] / "examples" / "lag.toml"
 PREDICTOR = "0.8*e + 0.2*integral(e) + 0.3*derivative(e, 0.5) + 0.5*lag(u, 2)"

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from psp_control.psp.export.c import c_source
 from psp_control.psp.export.identifiers import identifiers, is_free_in_c
 from psp_control.psp.export.scripts import matlab_function, numpy_module, sympy_module
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.law import Control, Law
+from tests.psp.export.c_text import c_source
 
 INPUTS = [
     "double",

@@ -7,9 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
 from psp_control.experiments.storage.run_folder import NO_PLANT
+from psp_control.experiments.storage.validation import validated
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.memory import opened
 from psp_control.psp.law import Law
@@ -114,14 +115,7 @@ def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
     data = read_json(Path(path), FORMAT)
     if "search" in data:
         raise InputError(f"{path}: {NO_PLANT}")
-    try:
-        file = _LawFile.model_validate(data)
-    except ValidationError as error:
-        fault = error.errors()[0]
-        key = ".".join(map(str, fault["loc"]))
-        raise InputError(
-            f"{path}: {key}: {fault['msg']}. Give a file that psp export --to json wrote."
-        ) from None
+    file = validated(_LawFile, data, path, "a file that psp export --to json wrote")
     problem = problem_from_text(file.problem.text, str(path), file.problem.overrides)
     problem = replace(problem, name=file.problem.name)
     if set(file.parameters) != {parameter.name for parameter in problem.free}:
