@@ -59,7 +59,7 @@ def evolve(
             min=1,
             max=1000,
             help="Most nodes in the law.",
-            show_default="a linear law's, and 15 more a control",
+            show_default="suited to the problem",
         ),
     ] = None,
     functions: Annotated[

@@ -31,6 +31,14 @@ def refly(problem: Problem, law: Law, flight: KernelFlight) -> Reflight:
     neither an event nor a fixed time.
     """
     problem = problem.in_case(flight.case) if flight.case else problem
+    # It takes a second, and `evolve --report` asks twice.
+    key = (refly, str(law.lines), *law.parameters.items())
+    if key not in problem.derived:
+        problem.derived[key] = _flown_again(problem, law, flight)
+    return problem.derived[key]
+
+
+def _flown_again(problem: Problem, law: Law, flight: KernelFlight) -> Reflight:
     pilot, each, failures = _Pilot(problem, law, flight), len(problem.control_names), []
     controller = law.controller() if law.memory else None
     for number, phase in enumerate(problem.phases):

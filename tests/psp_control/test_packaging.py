@@ -23,6 +23,17 @@ def test_every_package_is_listed_under_the_one_name():
     assert set(setup["options"]["packages"].split()) == {"psp_control", *found}
 
 
+def test_the_types_lie_on_a_plain_path_where_a_users_mypy_looks(tmp_path):
+    script = (
+        "from importlib.machinery import PathFinder; "
+        "print(PathFinder.find_spec('psp_control').submodule_search_locations[0])"
+    )
+    environment = os.environ | {"PYTHONPATH": ""}
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
+    package = Path(found.decode().strip())
+    assert (package / "py.typed").exists() and (package / "psp" / "law.py").exists()
+
+
 @pytest.mark.slow
 def test_it_lives_beside_a_users_modules_of_the_same_names(tmp_path):
     for name in ("psp.py", "simulation.py"):

@@ -125,3 +125,15 @@ def test_an_orbit_grows_by_thrust_along_it_and_stretches_by_thrust_at_its_ends()
     way = np.array([cloud.of(fit.formula) for fit in shape.components])
     gauss = -np.array([2 * np.cos(cloud.states[2]), np.sin(cloud.states[2])])
     assert np.min(np.sum(way * gauss, axis=0) / np.hypot(*way) / np.hypot(*gauss)) > 0.97
+
+
+def test_an_acrobots_energy_is_found_though_no_part_of_gravity_helps_alone():
+    problem = example("acrobot")
+    cloud = cloud_of(problem, [np.pi, np.pi, 10, 15])
+    energies = energies_of(cloud, drive(cloud), np.zeros(1), np.zeros(4))
+    p, (a, b, wa, wb) = problem.parameters, cloud.states
+    kinetic = p["J1"] * wa**2 + p["J2"] * (wa + wb) ** 2 + 2 * p["J12"] * np.cos(b) * wa * (wa + wb)
+    energy = kinetic / 2 + p["G1"] * np.cos(a) + p["G2"] * np.cos(a + b)
+    assert np.corrcoef(cloud.of(energies[-1].formula), energy)[0, 1] == pytest.approx(1, abs=1e-8)
+    hanging, upright = np.array([np.pi, 0, 0, 0]), np.zeros(4)
+    assert all(cloud.of(e.formula, hanging) < cloud.of(e.formula, upright) for e in energies)

@@ -68,3 +68,12 @@ def test_a_clipped_integral_sums_a_tenth_of_the_first_error_at_most():
     design = Candidate.of([parse("2*e + 0.5*integral(e)")])
     clipped = with_clipped_integrals(design, {"e": np.array([-4.0, 1.0])})
     assert clipped.texts() == ("2*e + 0.5*integral(clip(e, -0.4, 0.4))",)
+
+
+@pytest.mark.parametrize(("more", "lopsided"), [("0.01*dx^3", False), ("0.01*dx^2", True)])
+def test_a_symmetric_plant_gets_a_symmetric_law(more, lopsided):
+    problem = example("cartpole-positions")
+    objective = FlightObjective(problem, list(problem.inputs), True)
+    objective.learn_from_the_textbook(0)
+    law = Candidate.of([parse(f"2.2*x + 33*a + 3.1*dx + 7.6*da + {more}")])
+    assert (objective.inspect(law, Depth.YOUNG, 1).handicap >= 0.5) == lopsided
