@@ -2,7 +2,8 @@
 
 All three fly the paper's closed-loop law on `lunar-descent` to contact, through the same noise.
 The kernel does so twice: with the law as data, as in a search, and with the law compiled, as in a
-long Monte Carlo. A program with terms and a switch is timed beside C too.
+long Monte Carlo. Then comes a whole batch of such a Monte Carlo, with its verdicts and statistics.
+A program with terms and a switch is timed beside C too.
 """
 
 import json
@@ -20,10 +21,12 @@ import numpy as np
 
 from psp_control.experiments.benchmarks.kernel_c import compile_descent
 from psp_control.experiments.benchmarks.scalar import scalar_descent
+from psp_control.experiments.montecarlo.run import BATCH, fly_share
 from psp_control.experiments.parallel.workers import workers
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.parser import parse
 from psp_control.simulation.flying.calibration import calibrated
+from psp_control.simulation.flying.flight import compile_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights, Simulator
 from psp_control.simulation.kernel.lane_math import STREAMS
 from psp_control.simulation.problem.laws import LawText, read_law
@@ -37,7 +40,8 @@ PROGRAM = {  # kernel_descent.c.j2 has both laws in C
 }
 
 _SEED = 1
-_FLIGHTS = {"kernel": 512, "compiled": 512, "scalar": 64, "c": 512}  # some milliseconds for each
+# Some milliseconds for each.
+_FLIGHTS = {"kernel": 512, "compiled": 512, "monte_carlo": BATCH, "scalar": 64, "c": 512}
 _ROUNDS = 25  # interleaved; the best counts, since other processes can only slow one down
 _AGREEMENT = 1e-6  # of t, u, v, phi and m at touchdown, in SI units
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
@@ -75,6 +79,19 @@ def _kernel_descent(simulator: Simulator, law: LawText = LAW, compiled: bool = F
     return fly
 
 
+def _monte_carlo_descent(text: LawText) -> _Flyer:
+    problem = load_problem("lunar-descent")
+    law, scorer = read_law(problem, text), scorer_for(problem)
+    scorer.kernels[0].widen()  # as it would be after the first second
+    scorer.kernels[0].compile_law(compile_law(scorer, law)[0])
+
+    def fly(flights: int, noise: float) -> np.ndarray:
+        _, (batch,) = fly_share(problem, law, _SEED, range(0, flights, flights), 1, 0)
+        return np.column_stack([batch.end[name] for name in ("t", "u", "v", "phi", "m")])
+
+    return fly
+
+
 def _side_by_side(simulator: Simulator, avx2: bool) -> list[dict[str, Any]]:
     noise = simulator.problem.parameters["noise"]
     return _timed(simulator, avx2, LAW, (0.0, noise)) + _timed(simulator, avx2, PROGRAM, (noise,))
@@ -86,18 +103,20 @@ def _timed(
     problem, switching = simulator.problem, law is PROGRAM
     numbers = problem.start() | {"step": simulator.step, "most_steps": simulator.most_steps}
     numbers |= {"seed": _SEED, "streams": STREAMS, "switching": switching}
-    flyers = {
+    always = {
         "kernel": _kernel_descent(simulator, law),
         "compiled": _kernel_descent(simulator, law, True),
     }
     if not switching:
-        flyers["scalar"] = scalar_descent(parse(LAW), numbers)
+        always["scalar"] = scalar_descent(parse(LAW), numbers)
     if c := compile_descent(numbers, avx2):
-        flyers["c"] = c
+        always["c"] = c
     rows = []
     for noise in noises:
+        flyers = always | ({"monte_carlo": _monte_carlo_descent(law)} if noise else {})
         ends = {name: fly(_FLIGHTS[name], noise) for name, fly in flyers.items()}
-        apart = np.max([abs(end - ends["kernel"][: len(end)]).max() for end in ends.values()])
+        few = min(map(len, ends.values()))
+        apart = np.max([abs(end[:few] - ends["kernel"][:few]).max() for end in ends.values()])
         if not apart <= _AGREEMENT:
             raise PspError(f"the touchdowns differ by {apart:.3g}, so the work is not the same.")
         best = dict.fromkeys(flyers, math.inf)
@@ -116,6 +135,7 @@ def _timed(
                 "kernel_over_c": ns["kernel"] / ns["c"] if c else None,
                 "scalar_over_kernel": None if switching else ns["scalar"] / ns["kernel"],
                 "compiled_over_c": ns["compiled"] / ns["c"] if c else None,
+                "monte_carlo_over_c": ns["monte_carlo"] / ns["c"] if c and noise else None,
                 "touchdown": ends["kernel"][0].tolist(),
                 "largest_difference": apart,
             }

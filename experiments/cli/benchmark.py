@@ -23,6 +23,7 @@ _COLUMNS = {
     "scalar_ns": "scalar ns",
     "kernel_over_c": "kernel / C",
     "compiled_over_c": "compiled / C",
+    "monte_carlo_over_c": "Monte Carlo / C",
     "scalar_over_kernel": "scalar / kernel",
 }
 
