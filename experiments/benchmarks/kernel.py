@@ -21,7 +21,7 @@ import numpy as np
 
 from psp_control.experiments.benchmarks.kernel_c import compile_descent
 from psp_control.experiments.benchmarks.scalar import scalar_descent
-from psp_control.experiments.montecarlo.run import BATCH, fly_share
+from psp_control.experiments.montecarlo.run import LONGEST_BATCH, fly_share
 from psp_control.experiments.parallel.workers import workers
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.parser import parse
@@ -40,8 +40,8 @@ PROGRAM = {  # kernel_descent.c.j2 has both laws in C
 }
 
 _SEED = 1
-# Some milliseconds for each.
-_FLIGHTS = {"kernel": 512, "compiled": 512, "monte_carlo": BATCH, "scalar": 64, "c": 512}
+# Some milliseconds for each, but for the batch of a long Monte Carlo.
+_FLIGHTS = {"kernel": 512, "compiled": 512, "monte_carlo": LONGEST_BATCH, "scalar": 64, "c": 512}
 _ROUNDS = 25  # interleaved; the best counts, since other processes can only slow one down
 _AGREEMENT = 1e-6  # of t, u, v, phi and m at touchdown, in SI units
 _AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi2"}
@@ -86,7 +86,8 @@ def _monte_carlo_descent(text: LawText) -> _Flyer:
     scorer.kernels[0].compile_law(compile_law(scorer, law)[0])
 
     def fly(flights: int, noise: float) -> np.ndarray:
-        _, (batch,) = fly_share(problem, law, _SEED, range(0, flights, flights), 1, 0)
+        _, batch = fly_share(problem, law, _SEED, range(0, flights, flights), 1, 0)
+        assert batch is not None
         return np.column_stack([batch.end[name] for name in ("t", "u", "v", "phi", "m")])
 
     return fly

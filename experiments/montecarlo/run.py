@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from psp_control.experiments.montecarlo.tally import (
@@ -25,7 +25,7 @@ from psp_control.simulation.problem.model import Problem
 CONFIDENCE = 0.95
 BATCH = 2048  # flights; fixed, so that sums are rounded alike for any number of workers
 _IN_FLIGHT = 128  # tasks that may wait for a slow reader, such as a CSV file
-_MOST_BATCHES = 8  # of a task
+LONGEST_BATCH, _FEWEST_BATCHES = 8 * BATCH, 16  # a long run has longer ones
 
 
 class Guidance(Protocol):
@@ -38,7 +38,7 @@ class Return(NamedTuple):
     """What a task sends back."""
 
     tally: Tally
-    batches: list[Batch]
+    batch: Batch | None
 
 
 @dataclass(frozen=True)
@@ -109,12 +109,12 @@ def monte_carlo(
         scorer, step_warning = step_for(scorer, law)
     firsts, kept, tally = _shares(runs), list[Batch](), None
     task = partial(fly_share, problem, law, seed, firsts, runs if on_batch else SAMPLE)
-    for part, batches in _returns(task, firsts, jobs, scheduler):
+    for part, batch in _returns(task, firsts, jobs, scheduler):
         tally = tally.merged(part) if tally else part
-        kept += [batch for batch in batches if batch.first < SAMPLE]
-        if on_batch:
-            for batch in batches:
-                on_batch(batch)
+        if batch and batch.first < SAMPLE:
+            kept.append(batch)
+        if batch and on_batch:
+            on_batch(batch)
         if progress:
             progress(part.reasons.total())
     assert tally is not None
@@ -179,9 +179,8 @@ def describe_rate(result: MonteCarlo | CaseResult) -> str:
 
 
 def _shares(runs: int) -> range:
-    """Each task's first flight. A long run has longer tasks, to spare the scheduler."""
-    batches = min(_MOST_BATCHES, max(1, runs // (BATCH * _IN_FLIGHT)))
-    return range(0, runs, batches * BATCH)
+    """Each task's first flight. Long batches spare the scheduler, and the statistics' set-up."""
+    return range(0, runs, min(LONGEST_BATCH, BATCH * max(1, runs // (BATCH * _FEWEST_BATCHES))))
 
 
 def _returns(
@@ -197,14 +196,10 @@ def fly_share(
 ) -> Return:
     """The flights from `first` to the next of `firsts`. Those below `wanted` are sent whole."""
     fly = partial(fly_many, problem, law) if isinstance(law, Law) else law.fly_many
-    stop = min(first + firsts.step, firsts.stop)
-
-    def flown(start: int) -> Outcomes:
-        count = min(BATCH, stop - start)
-        if problem.disturbances.random:
-            return fly(seed, start, count)
-        return fly(seed, start, max(1, len(problem.cases))).cycled(count)  # the rest are the same
-
-    batches = [make_batch(problem, start, flown(start)) for start in range(first, stop, BATCH)]
-    tally = reduce(Tally.merged, map(Tally.of, batches))
-    return Return(tally, [batch for batch in batches if batch.first < wanted])
+    count = min(firsts.step, firsts.stop - first)
+    if problem.disturbances.random:
+        flown = fly(seed, first, count)
+    else:
+        flown = fly(seed, first, max(1, len(problem.cases))).cycled(count)  # the rest are the same
+    batch = make_batch(problem, first, flown)
+    return Return(Tally.of(batch), batch if first < wanted else None)
