@@ -19,6 +19,7 @@ from psp_control.psp.search.plan import Budget, Plan
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more time
 _LONGER = 2.0  # times the usual seconds, if it is far off, and again if a rival is promising
+_SOONER = 0.6  # times those, for a law that is near the optimum even under disturbance
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
@@ -120,12 +121,15 @@ def _reason_to_stop(
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
-    far = _gap_to_reference(state, ranking) > _NEAR_THE_REFERENCE
+    gap = _gap_to_reference(state, ranking)
+    far = gap is not None and gap > _NEAR_THE_REFERENCE
     if far and not objective.random:
         return None
     # Under disturbance no law can match the optimum, so a gap earns more time but not all of it.
     promising = _has_a_cheaper_rival(state, plan, ranking)
     allowed = budget.usual_seconds * _LONGER ** (far + promising)
+    if objective.random and gap is not None and not far:
+        allowed *= _SOONER
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
     if state.work > patience and not (far or promising):
@@ -148,10 +152,10 @@ def _has_a_cheaper_rival(state: State, plan: Plan, ranking: Ranking) -> bool:
     return any(score_to_beat(p.members, plan.constraints.max_size) < bar for p in rivals)
 
 
-def _gap_to_reference(state: State, ranking: Ranking) -> float:
-    """As a share of the best law's cost; 0 if there is no reference."""
+def _gap_to_reference(state: State, ranking: Ranking) -> float | None:
+    """As a share of the best law's cost."""
     if state.reference is None or state.reference.score is None:
-        return 0.0
+        return None
     cost = cost_of(state.front[-1], ranking)
     return (ranking.origin + cost - state.reference.score) / (abs(cost) or 1.0)
 
