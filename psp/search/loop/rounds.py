@@ -18,8 +18,7 @@ from psp_control.psp.search.plan import Budget, Plan
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more time
-_LONGER = 2.0  # times the usual seconds, if it is far off, and again if a rival is promising
-_SOONER = 0.6  # times those, for a law that is near the optimum even under disturbance
+_LONGER = 2.0  # times the usual seconds for a promising rival, and at most again for a wide gap
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
@@ -125,11 +124,12 @@ def _reason_to_stop(
     far = gap is not None and gap > _NEAR_THE_REFERENCE
     if far and not objective.random:
         return None
-    # Under disturbance no law can match the optimum, so a gap earns more time but not all of it.
     promising = _has_a_cheaper_rival(state, plan, ranking)
-    allowed = budget.usual_seconds * _LONGER ** (far + promising)
-    if objective.random and gap is not None and not far:
-        allowed *= _SOONER
+    allowed = budget.usual_seconds * (_LONGER if promising else 1.0)
+    if (
+        objective.random and gap is not None
+    ):  # no law can match the optimum, so time goes by the gap
+        allowed *= min(max(gap / _NEAR_THE_REFERENCE, 1 / _LONGER), _LONGER)
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
     if state.work > patience and not (far or promising):
