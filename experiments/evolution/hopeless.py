@@ -17,7 +17,7 @@ _LATER = 1.1  # a law that puts the breakdown off by this factor is getting some
 
 def is_hopeless(setup: SearchSetup, state: State) -> bool:
     """Whether, after a fair trial, the best law breaks down as soon as constant controls do."""
-    if state.work < _FAIR_TRIAL:
+    if state.work < _FAIR_TRIAL or state.inherited:  # laws that wait to be scored again
         return False
     if (best := setup.chosen(state)) is None:
         return True

@@ -23,7 +23,7 @@ _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the b
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
 _FAILURES_FOR_A_LESSON = 0.05
-_RARE = 0.01  # of the cases
+_RARE, _VERY_RARE = 0.01, 1e-3  # of the cases
 
 
 def search_rounds(
@@ -115,7 +115,8 @@ def _reason_to_stop(
         return state.stopped
     if max(state.cases, state.filled) >= budget.cases:
         return "cases"
-    if state.round and state.seconds + last_round > budget.seconds:
+    between_steps = state.halvings and state.inherited and not offered(state)
+    if state.round and state.seconds + last_round > budget.seconds and not between_steps:
         return "time"
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
@@ -163,7 +164,8 @@ def _gap_to_reference(state: State, ranking: Ranking) -> float | None:
 def _has_good_law(state: State, ranking: Ranking) -> bool:
     """One that is sound and never fails, or hardly ever and no more than the textbook's."""
     law = chosen(state, ranking)
-    allowed = min(state.textbook.failing, _RARE) if state.textbook else 0.0
+    known = state.textbook.failing if state.textbook else 0.0
+    allowed = known if known <= _RARE else _VERY_RARE  # a textbook that fails often excuses little
     return law is not None and not law.fault and law.failing <= allowed
 
 
