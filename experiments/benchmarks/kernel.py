@@ -147,7 +147,7 @@ def _timed(
 def _limited_to_avx2() -> list[dict[str, Any]]:
     """In a new process, since numba chooses its instructions once."""
     environment = os.environ | _AVX2 | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-    command = [sys.executable, "-P", "-m", __name__]
+    command = [sys.executable, "-P", "-m", __name__, str(_ROUNDS)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise PspError(f"the run limited to AVX2 failed: {done.stderr.strip()[-500:]}")
@@ -168,4 +168,5 @@ def _two_core_speedup(simulator: Simulator) -> float | None:
 
 
 if __name__ == "__main__":
+    _ROUNDS = int(sys.argv[1])  # as many as the process that started this one
     print(json.dumps(_side_by_side(calibrated(load_problem("lunar-descent")), avx2=True)))

@@ -12,6 +12,7 @@ import pytest
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.psp.errors import InputError
 from psp_control.psp.search.objective import Depth
+from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.analysis.specification import findings_of, worst_at_rest
 from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
@@ -78,7 +79,7 @@ def test_a_missed_requirement_fails_and_is_refused_by_the_search():
         "fail",
         "the phase margin of u is under 45° in the case slow",
     )
-    standard = pickle.loads(pickle.dumps(Standard(problem, True, {}, [], 0.0)))
+    standard = pickle.loads(pickle.dumps(Standard(problem, regulation_of(problem).inputs, 0.0)))
     for depth in Depth:
         assert standard.inspect(law, depth, 1).fault.endswith("phase margin in the case slow")
     assert standard.margins.fault(law) == check.fault
@@ -161,12 +162,15 @@ def test_a_branch_right_beside_the_rest_point_counts(law):
     found = soundness(problem, law)
     assert found.rest.poles == pytest.approx([0.8]) and "branch" in found.rest.remarks[0]
     assert found.requirements[0].achieved == pytest.approx(20 / 8)
-    assert "branch" in Standard(problem, True, {}, [], 0.0).inspect(law, Depth.YOUNG, 1).fault
+    assert (
+        "branch"
+        in Standard(problem, regulation_of(problem).inputs, 0.0).inspect(law, Depth.YOUNG, 1).fault
+    )
 
 
 def test_of_two_laws_the_one_with_thin_margins_has_the_handicap():
     problem = servo("")
-    standard = Standard(problem, True, {}, [], 0.0)
+    standard = Standard(problem, regulation_of(problem).inputs, 0.0)
     wide, less, thin = (
         standard.margins.estimate(closed(problem, f"-{k}*x")[1]).handicap for k in (1, 6, 13)
     )
