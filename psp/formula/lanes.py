@@ -90,12 +90,14 @@ class Block:
 
     def all_or_not(self, condition: Lanes) -> Iterator[bool]:
         """Code for when every lane meets the condition, and then code for when some does not."""
-        computed, loaded = self._computed, self._loaded
+        computed = self._computed
         some_not = any_lane(self.builder, (~condition).value)
         with self.builder.if_else(some_not, likely=False) as branches:
             for every, branch in zip((False, True), branches, strict=True):
-                self._computed, self._loaded = dict(computed), dict(loaded)
+                self._computed, self._loaded = dict(computed), {}
                 with branch:
+                    # A barrier: or LLVM spills the rows that it loaded before, to use them here.
+                    self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], True)
                     yield every
         self._computed, self._loaded = computed, {}
 

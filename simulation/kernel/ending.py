@@ -76,11 +76,10 @@ def track(w: Workspace) -> None:
 
 def commit(w: Workspace) -> Lanes:
     """Accept the step, or stop the lane at its start. Returns which lanes fly on."""
-    model, step, steps, flying = w.model, w.setting("step"), to_real(w.counter), w.flying
+    model, step, steps = w.model, w.setting("step"), to_real(w.counter)
     checked = [*[w["next", j] for j in model.moving[1:]], *w.group("control"), w["next_event"]]
-    finite = abs(_sum(checked)) < math.inf
-    resolved = w["unresolved"] == 0.0
-    moving = flying & finite & resolved
+    # One test for three: NaN if anything is not finite, and 0 only if flying and resolved.
+    moving = fma(_sum(checked), 0.0, w["status"] + w["unresolved"]) == 0.0
     if model.event:
         moving &= w["next_event"] > 0.0
     # Counting the steps keeps rounding errors out of the clock.
@@ -88,7 +87,7 @@ def commit(w: Workspace) -> Lanes:
     left = w["end_time"] - t
     onward = moving & (left > 1e-6 * step)
     for all_onward in w.block.all_or_not(onward):
-        moved, flown = (None, None) if all_onward else (moving, flying)
+        moved, flown = (None, None) if all_onward else (moving, w.flying)
         w.update(("now", 0), moved, t)
         for j in model.moving[1:]:
             w.update(("now", j), moved, w["next", j])
@@ -97,8 +96,8 @@ def commit(w: Workspace) -> Lanes:
         w.update("h", moved, select(left < w["pace"], left, w["pace"]))
         w.update("steps", flown, steps)
         if not all_onward:
-            with w.block.if_any(flying & ~onward):
-                _stop(w, flying & ~onward, moving, finite)
+            with w.block.if_any(stopping := w.flying & ~onward):
+                _stop(w, stopping, moving, abs(_sum(checked)) < math.inf)
     if model.delays:
         history.advance(w, onward)
     return onward

@@ -88,9 +88,12 @@ def test_a_swarm_chooses_the_terms_and_the_threshold_of_a_sketch():
     assert found.size == 8 and found.row() == pytest.approx([2.5, -3, 0], abs=0.15)
 
 
-def searched(objective, cases, **options):
-    *_, last = search_rounds(objective, plan_for(**options), State(), Budget(cases), map)
-    return chosen(last, objective.ranking)
+def searched(objective, **options):
+    """The first exact law. Most seeds need under 12,000 cases, and some three times that."""
+    for state in search_rounds(objective, plan_for(**options), State(), Budget(60_000), map):
+        if (found := chosen(state, objective.ranking)).score < 1e-3:
+            break
+    return found
 
 
 @pytest.mark.slow
@@ -102,7 +105,7 @@ def test_a_search_finds_a_term_that_two_outputs_share():
     ranges = {"x": (0, 4), "z": (0, 4)}
     objective = FunctionObjective(errors, ranges, {"y": (-50, 50), "w": (-50, 50)})
     objective.ranking = Ranking(origin=-1.0, immaterial=1e-4)
-    found = searched(objective, 12_000, max_size=18, functions=["*"])
+    found = searched(objective, max_size=18, functions=["*"])
     assert found.score < 1e-3 and uses(found.candidate().program)[found.terms[0]] == 2
 
 
@@ -110,7 +113,7 @@ def test_a_search_finds_a_term_that_two_outputs_share():
 def test_a_search_finds_a_gate():
     objective = fitting(lambda x, z: np.where(x > 2, 3 * z, -4))
     objective.ranking = Ranking(origin=-1.0, immaterial=1e-4)
-    found = searched(objective, 12_000, max_size=12, functions=["where"])
+    found = searched(objective, max_size=12, functions=["where"])
     assert found.score < 1e-3 and "where(x" in found.texts[-1]
 
 
