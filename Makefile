@@ -16,10 +16,10 @@ test: $(VENV)/.installed-test
 	@test -d psp_control/psp || { echo 'mypy needs the links in psp_control/. Clone with: git -c core.symlinks=true clone'; exit 1; }
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 quick: $(VENV)/.installed-test
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 # The tests, with each library at its lower bound in setup.cfg. Those releases need Python 3.11.
 test-oldest: $(OLDEST)/.installed

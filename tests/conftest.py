@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from psp_control.experiments.cli.main import main
+from psp_control.experiments.evolution import search
 
 settings.register_profile(
     "seeded",
@@ -30,6 +31,12 @@ class Outcome:
     def json(self):
         assert self.status == 0, self.err
         return json.loads(self.out)
+
+
+@pytest.fixture
+def no_evidence(monkeypatch):
+    """End a search without its optimum, Monte Carlo and plots, which are slow and tested apart."""
+    monkeypatch.setattr(search, "add_evidence", lambda run, *_: run)
 
 
 @pytest.fixture

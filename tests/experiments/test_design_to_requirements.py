@@ -14,7 +14,7 @@ LAW = "0.6/qbar^0.8*e - 0.25/qbar*p + 0.3/qbar*integral(clip(e, -0.02, 0.02))"
 
 def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path):
     problem = case("roll")
-    run = psp_control.tune(problem, LAW, flights=150_000, jobs=1, out=tmp_path / "run")
+    run = psp_control.tune(problem, LAW, flights=50_000, jobs=1, out=tmp_path / "run")
     flown = run.summary["validation"]
     assert flown["success_rate"] > 0.99 and flown["cost"]["mean"] < 3.3  # from 98.4 % and 3.48
     gain, phase = least_margins(problem, run.law, roll)

@@ -45,26 +45,26 @@ def test_an_open_loop_law_lands_near_the_optimum_and_is_the_law_that_was_scored(
         assert (run.folder / plot).read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_robust_law_lands_flights_that_it_never_saw(psp):
-    result = psp("evolve", "lunar-descent", "--flights", 1_500_000, *QUICK).json
+def test_a_robust_law_lands_flights_that_it_never_saw(psp, no_evidence):
+    result = psp("evolve", "lunar-descent", "--flights", 600_000, *QUICK).json
     run = load_run(result["run"])
     flown = fly_many(run.problem, run.law, 12345, 0, 1000)
     assert flown.success.mean() > 0.95 and flown.time.mean() < 1012
     assert result["size"] <= 60
 
 
-def test_a_regulator_comes_near_the_riccati_cost(psp):
+def test_a_regulator_comes_near_the_riccati_cost(psp, no_evidence):
     result = psp("evolve", EXAMPLES / "double-integrator.toml", "--flights", 8000, *QUICK).json
     assert result["cost"] == pytest.approx(3**0.5, rel=0.01)
 
 
-def test_a_throttle_switches_like_the_pontryagin_solution(psp):
+def test_a_throttle_switches_like_the_pontryagin_solution(psp, no_evidence):
     result = psp("evolve", "lunar-vertical", "--flights", 20_000, *QUICK).json
     assert abs(result["state"]["v"]) <= 0.5
     assert result["cost"] == pytest.approx(26.5495, rel=0.02)
 
 
-def test_each_phase_gets_a_law(psp):
+def test_each_phase_gets_a_law(psp, no_evidence):
     result = psp("evolve", "lunar-two-phase", "--flights", 30_000, *QUICK).json
     assert lands(result) and set(result["law"]) == {"beta_braking", "beta_vertical"}
     assert result["cost"] == pytest.approx(298.0854 - 150.367, rel=0.01)
@@ -93,7 +93,7 @@ def test_an_unbounded_control_of_a_huge_scale(psp):
 
 
 @pytest.mark.parametrize("method", ["tuned", "paper"])
-def test_the_law_does_not_depend_on_jobs(psp, method):
+def test_the_law_does_not_depend_on_jobs(psp, no_evidence, method):
     search = ("evolve", "lunar-vertical", "--method", method, "--flights", 3000, "--json")
     one, two = (psp(*search, "--seed", 3, "--jobs", jobs).json for jobs in (1, 2))
     assert (one["law"], one["flights"]) == (two["law"], two["flights"])
@@ -102,7 +102,7 @@ def test_the_law_does_not_depend_on_jobs(psp, method):
     assert psp(*search, "--seed", 4, "--jobs", 1).json["law"] != one["law"]
 
 
-def test_a_guess_is_improved(psp):
+def test_a_guess_is_improved(psp, no_evidence):
     guess = "2.98647 - 0.000685687428*t"  # the paper's, which crashes this vehicle
     search = ("evolve", "lunar-descent", "--loop", "open", "--guess", guess)
     assert lands(psp(*search, "--flights", 2000, *QUICK).json)

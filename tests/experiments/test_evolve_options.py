@@ -39,12 +39,12 @@ def test_an_unstable_plant_gets_a_short_sound_law_that_is_as_good_as_lqr(psp):
     assert result["size"] <= 2 * (25 + 15)
 
 
-def test_a_linear_law_has_the_riccati_gains(psp):
+def test_a_linear_law_has_the_riccati_gains(psp, no_evidence):
     result = psp("evolve", INTEGRATOR, "--functions", "linear", "--flights", 3000, *QUICK).json
     assert gains(result["law"]["u"]) == pytest.approx([-1, -(3**0.5)], rel=0.1)
 
 
-def test_a_form_keeps_its_numbers_and_tunes_the_rest(psp):
+def test_a_form_keeps_its_numbers_and_tunes_the_rest(psp, no_evidence):
     result = psp("evolve", INTEGRATOR, "--form", "-2*x + ?*v", "--flights", 1000, *QUICK).json
     # With u = -2*x - d*v, Lyapunov's equation gives the cost 3.5/d + d/4.
     assert gains(result["law"]["u"]) == pytest.approx([-2, -(14**0.5)], rel=0.03)

@@ -11,6 +11,8 @@ from psp_control.experiments.evolution.search import evolve
 from psp_control.experiments.experiment.curves import curves, quantile
 from psp_control.experiments.experiment.file import load_experiment
 from psp_control.experiments.experiment.run import run_experiment
+from psp_control.experiments.optimum import run as optimum
+from psp_control.experiments.optimum.run import Outcome
 from psp_control.experiments.storage.settings import Settings
 from psp_control.simulation.problem.loading import load_problem
 
@@ -34,7 +36,9 @@ method = "paper"
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("experiment")
     (folder / "trial.toml").write_text(FILE)
-    return run_experiment(folder / "trial.toml", folder / "out", jobs=1)
+    with pytest.MonkeyPatch.context() as patch:  # or each seed would solve the optimum again
+        patch.setattr(optimum, "_held_against", lambda *_: Outcome(None, "not solved"))
+        return run_experiment(folder / "trial.toml", folder / "out", jobs=1)
 
 
 @pytest.fixture
@@ -70,7 +74,7 @@ def test_finished_runs_are_skipped(psp, copy, finished):
     assert written(copy) == before
 
 
-def test_an_interrupted_run_goes_on_to_the_same_law(psp, copy, finished):
+def test_an_interrupted_run_goes_on_to_the_same_law(psp, copy, finished, no_evidence):
     def press_ctrl_c(_):
         raise KeyboardInterrupt
 

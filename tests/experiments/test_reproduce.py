@@ -26,11 +26,7 @@ def test_one_paper_gives_a_page_a_table_and_a_figure(psp):
     assert page.count("<img") == page.count('src="data:image/png') == 1
 
 
-def test_the_main_paper(psp, monkeypatch):
-    # The optimum and the plots in each run folder are slow, and tested with psp evolve.
-    monkeypatch.setattr(
-        "psp_control.experiments.evolution.search.add_evidence", lambda run, *_: run
-    )
+def test_the_main_paper(psp, no_evidence):
     found = psp("reproduce", "--only", "pourbaghi", "--search-seconds", 0.5, "--jobs", 1, "--json")
     tables = found.json["papers"]["pourbaghi"]
     touchdown, contact = (column(tables[n], "closed", "ours") for n in ("touchdown", "contact"))

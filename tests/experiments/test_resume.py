@@ -44,7 +44,7 @@ def stored(psp):
     return Path(shutil.copytree(FIXTURE, "stored"))
 
 
-def test_a_killed_search_resumes_to_the_same_law(psp):
+def test_a_killed_search_resumes_to_the_same_law(psp, no_evidence):
     search, moments = (*SEARCH, "--flights", 60_000), random.Random(0)
     unbroken = psp(*search).json
     for arguments in [(*search, "--out", "run"), *[("resume", "run", "--jobs", 1)] * 2]:
@@ -77,7 +77,7 @@ def test_ctrl_c_in_python_hands_over_the_run(psp):
     assert stop.value.run.summary["stopped"] == "interrupted"
 
 
-def test_the_flights_of_a_timed_search_repeat_it(psp):
+def test_the_flights_of_a_timed_search_repeat_it(psp, no_evidence):
     timed = psp(*SEARCH, "--time-limit", 1).json
     assert psp(*SEARCH, "--flights", timed["flights"]).json["law"] == timed["law"]
 
@@ -95,7 +95,7 @@ def test_a_run_of_format_1_opens_and_extends(psp, stored):
 @pytest.mark.parametrize(
     "damage", [lambda text: text[:50], lambda text: text.replace('"round": ', '"round": 1')]
 )
-def test_a_damaged_checkpoint_is_set_aside_and_the_law_is_kept(psp, stored, damage):
+def test_a_damaged_checkpoint_is_set_aside_and_the_law_is_kept(psp, stored, no_evidence, damage):
     before, path = psp("simulate", stored, "--json").json, stored / "checkpoint.json"
     path.write_text(broken := damage(path.read_text()))
     outcome = psp("resume", stored, "--flights", 200, "--jobs", 1, "--json")
