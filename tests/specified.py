@@ -80,7 +80,10 @@ def _loop(law, a, b, steady, delay, sensors):
         inputs = out @ state + offsets
         commands = system.output(0, memory, inputs)
         memory = system.dynamics(0, memory, inputs) if system.nstates else memory
-        state = big @ state + into @ np.atleast_1d(commands) + np.r_[drift[:, 0], np.zeros(kept)]
+        pushed = into @ np.atleast_1d(commands) + np.r_[drift[:, 0], np.zeros(kept)]
+        before, state = state, big @ state + pushed
+        if abs(state - before).max() < 1e-7:
+            break
     feedback = control.linearize(system, memory, inputs)
     plant = control.ss(big, into, out, 0, period)
     return -control.ss(feedback.A, feedback.B, feedback.C, feedback.D, period) * plant

@@ -128,7 +128,9 @@ def local(tmp_path_factory):
     return evolve(load_problem("lunar-vertical"), settings, tmp_path_factory.mktemp("run"), jobs=1)
 
 
-def test_a_search_finds_the_same_law_on_a_cluster_that_loses_a_worker(cluster, local, tmp_path):
+def test_a_search_finds_the_same_law_on_a_cluster_that_loses_a_worker(
+    cluster, local, no_evidence, tmp_path
+):
     problem, settings = local.problem, local.settings
     cluster.have_workers(2)
     rounds = []

@@ -10,6 +10,17 @@ from tests.specified import least_margins, roll
 
 pytestmark = pytest.mark.slow
 LAW = "0.6/qbar^0.8*e - 0.25/qbar*p + 0.3/qbar*integral(clip(e, -0.02, 0.02))"
+UNSTABLE = """
+format = 1
+parameters.power = 1
+states.x = { initial = 1, rate = "x + power*u" }
+controls.u = { min = -10, max = 10 }
+end.time = 8
+targets.x = { value = 0, tolerance = 0.01 }
+cost.running = "x^2 + u^2"
+law = { inputs = ["x"], period = 0.05 }
+cases = { strong = { power = 1.2 }, weak = { power = 0.8 } }
+"""
 
 
 def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path):
@@ -21,9 +32,9 @@ def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path):
     assert gain >= 2 and phase >= 45
 
 
-def test_impossible_requirements_are_named(psp):
-    text = case("roll").text.replace("phase_margin = 45", "phase_margin = 45\ndelay_margin = 30")
-    Path("roll.toml").write_text(text.partition("[disturbances]")[0])
-    said = psp("tune", "roll.toml", "--law", LAW, "--flights", 1000, "--jobs", 1).out
+def test_impossible_requirements_are_named(psp, no_evidence):
+    # The pole at +1 rad/s cannot be held through a dead time of 30 s.
+    Path("pole.toml").write_text(UNSTABLE + "requirements.delay_margin = 30")
+    said = psp("tune", "pole.toml", "--law", "-3*x", "--flights", 1000, "--jobs", 1).out
     assert "NO law that meets all the requirements" in said and "delay margin" in said
     assert "in the case" in said.partition("NO law that meets all")[2]

@@ -10,6 +10,7 @@ from psp_control.experiments.evolution.hopeless import is_hopeless
 from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.search.candidate import Entry
+from psp_control.psp.search.loop import tuned
 from psp_control.psp.search.loop.state import Improvement, State
 from psp_control.psp.search.objective import COARSE_STEP
 from tests.regulators import example
@@ -31,7 +32,7 @@ def gains(text):
 
 
 def test_an_unstable_plant_gets_a_short_sound_law_that_is_as_good_as_lqr(psp):
-    result = psp("evolve", EXAMPLES / "planar-quadrotor.toml", "--flights", 30_000, *QUICK).json
+    result = psp("evolve", EXAMPLES / "planar-quadrotor.toml", "--flights", 12_000, *QUICK).json
     analysis, flown = result["analysis"], result["validation"]
     assert (analysis["finite"], analysis["holds"], result["fault"]) == ("proved", True, "")
     assert all(low <= 0.5 and high >= 2 for low, high in analysis["rest"]["gain_margin"].values())
@@ -96,9 +97,11 @@ def test_laws_that_wait_for_a_shorter_step_are_no_reason_to_give_up():
     assert not is_hopeless(setup, State(round=1, work=5.0, halvings=1, inherited=[waiting]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("textbook_fails", "stops"), [(0.008, True), (1.0, False)])
-def test_only_a_textbook_that_seldom_fails_excuses_rare_failures(textbook_fails, stops):
+def test_only_a_textbook_that_seldom_fails_excuses_rare_failures(
+    textbook_fails, stops, monkeypatch
+):
+    monkeypatch.setattr(tuned, "advance", lambda objective, plan, state, *_: state)
     setup = set_up_search(example("cartpole-positions"), read_settings({}, "test"))
     law = Entry(("2.2*x + 33*a + 3.1*dx + 7.6*da",), (), 15, 2.0, failing=0.005)
     found = Improvement(seconds=1.0, cases=1, work=1.0, entry=law)

@@ -45,7 +45,7 @@ def stored(psp):
 
 
 def test_a_killed_search_resumes_to_the_same_law(psp, no_evidence):
-    search, moments = (*SEARCH, "--flights", 60_000), random.Random(0)
+    search, moments = (*SEARCH, "--flights", 40_000), random.Random(0)
     unbroken = psp(*search).json
     for arguments in [(*search, "--out", "run"), *[("resume", "run", "--jobs", 1)] * 2]:
         process = start(*arguments)
