@@ -24,6 +24,8 @@ from psp_control.psp.formula.nodes import (
     whole_exponent,
 )
 
+_TYPED_PI = 1e-13  # the relative error of twelve digits of pi
+
 _Product = tuple[tuple[Formula, int], ...]  # factors, with their whole exponents
 
 
@@ -169,6 +171,9 @@ def _function(op: str, args: list[_Sum]) -> _Sum:
         return _term(factor**last.number, call(op, power[0], power[1] * last.number))
     if op == "^" and not last.terms:
         return _term(factor**last.number, call(op, _write(rest), last.number))
+    half_turns = round(last.number / math.pi) if op in ("sin", "cos") else 0
+    if half_turns and math.isclose(last.number, half_turns * math.pi, rel_tol=_TYPED_PI):
+        return _term(-1.0 if half_turns % 2 else 1.0, call(op, _write(last._replace(number=0.0))))
     if op == "log":
         return _term(1.0, call(op, _write(rest)))._replace(number=math.log(factor))
     if op == "not" and isinstance(inner := _write(last), Call):

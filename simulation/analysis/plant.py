@@ -104,10 +104,11 @@ class Plant:
             read = np.flatnonzero(self.read_by([aim.error]))
             if len(read) == 1:
                 name = self.names[read[0]]
-                ends = [values | {name: values[name] + s * aim.tolerance} for s in (1, -1)]
-                change = abs(float(evaluate(aim.error, ends[0]) - evaluate(aim.error, ends[1])))
-                if 0 < change < math.inf:
-                    allowed = 2 * aim.tolerance**2 / change
+                beside = [values | {name: values[name] + s * aim.tolerance} for s in (1, 0, -1)]
+                up, here, down = (float(evaluate(aim.error, own)) for own in beside)
+                # At a peak, as of a cosine, the slope says nothing about the tolerance.
+                if 0 < (up - here) * (here - down) < math.inf:
+                    allowed = 2 * aim.tolerance**2 / abs(up - down)
                     sizes[read] = max(sizes[read[0]], _TOLERANCES_IN_A_SIZE * allowed)
         for k, state in enumerate(self.problem.states):
             sizes[k] = state.scale or sizes[k]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from psp_control.simulation.analysis.plant import Plant, typical
 _EXACT = 1e-9  # relative; what only rounding tells from zero
 _FAR = 100.0  # sizes, beyond which a state that still grows is taken never to stop
 _GROWS = 1e-3  # in a flight
+_TURNS = (360.0, math.tau)  # in degrees and in radians
 _WIDE = 3.0  # sizes, so that the samples pass a set-point and show both signs of an error
 
 
@@ -101,13 +103,14 @@ def runaways(plant: Plant, point: np.ndarray, sizes: np.ndarray, among: np.ndarr
     return found
 
 
-def angles(plant: Plant, sizes: np.ndarray, formulas: Iterable[Formula]) -> np.ndarray:
-    """The states for which a whole turn changes neither the rates nor the formulas."""
+def turns(plant: Plant, sizes: np.ndarray, formulas: Iterable[Formula]) -> np.ndarray:
+    """For each state, the whole turn that changes neither the rates nor the formulas, or else 0."""
     watched = [*plant.rate_formulas, *formulas]
     function, points = plant.function(watched), plant.samples(plant.start, sizes)
-    values, found = function(points), plant.read_by(watched) & plant.is_state
-    for k in np.flatnonzero(found):
+    values, found = function(points), np.zeros(len(sizes))
+    for k, turn in product(np.flatnonzero(plant.read_by(watched) & plant.is_state), _TURNS):
         turned = points.copy()
-        turned[k] += math.tau
-        found[k] = not (abs(function(turned) - values) > _EXACT * typical(values)[:, None]).any()
+        turned[k] += turn
+        if not (abs(function(turned) - values) > _EXACT * typical(values)[:, None]).any():
+            found[k] = turn
     return found

@@ -17,6 +17,7 @@ from psp_control.simulation.analysis.newton import RANK_TOLERANCE, Function, slo
 from psp_control.simulation.analysis.plant import Plant, typical
 from psp_control.simulation.analysis.point_function import PointFunction
 from psp_control.simulation.analysis.switches import without_jumps
+from psp_control.simulation.problem.model import Condition
 
 _SCATTERED_STARTS = 6  # beside the flight's start and the origin, since a cost may have many dips
 _SAME_COST = 1e-9  # of the typical cost
@@ -26,6 +27,9 @@ _FLAT = 1e-17  # of the typical cost: the square of what the differences get wro
 _FURTHEST = 1e4  # sizes; a cost that still falls there has no least value
 _NEARLY_AT_REST = 0.05  # of its typical rate: an integrator, which the rest point can yield to
 _BY_CONTROLS = 1e-3  # the weight of the controls in the distance from the start
+# Shares of the usual room inside a target's lone limit. One like cos(th) >= 0.999 has little.
+_ROOMS = (1.0, 0.03, 0.0)
+_HALF_THE_DIGITS = 2e-5  # of a turn
 
 
 class NoRest(Enum):
@@ -42,7 +46,7 @@ class Trim:
     judged: np.ndarray  # states that the targets or the cost read
     resting: np.ndarray  # states whose rates vanish at the point
     frozen: np.ndarray  # stores, which are taken to stay at their start
-    angles: np.ndarray  # states that mean the same after a whole turn
+    turns: np.ndarray  # after which an angle means the same again; 0 for any other variable
     invariants: structure.Invariants
     rates: PointFunction  # without the dry friction that switches at the point
     lagged_rates: LaggedFunction  # the same
@@ -61,8 +65,9 @@ class Trim:
         """From the rest point, for states along the last axis. Angles go the short way round."""
         order = states.shape[-1]
         apart = states - self.point[:order]
-        turns = self.angles[:order]
-        apart[..., turns] = (apart[..., turns] + math.pi) % math.tau - math.pi
+        angles = np.flatnonzero(self.turns[:order])
+        turns = self.turns[angles]
+        apart[..., angles] = (apart[..., angles] + turns / 2) % turns - turns / 2
         return apart
 
 
@@ -83,7 +88,7 @@ class _Trimmer:
         lasting = [c for c in phase.constraints if math.isinf(c.before) and c not in plant.targets]
         self.conditions = [*plant.targets, *lasting]
         self.aimed = [c in plant.targets and bool(aims_of([c])) for c in self.conditions]
-        self.falls_for_ever = False
+        self.falls_for_ever, self.room = False, _ROOMS[0]
         self.condition_values = plant.function(c.formula for c in self.conditions)
         self.at_start = self.condition_values(plant.start)
         self.errors = plant.function(aim.error for aim in plant.aims)
@@ -97,7 +102,10 @@ class _Trimmer:
 
     def trim(self) -> Trim | NoRest:
         plant, centred = self.plant, True
-        point = self._best(self.essential, centred)
+        for room in _ROOMS if any(map(self._is_lone, plant.targets)) else _ROOMS[:1]:
+            self.room = room
+            if (point := self._best(self.essential, centred)) is not None:
+                break
         if point is None and plant.aims:  # the middles are out of reach, so come nearest to them
             centred, self.cost, self.usual_cost = False, self._off_centre, 1.0
             point = self._best(self.essential, centred)
@@ -110,7 +118,8 @@ class _Trimmer:
         self.rates = plant.function(smooth)
         if (frictionless := self._feasible(point, self.essential, centred)) is not None:
             point = self._cheapest(frictionless, self.essential, centred)
-        point, resting = self._with_followers(point, centred)
+        turns = structure.turns(plant, self.sizes, self.goals)
+        point, resting = self._with_followers(self._upright(point, turns, centred), centred)
         point = self._tidied(point)
         drift = abs(self.rates(point)) * plant.problem.max_time
         driving = plant.upstream(self.judged, ~plant.is_state) & self.frozen
@@ -124,7 +133,7 @@ class _Trimmer:
             judged=self.judged,
             resting=resting,
             frozen=self.frozen,
-            angles=structure.angles(plant, sizes, self.goals),
+            turns=turns,
             invariants=self.invariants,
             rates=self.rates,
             lagged_rates=LaggedFunction(plant.problem, smooth),
@@ -132,6 +141,22 @@ class _Trimmer:
             usual_rates=typical(plant.rates(plant.samples(point, sizes))),
             runaway=structure.runaways(plant, point, sizes, unjudged),
         )
+
+    def _upright(self, point: np.ndarray, turns: np.ndarray, centred: bool) -> np.ndarray:
+        """With exact quarter turns. A target on a cosine's peak gives Newton half the digits."""
+        quarters = np.round(4 * point / turns) * turns / 4
+        near = abs(point - quarters) < _HALF_THE_DIGITS * turns
+        if (point == quarters)[near].all():
+            return point
+        plant, exact = self.plant, np.where(near, quarters, point)
+        unknown = (self.essential | ~plant.is_state) & ~near
+        equations = self._equations(self.essential, centred)
+        found = solve(equations, exact, self.sizes, unknown, (plant.low, plant.high))
+        if found is None:
+            return point
+        before, after = self.cost(np.column_stack([point, found]))[0] / self.usual_cost
+        is_pinned = (centred and plant.aims) or after <= before + _SAME_COST
+        return found if is_pinned else point
 
     def _tidied(self, point: np.ndarray) -> np.ndarray:
         """With exact zeros, and with the exact start of a state that has not moved."""
@@ -154,10 +179,14 @@ class _Trimmer:
                 continue
             values = found[k]
             low, high = condition.low - condition.tolerance, condition.high + condition.tolerance
-            if math.isinf(high - low) and condition in self.plant.targets:
-                low, high, _ = condition.band(float(first))
+            if self._is_lone(condition):
+                inset = self.room * condition.band(float(first)).width
+                low, high = low + inset, high - inset
             rows += [values - low] * math.isfinite(low) + [high - values] * math.isfinite(high)
         return np.array(rows).reshape(len(rows), points.shape[1])
+
+    def _is_lone(self, condition: Condition) -> bool:
+        return math.isinf(condition.high - condition.low) and condition in self.plant.targets
 
     def _room(self, points: np.ndarray, centred: bool) -> np.ndarray:
         return self._margins(points, centred) / self.usual_margins[centred]

@@ -6,6 +6,7 @@ names in a problem file nor on how its equations are written.
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,23 @@ class Cloud:
         middles = {control.name: 0.5 for control in self.phase.controls}
         sound = np.isfinite([*self.rates(middles), *map(self.of, self.inputs.values())]).all(axis=0)
         self.states = states[:, sound]
+
+    @cached_property
+    def radians(self) -> dict[str, float]:
+        """The inputs that are angles, each with the radians in one of its units."""
+        turns = {self.problem.state_names[place]: turn for place, turn in turns_of(self).items()}
+        found, known = {}, self.values_at(self.states)
+        for signal in self.signals:
+            formula = self.inputs[signal.name]
+            read = [name for name in names(formula) if name not in self.problem.parameters]
+            if signal.angle or (isinstance(formula, Call) and formula.op == "atan2"):
+                found[signal.name] = 1.0
+            elif read and set(read) <= set(turns):  # such as pi - theta, but not its sine
+                turned = known | {read[0]: known[read[0]] + turns[read[0]]}
+                gain = abs(evaluate(formula, turned) - known[signal.name])
+                if gain.min() > _SAME * np.ptp(known[signal.name]) > np.ptp(gain):
+                    found[signal.name] = float(f"{math.tau / gain.mean():.14g}")
+        return found
 
     def values_at(self, states: np.ndarray) -> dict[str, Any]:
         known: dict[str, Any] = {**self.problem.parameters, "t": 0.0}

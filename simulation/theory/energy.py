@@ -28,6 +28,7 @@ _MUCH_BETTER = 0.25  # a longer energy has to leave at most this share of a shor
 _HARDLY_LONGER = 1.4  # times its parts; such an energy then takes the shorter one's place
 _TIGHT = 1e-4  # a leak that is only the error of finite differences
 _DRIVEN = 0.1  # how much the controls move a speed, at least, beside the one that they move most
+_WELL_DRIVEN = 0.1  # the largest push moves such a speed by this share of its own motion
 _LEVER_ERROR = 0.3
 _LEAST_GAP = 0.05  # from the start to the rest, as a share of an energy's spread
 
@@ -50,7 +51,9 @@ def energies_of(cloud: Cloud, drive: Drive, controls: np.ndarray, rest: np.ndarr
         for square, own in natural.items()
         if rms(own) > 0
     }
-    for square in [s for s in driven if driven[s] > _DRIVEN * max(driven.values())]:
+    # A wheel that only the motor turns has no motion of its own, and must not set the bar.
+    bar_for_speeds = _DRIVEN * min(max(driven.values(), default=0.0), _WELL_DRIVEN / drive.reach)
+    for square in [s for s in driven if driven[s] > bar_for_speeds]:
         own = natural[square]
         others = [j for j, part in enumerate(library) if part not in (square, Const(1.0))]
         parts = [library[j] for j in others]

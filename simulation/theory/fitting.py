@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, size
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, size
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.formula.sums import sum_of
-from psp_control.psp.search.objective import Signal
 from psp_control.simulation.theory.cloud import Cloud
 
 _MOST_PRODUCTS = 350  # in a library; the degree is lowered until there are no more
@@ -36,17 +35,13 @@ def rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def is_angle(cloud: Cloud, signal: Signal) -> bool:
-    formula = cloud.inputs[signal.name]
-    return signal.angle or (isinstance(formula, Call) and formula.op == "atan2")
-
-
 def factors_of(cloud: Cloud) -> list[Formula]:
     """The inputs, with its sine and cosine for an angle."""
     found: list[Formula] = []
     for signal in cloud.signals:
-        name = Name(signal.name)
-        found += [call("sin", name), call("cos", name)] if is_angle(cloud, signal) else [name]
+        name, scale = Name(signal.name), cloud.radians.get(signal.name)
+        angle = simplify(call("*", scale or 1.0, name))
+        found += [call("sin", angle), call("cos", angle)] if scale else [name]
     return found
 
 

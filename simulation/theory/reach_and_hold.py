@@ -12,14 +12,25 @@ import numpy as np
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.simplify import simplify
+from psp_control.psp.formula.sums import sum_of, terms_of
 from psp_control.psp.search.sketch import Sketch, Slot
 from psp_control.simulation.theory.cloud import Cloud, start_of
 from psp_control.simulation.theory.drafting import Draft, total
 from psp_control.simulation.theory.energy import Energy
-from psp_control.simulation.theory.fitting import is_angle, rms
+from psp_control.simulation.theory.fitting import rms
 
 _AT_ITS_PEAK = 1e-3  # of an input's range
 _NUDGE = 1e-6
+_ROUNDING = 1e-4  # of a control's half range
+
+
+def _without_rounding(command: Formula, half: float) -> Formula:
+    """The linear law has its resting angle to a few digits, and those leave a tiny offset."""
+    terms = terms_of(command)
+    kept = [
+        t for t in terms if not (isinstance(t[1], Const) and abs(t[1].value) < _ROUNDING * half)
+    ]
+    return sum_of(kept) if 0 < len(kept) < len(terms) else command
 
 
 class Swing:
@@ -42,19 +53,25 @@ class Swing:
             at_rest = self.at_rest(name)
             error = simplify(call("-", name, at_rest))
             edge = min(values.max() - at_rest, at_rest - values.min())
-            given = cloud.inputs[signal.name]
-            if is_angle(cloud, signal) or (isinstance(given, Call) and given.op in ("sin", "cos")):
+            given, scale = cloud.inputs[signal.name], cloud.radians.get(signal.name)
+            outermost = given.op if isinstance(given, Call) else None
+            if scale or outermost in ("sin", "cos"):
                 self.turning[signal.name] = Const(float(cloud.of(name, start)))
-            if is_angle(cloud, signal):
-                self.peaks.append(call("cos", error))
-                error = call("sin", error) if signal.angle else error
+            if scale:
+                angle = call("*", scale, error)
+                self.peaks.append(simplify(call("cos", angle)))
+                if signal.angle or outermost != "atan2":  # which wraps it already
+                    error = simplify(call("/", call("sin", angle), scale))
                 periodic[signal.name] = call("+", error, at_rest)
             elif at_rest and abs(edge) < _AT_ITS_PEAK * np.ptp(values):
                 self.peaks.append(simplify(call("/", name, at_rest)))
                 continue
             self.errors[signal.name] = error
         # An angle may come to its rest after any number of turns.
-        self.holding = [simplify(substitute(formula, periodic)) for formula in holding]
+        self.holding = [
+            _without_rounding(simplify(substitute(formula, periodic)), half)
+            for formula, half in zip(holding, halves, strict=True)
+        ]
         self._linear = holding
         rates = cloud.rates(dict(zip(cloud.problem.control_names, controls, strict=True)), start)
         self.starts_at_rest = bool(

@@ -137,3 +137,29 @@ def test_an_acrobots_energy_is_found_though_no_part_of_gravity_helps_alone():
     assert np.corrcoef(cloud.of(energies[-1].formula), energy)[0, 1] == pytest.approx(1, abs=1e-8)
     hanging, upright = np.array([np.pi, 0, 0, 0]), np.zeros(4)
     assert all(cloud.of(e.formula, hanging) < cloud.of(e.formula, upright) for e in energies)
+
+
+def test_a_pendulums_energy_is_found_beside_a_wheel_that_only_its_motor_turns():
+    problem = plant("""states.q = { initial = 0, rate = "qd" }
+        states.qd = { initial = 0, rate = "-80*sin(q) - u" }
+        states.wheel = { initial = 0, rate = "150*u - 0.3*wheel" }
+        controls.u = { min = -10, max = 10 }
+        end.time = 8
+        cost.running = "cos(q)"
+        """)
+    cloud = cloud_of(problem, [np.pi, 15, 300])
+    first, *_ = energies_of(cloud, drive(cloud), np.zeros(1), np.array([np.pi, 0, 0]))
+    q, qd, _ = cloud.states
+    assert cloud.of(first.formula) == pytest.approx(qd**2 - 160 * np.cos(q), abs=0.01)
+
+
+def test_an_angle_is_known_in_degrees_and_as_an_error_but_its_sine_is_none():
+    problem = plant("""definitions = { tilt = "(180 - a)*pi/180", s = "sin(a*pi/180)" }
+        states.a = { initial = 0, rate = "w" }
+        states.w = { initial = 0, rate = "u - 700*s" }
+        controls.u = { min = -100, max = 100 }
+        end.time = 8
+        cost.running = "cos(a*pi/180)"
+        law.inputs = ["a", "tilt", "s", "w"]
+        """)
+    assert cloud_of(problem, [180, 300]).radians == pytest.approx({"a": np.pi / 180, "tilt": 1})

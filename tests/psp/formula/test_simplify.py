@@ -28,6 +28,8 @@ SMOOTH = [op for op in OPERATIONS if op not in ("floor", "sign")]
         ("3*(x - y)", "3*(x - y)"),
         ("-x + 2", "2 - x"),
         ("abs(2*abs(x))", "2*abs(x)"),
+        ("2*sin(x - pi) + cos(y + 2*pi)", "cos(y) - 2*sin(x)"),
+        ("sin(x + 3.14159)", "sin(x + 3.14159)"),
     ],
 )
 def test_known_simplifications(text, simpler):

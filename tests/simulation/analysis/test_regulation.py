@@ -46,6 +46,32 @@ def test_the_pendulum_rests_upright_though_it_starts_near_the_bottom():
     assert regulation_of(example("pendulum")).inputs == {"c": 1, "s": 0, "w": 0}
 
 
+@pytest.mark.parametrize(
+    "top",
+    [
+        'formula = "1 + cos(k*th)", max = 0.002',
+        'formula = "-cos(k*th)", min = 0.995',
+        'formula = "cos(k*th)", value = -1, tolerance = 0.002',
+    ],
+)
+@pytest.mark.parametrize("turn", [math.tau, 360])
+def test_a_target_at_the_peak_of_a_cosine_is_met_exactly_upright(top, turn):
+    regulation = regulation_of(
+        plant(f"""parameters.k = "2*pi/{turn!r}"
+        states.th = {{ initial = 0, rate = "w/k" }}
+        states.w = {{ initial = 0, rate = "4*u - 0.2*w - 20*sin(k*th)" }}
+        controls.u = {{ min = -1.5, max = 1.5 }}
+        end.time = 10
+        targets.top = {{ {top} }}
+        cost.running = "1 + cos(k*th) + 0.1*u^2"
+        """)
+    )
+    assert [regulation.state[0] % turn, *regulation.controls] == pytest.approx([turn / 2, 0])
+    assert regulation.trim.sizes[0] <= turn
+    other_way_round = np.array([-regulation.state[0], 0.0])
+    assert regulation.trim.distances(other_way_round) == pytest.approx([0, 0], abs=1e-9)
+
+
 def test_the_least_cost_trades_the_error_against_the_control():
     """With u = x at rest, (x - 3)^2 + 2 u^2 is least at 1."""
     text = TRACKING.replace('"u"', '"u - x"').replace("sin(t))^2", "3)^2 + 2*u^2")
