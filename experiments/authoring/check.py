@@ -20,7 +20,7 @@ from psp_control.simulation.problem.loading import Overrides, Tables, load_probl
 from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
-from psp_control.simulation.tracking.task import reference_parameters, tracking_of
+from psp_control.simulation.tracking.task import ends_at_rest, reference_parameters, tracking_of
 from psp_control.simulation.training.requirements import check_requirements
 
 
@@ -149,8 +149,9 @@ def _task(problem: Problem) -> dict[str, Any]:
             "moves_with": list(tracking.drivers),
             "errors": list(map(to_text, tracking.errors)),
         }
-    if regulation is None:
-        return {"regulates": False, "why_not": why_not(problem), "rest": None, **follows}
+    if regulation is None or not ends_at_rest(problem):
+        cause = why_not(problem) or "its reference is still moving at the end"
+        return {"regulates": False, "why_not": cause, "rest": None, **follows}
     rest = {
         "state": dict(zip(problem.state_names, regulation.state.tolist(), strict=True)),
         "controls": dict(zip(problem.control_names, regulation.controls.tolist(), strict=True)),

@@ -78,6 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="backslashreplace")  # β on a console without Unicode
     os.environ.pop("NUMBA_DISABLE_JIT", None)  # meant for a user's own code, and none runs here
     if arguments is None:  # the process is ours alone
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # threads only slow its small matrices
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)  # or Python would search them all once more as it ends
     try:

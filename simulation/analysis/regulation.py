@@ -7,7 +7,7 @@ import numpy as np
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Const, Formula, names, substitute
+from psp_control.psp.formula.nodes import Const, Formula, Name, names
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.aims import parts_of_norm
 from psp_control.simulation.analysis.newton import slopes, solve
@@ -23,6 +23,8 @@ _LATER = (1.37, 2.0, 3.61, HOLD_LENGTHS)  # lengths; uneven, so as not to beat w
 _SLIGHT_PULL = 0.05  # of the final cost's typical change, over a size of the states
 _OPEN = 1e-6  # of that slope; less is the error of the differences
 _STEADY_COST = 1e-3  # of the typical running cost
+_TIMES, _STOPPED_BY = 201, 0.95  # samples of a signal, and the share of the flight
+_STILL = 1e-3  # of its range, by which it may move after that
 _NOT_FOUND = "was found"
 
 
@@ -37,7 +39,7 @@ class Regulation:
 
 
 def regulation_of(problem: Problem) -> Regulation | None:
-    """None unless the task regulates, given a law that does not read t."""
+    """None unless the task regulates, given a law that reads no clock."""
     found = _classified(problem)
     return found if isinstance(found, Regulation) else None
 
@@ -56,8 +58,27 @@ def rest_not_found(problem: Problem) -> bool:
 def regulates(problem: Problem, law: Law) -> bool:
     if regulation_of(problem) is None:
         return False
-    written_out = (substitute(formula, problem.definitions) for formula in law.formulas)
-    return bool(problem.phases[-1].hold) or not any("t" in names(f) for f in written_out)
+    return clocks_of(problem).isdisjoint(name for f in law.formulas for name in names(f))
+
+
+@kept_by_the_problem
+def clocks_of(problem: Problem) -> frozenset[str]:
+    """Of t and the definitions, those that leave a loop no rest because they move with t.
+
+    A step in a set-point or a load has stopped before the end, and so is none of them.
+    """
+    regulation, plant = regulation_of(problem), plant_of(problem)
+    if regulation is None or plant.phase.hold:
+        return frozenset()
+    timed = {n: f for n, f in {"t": Name("t"), **problem.definitions}.items() if "t" in names(f)}
+    task = [*plant.rate_formulas, problem.running_cost, *(t.formula for t in plant.targets)]
+    if not any("t" in names(formula) for formula in task if formula):
+        return frozenset(timed)  # such as a time to go
+    lengths = np.array([*np.linspace(0, 1, _TIMES), *_LATER])
+    points = np.repeat(regulation.trim.point[:, None], len(lengths), axis=1)
+    values = plant.function(timed.values())(points, lengths * problem.max_time)
+    stopped = np.ptp(values[:, lengths >= _STOPPED_BY], axis=1) <= _STILL * np.ptp(values, axis=1)
+    return frozenset(name for name, still in zip(timed, stopped, strict=True) if not still)
 
 
 def far_start(problem: Problem, factor: float) -> Variation:

@@ -14,18 +14,16 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, constants_of, map_constants
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.specification import CUSTOMARY, findings_of
+from psp_control.simulation.analysis.specification import CUSTOMARY
 from psp_control.simulation.baseline.lqr_schedule import meeting
 from psp_control.simulation.baseline.tracker_feedback import Gains, feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
 from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
-from psp_control.simulation.problem.loading import each_case
-from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.along import frozen_loops, least_margins, stable_at
-from psp_control.simulation.tracking.corners import PointsAlong, worst_along
-from psp_control.simulation.tracking.course import Course, course_of
+from psp_control.simulation.tracking.corners import PointsAlong
+from psp_control.simulation.tracking.course import Course
 from psp_control.simulation.tracking.first_errors import FirstErrors
 from psp_control.simulation.tracking.motion import Motion, reference_motion
 from psp_control.simulation.tracking.references import Reference, other_references
@@ -63,7 +61,7 @@ class _Flown(NamedTuple):
     success: float
     cost: float
     has_margin: bool
-    shortfall: float  # against the file's required margins
+    shortfall: float = 0.0  # against the file's required margins
 
 
 def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBaseline:
@@ -93,6 +91,7 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
             points = PointsAlong(problem, flown[0].law)
             nearest = [_meeting(points, feedback, asked) for feedback in feedbacks]
             flown += _flown(course, nearest, Feedforward(problem, motions, model.inputs, mirrors))
+            flown = [one._replace(shortfall=_shortfall(points, one.law, asked)) for one in flown]
         if flown:
             break
     else:
@@ -150,15 +149,7 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
             )
             ends = outcomes_of(scorer, run_programs(scorer, law, compile_law(scorer, law), flights))
             cost = np.where(np.isfinite(ends.cost), ends.cost, np.inf).mean()
-            found.append(
-                _Flown(
-                    law,
-                    float(ends.success.mean()),
-                    float(cost),
-                    has_margin,
-                    _shortfall(problem, law),
-                )
-            )
+            found.append(_Flown(law, float(ends.success.mean()), float(cost), has_margin))
     return found
 
 
@@ -178,14 +169,11 @@ def _meeting(points: PointsAlong, feedback: Gains, asked: Mapping[str, float]) -
     return found
 
 
-def _shortfall(problem: Problem, law: Law) -> float:
+def _shortfall(points: PointsAlong, law: Law, asked: Mapping[str, float]) -> float:
     """The largest share of a required margin that is missed, in any case and corner."""
-    if not (asked := problem.requirements.margins):
-        return 0.0
-    courses = {name: course_of(case) for name, case in each_case(problem).items()}
-    worsts = {name: worst_along(course, law) for name, course in courses.items() if course}
-    missed = [finding for finding in findings_of(asked, worsts) if not finding.met]
-    return max((abs(finding.achieved / finding.asked - 1) for finding in missed), default=0.0)
+    shortfalls = points.shortfalls(law.program, asked)
+    constants = [value for line in law.program.lines for value in constants_of(line)]
+    return float(shortfalls(np.array([constants]), 0.0).max()) if shortfalls else np.inf
 
 
 def _sum(terms: list[tuple[Formula, float]]) -> Formula:

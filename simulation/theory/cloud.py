@@ -23,6 +23,9 @@ POINTS = 600
 _INSTANT = 1e-7  # of the flight: the step of a derivative along it
 _SCATTER = 0.1  # of a state's way from the start to the goal, or of its size
 _NEWTON_STEPS = 12
+_NO_ERROR = 0.3  # of an error's usual size; one that starts smaller may grow on the way
+_OVERSHOOT = 0.5  # of an error at the start, to either side of the way from there to 0
+_SPARE_DRAWS = 8
 _RELEASES, _RELEASE_SAMPLES = 12, 50  # flights with the controls off, and samples of each
 _SAME = 1e-6  # a share that is only rounding
 
@@ -119,12 +122,27 @@ def on_the_way(simulator: Simulator, signals: Sequence[Signal], errors: Sequence
             )
     way = goal - start
     scatter = _SCATTER * np.where(abs(way) > _SAME * sizes, abs(way), sizes)
-    shares, spreads = rng.random((2, len(start), POINTS))  # each state goes at its own pace
-    states = start + way * shares + scatter * (2 * spreads - 1)
-    for place, turn in turns_of(around).items():
-        if not abs(way[place, 0]) > _SAME * turn:
-            states[place] = rng.uniform(0, turn, POINTS)
-    return Cloud(problem, signals, states)
+    turns = {k: turn for k, turn in turns_of(around).items() if not abs(way[k, 0]) > _SAME * turn}
+
+    def drawn(count: int) -> np.ndarray:
+        shares, spreads = rng.random((2, len(start), count))  # each state goes at its own pace
+        states = start + way * shares + scatter * (2 * spreads - 1)
+        for place, turn in turns.items():
+            states[place] = rng.uniform(0, turn, count)
+        return states
+
+    states = drawn(POINTS)
+    if (astray := _astray(around, errors, states)).any():
+        more = drawn(_SPARE_DRAWS * POINTS)
+        states = np.hstack([states[:, ~astray], more[:, ~_astray(around, errors, more)]])
+    return Cloud(problem, signals, states[:, :POINTS])
+
+
+def _astray(start: Cloud, errors: Sequence[Formula], states: np.ndarray) -> np.ndarray:
+    """Where an error is far larger than at the start, as that of an orbit which escapes."""
+    first, found = start.table(errors), start.table(errors, states)
+    to_remove = abs(first) > _NO_ERROR * np.nanmedian(abs(found), axis=1, keepdims=True)
+    return (to_remove & ~(abs(found / first - 0.5) < 0.5 + _OVERSHOOT)).any(axis=0)
 
 
 def swinging(

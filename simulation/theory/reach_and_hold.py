@@ -89,7 +89,10 @@ class Swing:
         for energy in [own for given in energies for own in self._with_plain_levers(given)]:
             for watching, soft in product((False, True) if self.peaks else (True,), (True, False)):
                 draft = Draft(taken)
-                excess = draft.term("energy", self.excess(energy))
+                excess = self.excess(energy)
+                # Aiming a little off the top makes up for friction, or for a late gate.
+                aim = draft.slot(rms(self.cloud.of(excess)), 0.003, 0.3, True, True)
+                excess = draft.term("energy", call("+", excess, aim))
                 reaching = [
                     self._reaching(draft, energy, excess, j, soft) for j in range(len(self.halves))
                 ]
@@ -137,8 +140,7 @@ class Swing:
         speeds = [speed for speed in speeds if names(speed) != names(lever)]
         shifts = [draft.slot(strength / rms(cloud.of(s)), 0.1, 2, True, True) for s in speeds]
         timed = total([lever, *(call("*", *pair) for pair in zip(shifts, speeds, strict=True))])
-        aim = call("+", excess, draft.slot(usual, 0.003, 0.3, True, True))
-        return call("*", call("*", draft.slot(-1 / (usual * strength), 0.3, 100), aim), timed)
+        return call("*", call("*", draft.slot(-1 / (usual * strength), 0.3, 100), excess), timed)
 
     def _holding_gain(self, control: int, name: str) -> float:
         known, step = self.cloud.values_at(self.rest), _NUDGE * rms(self.cloud.of(Name(name)))

@@ -9,7 +9,7 @@ import numpy as np
 from psp_control.psp.formula.nodes import OPERATORS, Call, Const, Formula, Name, names, parts
 from psp_control.simulation.analysis.aims import Aim, aims_of, parts_of_norm
 from psp_control.simulation.analysis.plant import Plant, plant_of
-from psp_control.simulation.analysis.regulation import regulation_of
+from psp_control.simulation.analysis.regulation import clocks_of, regulation_of
 from psp_control.simulation.problem.model import Problem
 
 _NEARBY = 0.05  # of the states' sizes: where a distance along a road has to be growing
@@ -69,6 +69,12 @@ def tracking_of(problem: Problem) -> Tracking | None:
     if not (follows or (unaided and (drivers or _is_a_path(plant, errors)))):
         return None
     return Tracking(tuple(errors), tuple(drivers), tuple(signals), tuple(references), bool(held))
+
+
+def ends_at_rest(problem: Problem) -> bool:
+    """Whether the task regulates, and any reference that a law is told of has stopped by then."""
+    moves_on = not clocks_of(problem).isdisjoint(problem.inputs) and tracking_of(problem)
+    return regulation_of(problem) is not None and not moves_on
 
 
 def reference_parameters(problem: Problem, tracking: Tracking) -> list[str]:

@@ -31,6 +31,7 @@ from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.course import course_of
+from psp_control.simulation.tracking.task import ends_at_rest
 from psp_control.simulation.training.flyer import Flyer, model_work
 from psp_control.simulation.training.following import Following
 from psp_control.simulation.training.scenarios import (
@@ -66,7 +67,8 @@ class FlightObjective:
         self.problem, self.disturbed, self.demanding = problem, disturbed, demanding
         self.random = (disturbed and problem.disturbances.random) or len(problem.cases) > 1
         self.halvings = 0  # of the calibrated step
-        regulation = regulation_of(problem) if list(inputs) != ["t"] else None
+        rests = list(inputs) != ["t"] and ends_at_rest(problem)
+        regulation = regulation_of(problem) if rests else None
         self.regulates = regulation is not None
         self.course = course_of(problem) if list(inputs) != ["t"] else None  # None unless it tracks
         self.following: Following | None = None

@@ -12,14 +12,14 @@ from psp_control.simulation.analysis.loop import rest_of
 from psp_control.simulation.analysis.margin_flights import unsettled_by
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.regulation import regulation_of, why_not
+from psp_control.simulation.analysis.regulation import regulates, regulation_of, why_not
 from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.analysis.specification import CUSTOMARY, findings_of, worst_at_rest
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.corners import PointsAlong, worst_along
 from psp_control.simulation.tracking.course import course_of
-from psp_control.simulation.tracking.task import tracking_of
+from psp_control.simulation.tracking.task import ends_at_rest, tracking_of
 
 # Handicaps, as shares of the cost.
 _THIN = 0.004  # from a disk margin of 2 to one of 0: it decides only between laws that cost alike
@@ -56,7 +56,7 @@ class MarginStandard:
     def __init__(self, problem: Problem, guide: Law | None = None) -> None:
         check_requirements(problem)
         self.problem, self.asked = problem, problem.requirements.margins
-        rests = regulation_of(problem) is not None and not plant_of(problem).has_levels
+        rests = ends_at_rest(problem) and not plant_of(problem).has_levels
         self._points: OperatingPoints | PointsAlong | None = None
         if rests:
             self._points = OperatingPoints(problem)
@@ -92,7 +92,7 @@ class MarginStandard:
     def fault(self, law: Law) -> str:
         """As `psp analyze` finds it, in about 0.1 s for each case. Empty if there is none."""
         cases = each_case(self.problem) if self.asked else {}
-        resting = {name: worst_at_rest(c, law) for name, c in cases.items() if regulation_of(c)}
+        resting = {name: worst_at_rest(c, law) for name, c in cases.items() if regulates(c, law)}
         courses = {name: course_of(case) for name, case in cases.items()}
         flying = {name: worst_along(course, law) for name, course in courses.items() if course}
         for finding in (*findings_of(self.asked, resting), *findings_of(self.asked, flying)):

@@ -99,17 +99,24 @@ def in_errors(formula: Formula, targets: Mapping[str, float]) -> Formula:
     others = [(sign, term) for sign, term in terms if not isinstance(term, Const)]
     if len(others) == 1 and isinstance(others[0][1], Name):  # x - 2.97 is an error already
         return formula
+    if not (numbers and any(_is_aimed(term, targets) for _, term in others)):
+        return call(formula.op, *[in_errors(arg, targets) for arg in formula.args])
     number, written = sum(numbers), []
     for sign, term in others:
         gain, signal = _gain_and_rest(term)
-        if numbers and isinstance(signal, Name) and signal.name in targets:
+        if isinstance(signal, Name) and signal.name in targets:
             target = targets[signal.name]
             number += sign * gain * target
             error = call("-", signal, target) if target > 0 else call("+", signal, -target)
             written.append((sign, call("*", gain, error)))
         else:
             written.append((sign, in_errors(term, targets)))
-    return sum_of([(1, Const(number)), *written] if numbers else written)
+    return sum_of([(1, Const(number)), *written])
+
+
+def _is_aimed(term: Formula, targets: Mapping[str, float]) -> bool:
+    signal = _gain_and_rest(term)[1]
+    return isinstance(signal, Name) and signal.name in targets
 
 
 def tidied(formula: Formula) -> Formula:

@@ -1,0 +1,54 @@
+"""A reference or a load that moves with t, in a plant that could rest at its last value."""
+
+import numpy as np
+import pytest
+
+from psp_control.psp.search.objective import Depth
+from psp_control.simulation.analysis.loop import rest_of
+from psp_control.simulation.analysis.regulation import regulates
+from psp_control.simulation.problem.laws import read_law
+from psp_control.simulation.tracking.task import ends_at_rest
+from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.textbook import candidate_of
+from tests.regulators import plant
+
+FOLLOWER = """definitions = {{ r = "{reference}", d = "{load}", e = "r - x" }}
+    tables.path = {{ axes = [[0, 4, 10]], values = [0, 3, 1] }}
+    states.x = {{ initial = 0, rate = "u + d" }}
+    controls.u = {{ min = -20, max = 20 }}
+    end.time = 10
+    cost.running = "e^2"
+    law = {{ inputs = ["e", "d"], period = 0.1 }}"""
+STOPS = [("where(t > 1, 2, 0)", "0"), ("path(2*t)", "0"), ("1", "where(t > 5, 0.8, 0)")]
+MOVES_ON = [("path(t)", "0"), ("1", "sin(t)")]
+
+
+def follower(reference, load):
+    return plant(FOLLOWER.format(reference=reference, load=load))
+
+
+@pytest.mark.parametrize(("reference", "load"), STOPS)
+def test_after_a_step_the_loop_has_its_pole_at_rest(reference, load):
+    problem = follower(reference, load)
+    rest = rest_of(problem, read_law(problem, "3*e - d"))
+    assert ends_at_rest(problem) and np.real(rest.poles) == pytest.approx([1 - 0.1 * 3])
+
+
+@pytest.mark.parametrize(("reference", "load"), MOVES_ON)
+def test_what_still_moves_at_the_end_leaves_no_rest(reference, load):
+    problem = follower(reference, load)
+    assert not ends_at_rest(problem) and not regulates(problem, read_law(problem, "3*e - d"))
+
+
+@pytest.mark.parametrize(("reference", "load"), [STOPS[0], *MOVES_ON])
+def test_the_search_admits_a_stable_law_and_no_unstable_one(reference, load):
+    problem = follower(reference, load)
+    objective = FlightObjective(problem, ["e", "d"], disturbed=False)
+    objective.learn_from_the_textbook(memory=0)
+
+    def fault(text):
+        law = candidate_of(problem, read_law(problem, text))
+        return objective.inspect(law, Depth.MATURE, 1).fault
+
+    assert not fault("3*e - d")
+    assert "not stable" in fault("20.1*e - d")  # its pole is at -1.01
