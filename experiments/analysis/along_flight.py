@@ -63,6 +63,9 @@ def stability_check(along: AlongFlight, judged: bool) -> Check:
         return Check(ALONG, "fail", text, "its loop is not stable along the flight")
     if growth.grows:
         return Check(ALONG, "fail", text, "its errors grow along the flight")
+    if along.strays:
+        text += " But the flight ends far from its reference, and is still moving away."
+        return Check(ALONG, "caution", text, "its flight leaves the reference")
     if unstable:
         fault = f"its loop is not shown to be stable at t = {unstable[0].time:.4g}"
         return Check(ALONG, "caution", f"{text} {_CAVEAT}", fault)

@@ -146,6 +146,9 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
     if tuned:  # what the user wrote may be lopsided on purpose
         flights.learn_from_the_textbook(constraints.memory, symmetric=not given)
+    by_heart = flights.following and flights.following.may_be_learnt_by_heart
+    if by_heart and constraints.functions is None and not (given or settings.least_cost):
+        constraints = constraints.as_plain_as([f for law in flights.starts for f in law.lines])
     flights.sketches = [
         s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)
     ]

@@ -1,7 +1,7 @@
 """What a formula may be: its size, its functions, and the scale of its numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +55,16 @@ class Constraints(NamedTuple):
             return "more memory"
         if self.functions is None:
             return None
-        calls = [node for f in formulas for _, node in walk(f) if isinstance(node, Call)]
-        return next((op for node in calls for op in self._needs(node) if not self.allows(op)), None)
+        return next((op for op in self._used_in(formulas) if not self.allows(op)), None)
+
+    def as_plain_as(self, formulas: Sequence[Formula]) -> "Constraints":
+        """With no functions but those of these formulas."""
+        linear = self._replace(functions=frozenset())
+        return self._replace(functions=frozenset(linear._used_in(formulas)))
+
+    def _used_in(self, formulas: Sequence[Formula]) -> Iterator[str]:
+        calls = (node for f in formulas for _, node in walk(f) if isinstance(node, Call))
+        return (op for node in calls for op in self._needs(node))
 
     def _needs(self, node: Call) -> list[str]:
         if node.op == "*" and any(isinstance(arg, Const) for arg in node.args):

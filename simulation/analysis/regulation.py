@@ -58,7 +58,8 @@ def rest_not_found(problem: Problem) -> bool:
 def regulates(problem: Problem, law: Law) -> bool:
     if regulation_of(problem) is None:
         return False
-    return clocks_of(problem).isdisjoint(name for f in law.formulas for name in names(f))
+    read = [name for formula in law.formulas for name in names(formula)]
+    return bool(problem.phases[-1].hold) or clocks_of(problem).isdisjoint(read)
 
 
 @kept_by_the_problem
@@ -68,7 +69,7 @@ def clocks_of(problem: Problem) -> frozenset[str]:
     A step in a set-point or a load has stopped before the end, and so is none of them.
     """
     regulation, plant = regulation_of(problem), plant_of(problem)
-    if regulation is None or plant.phase.hold:
+    if regulation is None:
         return frozenset()
     timed = {n: f for n, f in {"t": Name("t"), **problem.definitions}.items() if "t" in names(f)}
     task = [*plant.rate_formulas, problem.running_cost, *(t.formula for t in plant.targets)]

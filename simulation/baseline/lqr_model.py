@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Const, Formula, call, names
+from psp_control.psp.formula.nodes import Const, Formula, call
 from psp_control.simulation.analysis.aims import aims_of
 from psp_control.simulation.analysis.dead_time import LaggedFunction, stacked, with_pade
 from psp_control.simulation.analysis.linear import changeable
 from psp_control.simulation.analysis.newton import RANK_TOLERANCE, Function, slopes
 from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.point_function import PointFunction
-from psp_control.simulation.analysis.regulation import Regulation
+from psp_control.simulation.analysis.regulation import Regulation, clocks_of
 from psp_control.simulation.baseline.lqr_design import Design, design_for
 from psp_control.simulation.problem.model import Problem
 
@@ -45,7 +45,7 @@ def anchor_at_rest(problem: Problem, regulation: Regulation) -> Anchor:
     usable = {
         name: formula
         for name, formula in problem.inputs.items()
-        if "t" not in names(formula) and not (plant.read_by([formula]) & drifting).any()
+        if name not in clocks_of(problem) and not (plant.read_by([formula]) & drifting).any()
     }
     read = plant.read_by(usable.values())
     moving = plant.upstream(trim.judged | trim.runaway | read, trim.frozen)

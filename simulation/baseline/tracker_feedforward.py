@@ -23,11 +23,12 @@ from psp_control.psp.formula.nodes import (
     substitute,
 )
 from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.analysis.structure import affine_fit
 from psp_control.simulation.problem.laws import needs_plant
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.tracking.motion import Motion
 from psp_control.simulation.tracking.symmetry import Mirror
-from psp_control.simulation.tracking.task import sizes_of
+from psp_control.simulation.tracking.task import sizes_of, tracking_of
 
 ONE = Const(1.0)
 _SAME = 0.02  # of its spread: a state and an input that differ by less are one on the reference
@@ -139,11 +140,20 @@ def _candidates(
         and set(names(part)) & set(stand_ins)
         and not needs_plant(part)
     ]
-    products = [
-        group for count in (0, 1, 2) for group in combinations_with_replacement(given, count)
-    ]
+    counts = (0, 1) if _is_linear(problem) else (0, 1, 2)
+    products = [group for count in counts for group in combinations_with_replacement(given, count)]
     groups = [*products, *[(f, *group) for f in functions for group in products]]
     return [reduce(lambda a, b: call("*", a, b), group) if group else ONE for group in groups]
+
+
+def _is_linear(problem: Problem) -> bool:
+    """For such a plant a product can only stand in for an input that is missing, by chance."""
+    plant, tracking = plant_of(problem), tracking_of(problem)
+    if tracking is None or any("t" in names(rate) for rate in plant.rate_formulas):
+        return False
+    points = plant.samples(plant.start, sizes_of(problem))
+    values = plant.function([*plant.rate_formulas, *tracking.errors])(points)
+    return all(affine_fit(points, row) is not None for row in values)
 
 
 def _vanishes(problem: Problem, name: str, values: np.ndarray) -> bool:

@@ -15,6 +15,7 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, parts, substitute
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.search.objective import Signal
+from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Problem
@@ -34,6 +35,7 @@ class Cloud:
     def __init__(self, problem: Problem, signals: Sequence[Signal], states: np.ndarray) -> None:
         """`states` has a column for each point."""
         self.problem, self.phase = problem, problem.phases[-1]
+        self.rate_formulas = plant_of(problem).rate_formulas  # also of difference equations
         self.signals = [signal for signal in signals if signal.name != "t"]
         self.inputs = {s.name: problem.inputs.get(s.name, Name(s.name)) for s in self.signals}
         self.states = states
@@ -75,7 +77,7 @@ class Cloud:
     def rates(self, controls: Mapping[str, Any], states: np.ndarray | None = None) -> np.ndarray:
         states = self.states if states is None else states
         known, zeros = self.values_at(states) | dict(controls), np.zeros(states.shape[1:])
-        return np.array([evaluate(rate, known) + zeros for rate in self.phase.rates])
+        return np.array([evaluate(rate, known) + zeros for rate in self.rate_formulas])
 
     def change(self, formulas: Sequence[Formula], rates: np.ndarray) -> np.ndarray:
         """How fast each formula changes while the states have these rates."""
@@ -179,7 +181,7 @@ def turns_of(cloud: Cloud) -> dict[int, float]:
     states = states + _SAME**0.5 * rng.random(states.shape)
     controls = {control.name: 0.5 for control in cloud.phase.controls}
     rates = cloud.rates(controls, states)
-    arguments = {part.args[0] for part in parts(cloud.phase.rates) if part.op in ("sin", "cos")}
+    arguments = {part.args[0] for part in parts(cloud.rate_formulas) if part.op in ("sin", "cos")}
     known = cloud.values_at(states) | controls
     for place, name in enumerate(cloud.problem.state_names):
         for angle in sorted((a for a in arguments if name in names(a)), key=str):

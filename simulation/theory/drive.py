@@ -96,7 +96,7 @@ def _direct(cloud: Cloud, middles: np.ndarray, halves: np.ndarray) -> Drive:
 def _angles(cloud: Cloud, middles: np.ndarray) -> Iterator[_Angle]:
     """The controls that stand in a sine or a cosine."""
     controls = cloud.problem.control_names
-    arguments = [part.args[0] for part in parts(cloud.phase.rates) if part.op in ("sin", "cos")]
+    arguments = [part.args[0] for part in parts(cloud.rate_formulas) if part.op in ("sin", "cos")]
     for place, name in enumerate(controls):
         for argument in [a for a in arguments if set(names(a)) & set(controls) == {name}]:
             at_0, at_1 = (substitute(argument, {name: Const(value)}) for value in (0.0, 1.0))

@@ -31,7 +31,7 @@ def for_guidance(
 ) -> Suggestions:
     """For a task that ends when it arrives. `taken` are the names that no term may have."""
     problem, goals = simulator.problem, goals_of(simulator.problem)
-    if not (goals and _is_smooth(simulator)) or problem.phases[0].end_time is not None:
+    if not (goals and _has_one_model(simulator)) or problem.phases[0].end_time is not None:
         return Suggestions()
     with np.errstate(all="ignore"):
         cloud = on_the_way(simulator, signals, [part for goal in goals for part in goal.parts])
@@ -61,7 +61,7 @@ def for_a_far_rest(
     holding: Sequence[Sequence[Formula]],
 ) -> Suggestions:
     """For a rest point of these states and controls, which the laws `holding` cannot reach."""
-    if not _is_smooth(simulator):
+    if not _has_one_model(simulator):
         return Suggestions()
     with np.errstate(all="ignore"):
         cloud = swinging(simulator, signals, rest, controls)
@@ -79,11 +79,9 @@ def for_a_far_rest(
         return Suggestions([s for swing in swings for s in swing.sketches(energies, taken)], terms)
 
 
-def _is_smooth(simulator: Simulator) -> bool:
-    """Whether one set of differential equations tells all that the controls do."""
-    problem = simulator.problem
-    stepping = any(state.discrete for state in problem.states)
-    return len(problem.phases) == 1 and bool(problem.control_names) and not stepping
+def _has_one_model(simulator: Simulator) -> bool:
+    """Whether one set of equations tells all that the controls do."""
+    return len(simulator.problem.phases) == 1 and bool(simulator.problem.control_names)
 
 
 def _is_filled(cloud: Cloud) -> bool:

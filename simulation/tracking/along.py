@@ -47,6 +47,7 @@ class AlongFlight:
     course: Course = field(repr=False)
     growth: Growth | None  # None if the flight is too short, or not finite
     points: list[Frozen] = field(repr=False)  # in order of time, once it is on the reference
+    strays: bool = False  # from the reference, so that these are the figures of another motion
 
     @property
     def judged(self) -> bool:
@@ -77,7 +78,7 @@ def along_flight(problem: Problem, law: Law) -> AlongFlight | None:
         point._replace(margins=margins_of(point.sides.loops, names)) if point.stable else point
         for point in frozen_points(tracker, POINTS)
     ]
-    return AlongFlight(course, tracker.growth(), points)
+    return AlongFlight(course, tracker.growth(), points, tracker.track.strays)
 
 
 def frozen_loops(

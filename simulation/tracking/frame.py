@@ -30,14 +30,17 @@ def turning(
 ) -> np.ndarray:
     """For each time, the M for which z = C x has the rate C (A + M) x, in units of the sizes."""
     plant, count = plant_of(problem), int(moving.sum())
+    rates = TimedFunction(problem, plant.rate_formulas, parameters)
     found = np.zeros((len(times), count, count))
+    for abscissa in np.flatnonzero(plant.read_by(errors) & plant.is_state & ~moving):
+        found += _sliding(rates, abscissa, times, points, sizes, moving)
     reads = {f: (plant.read_by([f]) & moving).sum() for f in [*problem.inputs.values(), *errors]}
     mixed = [formula for formula, states in reads.items() if states > 1]
     if not mixed:
         return found
     seen, instant = TimedFunction(problem, mixed, parameters), _INSTANT * problem.max_time
     flow = np.zeros_like(points)
-    flow[: plant.order] = TimedFunction(problem, plant.rate_formulas, parameters)(times, points)
+    flow[: plant.order] = rates(times, points)
     before, after = (
         seen.slopes(times + step, points + step * flow, sizes)[..., moving]
         for step in (-instant, instant)
@@ -49,8 +52,24 @@ def turning(
         speeds = np.linalg.norm(changes, axis=1) * problem.max_time
         rows[~(speeds <= _FASTEST * np.linalg.norm(rows, axis=1))] = 0.0
         if chosen := independent_rows(rows):
-            found[number] = np.linalg.pinv(rows[chosen]) @ changes[chosen]
+            found[number] += np.linalg.pinv(rows[chosen]) @ changes[chosen]
     return found
+
+
+def _sliding(
+    rates: TimedFunction,
+    abscissa: int,
+    times: np.ndarray,
+    points: np.ndarray,
+    sizes: np.ndarray,
+    moving: np.ndarray,
+) -> np.ndarray:
+    """On a path y(x), flights are compared at the same x, and not at the same time."""
+    flow = rates(times, points).T
+    with np.errstate(all="ignore"):
+        gaining = rates.slopes(times, points, sizes)[:, abscissa, moving] / flow[:, [abscissa]]
+    onwards = flow[:, np.flatnonzero(moving)] / sizes[moving]
+    return -onwards[:, :, None] * np.nan_to_num(gaining, posinf=0.0, neginf=0.0)[:, None, :]
 
 
 def independent_rows(rows: np.ndarray) -> list[int]:

@@ -67,10 +67,13 @@ def _solved(problem: Problem, turning: Iterable[str]) -> list[Mirror]:
     flippable = [*problem.control_names, *problem.state_names, *turning, *zeros]
     parities = Parities(flippable, dict(problem.parameters))
     _require_the_same_task(problem, parities)
-    start, found = problem.start(), {}
+    start, found, tracking = problem.start(), {}, tracking_of(problem)
     for flipped in parities.solutions():
         inputs = {name: parities.sign(formula, flipped) for name, formula in problem.inputs.items()}
         own = [-1 if name in flipped else 1 for name in problem.control_names]
+        errors = [parities.sign(error, flipped) for error in (tracking.errors if tracking else ())]
+        if max(errors, default=-1) > max(own):
+            continue  # as on a circle: the distance from it does not tell which way to turn
         controls = {c.name: own[k % len(own)] for k, c in enumerate(problem.law_controls)}
         states = {name: -1 if name in flipped else 1 for name in problem.state_names}
         odd = [formula for name, formula in problem.inputs.items() if inputs[name] < 0]

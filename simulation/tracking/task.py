@@ -1,7 +1,7 @@
 """Whether a task follows something that moves, what drives that, and which errors it holds."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,6 +53,7 @@ def tracking_of(problem: Problem) -> Tracking | None:
     judged = {name for error in errors for name in names(error)}
     rests = regulation_of(problem) is not None
     movers = {"t", *_progress_states(problem, steered - judged)}
+    movers |= set() if rests else _progress_states(problem, _abscissae(held, steered), held)
     movers |= set() if rests else {name for name in unmoved if names(motion[name])}
     model = [*errors, *(motion[name] for name in _upstream(problem, judged - movers))]
     read = {name for formula in model for name in names(formula)}
@@ -74,7 +75,7 @@ def tracking_of(problem: Problem) -> Tracking | None:
 def ends_at_rest(problem: Problem) -> bool:
     """Whether the task regulates, and any reference that a law is told of has stopped by then."""
     moves_on = not clocks_of(problem).isdisjoint(problem.inputs) and tracking_of(problem)
-    return regulation_of(problem) is not None and not moves_on
+    return regulation_of(problem) is not None and (bool(problem.phases[-1].hold) or not moves_on)
 
 
 def reference_parameters(problem: Problem, tracking: Tracking) -> list[str]:
@@ -154,9 +155,15 @@ def _beyond_control(problem: Problem) -> set[str]:
     }
 
 
-def _progress_states(problem: Problem, among: set[str]) -> set[str]:
+def _abscissae(errors: list[Formula], steered: set[str]) -> set[str]:
+    """The states that errors read only beside another, as x in y - path(x)."""
+    reads = [steered & set(names(error)) for error in errors]
+    return set().union(*reads) - {name for read in reads if len(read) == 1 for name in read}
+
+
+def _progress_states(problem: Problem, among: set[str], errors: Sequence[Formula] = ()) -> set[str]:
     """Those that keep growing, or falling, whatever the law does: a distance along a road."""
-    looked_up = [name for name in sorted(among) if _only_looked_up(problem, name)]
+    looked_up = [name for name in sorted(among) if _only_looked_up(problem, name, errors)]
     if not looked_up:
         return set()
     plant, motion = plant_of(problem), motion_of(problem)
@@ -168,12 +175,12 @@ def _progress_states(problem: Problem, among: set[str]) -> set[str]:
     }
 
 
-def _only_looked_up(problem: Problem, state: str) -> bool:
-    """Whether the other rates read it only inside functions of it alone, as a road's shape.
+def _only_looked_up(problem: Problem, state: str, errors: Sequence[Formula]) -> bool:
+    """Whether the errors and other rates read it only in functions of it, as a road's shape.
 
     A speed that rises at the start, or the integral of an error, is read plainly.
     """
-    others = [rate for name, rate in motion_of(problem).items() if name != state]
+    others = [*errors, *(rate for name, rate in motion_of(problem).items() if name != state)]
     signals = _signals([*others, *problem.inputs.values()], {state}, problem)
     shaped = [any(part.op not in OPERATORS for part in parts([signal])) for signal in signals]
     return any(shaped) and Name(state) not in _signals(others, {state}, problem)
@@ -198,8 +205,9 @@ def _signals(formulas: Iterable[Formula], drivers: set[str], problem: Problem) -
 def _is_a_path(plant: Plant, errors: list[Formula]) -> bool:
     """Whether the errors describe a path that the plant, having no rest, runs along.
 
-    That is so if they tie fewer values than they read states, and a target holds them too.
+    That is so if they tie fewer values than they read states, and the end asks for nothing else.
     """
     read = plant.read_by(errors) & plant.is_state
     aimed = plant.read_by(aim.error for aim in plant.aims) & plant.is_state
-    return len(errors) < read.sum() and aimed.any() and not (aimed & ~read).any()
+    asks_nothing = not (plant.targets or names(plant.problem.final_cost))
+    return len(errors) < read.sum() and (asks_nothing or (aimed.any() and (read >= aimed).all()))

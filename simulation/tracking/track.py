@@ -16,6 +16,7 @@ from psp_control.simulation.tracking.motion import TimedFunction
 _MOST_SAMPLES = 4_000
 _NUDGE = 1e-6  # of a state's size: linear, and still ten digits above rounding
 _LAST_PART = 0.1  # of the flight, which stands for its end so that a swing cannot hide at a node
+_ASTRAY = 1.0  # sizes of an error
 _LEVEL = 0.99  # of the growth before the last part: the errors are not falling
 
 
@@ -26,6 +27,13 @@ class Track(NamedTuple):
     points: np.ndarray  # (states and controls, times)
     remembered: dict[str, np.ndarray]  # the law's own states
     errors: np.ndarray  # (errors, times), in their sizes
+
+    @property
+    def strays(self) -> bool:
+        """Whether the flight ends far from its reference, and further than it ever was."""
+        sizes = abs(self.errors).max(axis=0, initial=0.0)
+        earlier, last = np.split(sizes, [round((1 - _LAST_PART) * len(sizes))])
+        return bool(_LEVEL * last.max(initial=0.0) > earlier.max(initial=_ASTRAY))
 
 
 class Growth(NamedTuple):

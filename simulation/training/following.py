@@ -38,6 +38,13 @@ class Following:
     def designs(self) -> Sequence[Law]:
         return self.baseline.designs if self.baseline else []
 
+    @property
+    def may_be_learnt_by_heart(self) -> bool:
+        """Whether a law is told of its reference, and has no other one to be tried on."""
+        tracking, alone = self.course.tracking, len(self.course.problem.cases) < 2
+        told = tracking is not None and bool(tracking.references)
+        return told and alone and self.baseline is not None and not self.baseline.references
+
     def vary(self, disturbed: bool, cost_scale: float) -> list[Scenario]:
         """The scenarios to train on, in which a sound law then has to match the baseline."""
         if self.baseline:

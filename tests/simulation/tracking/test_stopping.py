@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from psp_control.experiments.evolution.setup import set_up_search
+from psp_control.experiments.storage.settings import read_settings
+from psp_control.psp.formula.parser import parse
 from psp_control.psp.search.objective import Depth
 from psp_control.simulation.analysis.loop import rest_of
 from psp_control.simulation.analysis.regulation import regulates
@@ -52,3 +55,11 @@ def test_the_search_admits_a_stable_law_and_no_unstable_one(reference, load):
 
     assert not fault("3*e - d")
     assert "not stable" in fault("20.1*e - d")  # its pole is at -1.01
+
+
+@pytest.mark.parametrize(("reference", "is_linear"), [("path(t)", True), ("size*path(t)", False)])
+def test_a_reference_that_cannot_be_varied_is_not_learnt_by_heart(reference, is_linear):
+    text = FOLLOWER.format(reference=reference, load="0").replace('"e", "d"', '"e", "r"')
+    setup = set_up_search(plant(f"parameters.size = 1\n{text}"), read_settings({}, "test"))
+    assert (setup.plan.constraints.forbidden_in([parse("e/(9 - r)")]) == "/") == is_linear
+    assert not setup.plan.constraints.forbidden_in([parse("3*e + 0.1*r")])
