@@ -14,6 +14,7 @@ import numpy as np
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, parts, substitute
 from psp_control.psp.formula.simplify import simplify
+from psp_control.psp.formula.sums import sum_of, terms_of
 from psp_control.psp.search.objective import Signal
 from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
@@ -28,6 +29,7 @@ _NO_ERROR = 0.3  # of an error's usual size; one that starts smaller may grow on
 _OVERSHOOT = 0.5  # of an error at the start, to either side of the way from there to 0
 _SPARE_DRAWS = 8
 _RELEASES, _RELEASE_SAMPLES = 12, 50  # flights with the controls off, and samples of each
+_MOSTLY = 0.9  # of the points
 _SAME = 1e-6  # a share that is only rounding
 
 
@@ -101,6 +103,23 @@ class Cloud:
         found = written(self.numeric(formula))
         plain = all(type(part.op) is str and part.op != "delay" for part in parts([found]))
         return simplify(found) if plain and set(names(found)) <= set(self.inputs) else None
+
+    def error_in_inputs(self, formula: Formula) -> Formula | None:
+        """One that vanishes with it, and has no pole that would keep a law from being finite.
+
+        An orbit's size is a quotient whose divisor is 0 at escape. So n/d - c becomes n - c*d.
+        """
+        if (error := self.in_inputs(formula)) is None:
+            return None
+        terms = terms_of(error)
+        for place, (sign, term) in enumerate(terms):
+            if isinstance(term, Call) and term.op == "/" and len(terms_of(term.args[1])) > 1:
+                (above, below), others = term.args, terms[:place] + terms[place + 1 :]
+                divisors = self.of(below)
+                if others and np.mean(divisors * np.median(divisors) > 0) > _MOSTLY:
+                    cleared = sum_of([(sign, above), (1, call("*", sum_of(others), below))])
+                    return simplify(call("/", cleared, float(f"{np.median(divisors):.3g}")))
+        return error
 
 
 def start_of(problem: Problem) -> np.ndarray:

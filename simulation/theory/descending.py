@@ -43,10 +43,11 @@ def pulls_of(cloud: Cloud, drive: Drive, goals: Sequence[Goal]) -> list[Pull]:
     for goal in goals:
         apart = all(map(cloud.in_inputs, goal.parts))
         for quantity in goal.parts if apart else [goal.whole]:
-            values, error = cloud.of(quantity), cloud.in_inputs(quantity) if apart else None
-            effect = drive.reach * np.array([cloud.change([quantity], e)[0] for e in drive.effects])
+            error = cloud.error_in_inputs(quantity) if apart else None
+            values, measured = cloud.of(error or quantity), [error or quantity]
+            effect = drive.reach * np.array([cloud.change(measured, e)[0] for e in drive.effects])
             rate = np.linalg.norm(effect, axis=0) + 1e-300
-            if not rms(rate) > _FELT * rms(cloud.change([quantity], drive.drift)) + 1e-200:
+            if not rms(rate) > _FELT * rms(cloud.change(measured, drive.drift)) + 1e-200:
                 return []
             way = -effect / rate * (1.0 if error else values)
             whole = rms(np.linalg.norm(way, axis=0))

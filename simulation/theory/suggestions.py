@@ -37,7 +37,7 @@ def for_guidance(
         cloud = on_the_way(simulator, signals, [part for goal in goals for part in goal.parts])
         if not _is_filled(cloud):
             return Suggestions()
-        written = [cloud.in_inputs(part) for goal in goals for part in goal.parts]
+        written = [cloud.error_in_inputs(part) for goal in goals for part in goal.parts]
         terms = [error for error in written if error and len(names(error)) > 1]
         if (drive := drive_of(cloud, simulator.middles, simulator.half_ranges)) is None:
             return Suggestions([], terms)
