@@ -47,18 +47,27 @@ class PointsAlong:
     """As `OperatingPoints`, along the flights of one good law. Any other keeps near to those."""
 
     def __init__(self, problem: Problem, guide: Law) -> None:
-        self.problem, self._guide = problem, guide
+        course = course_of(problem)
+        assert course is not None
+        self.problem, self._guide, self._course = problem, guide, course
         self._known: dict[tuple[str, ...], tuple[Responses, Operating] | None] = {}
 
     def shortfalls(self, program: Program, asked: Mapping[str, float]) -> Shortfalls | None:
         problem, program = self.problem, flyable_program(self.problem, program)
-        known = {**{name: Name(name) for name in problem.state_names}, **problem.inputs}
-        inputs = {name: formula for name, formula in known.items() if name in program.reads}
+        inputs = self._inputs(program.reads)
         with np.errstate(all="ignore"):
             if (key := tuple(inputs)) not in self._known:
                 self._known[key] = self._responses(inputs)
             found = self._known[key]
             return found and Shortfalls(problem, program, *found, asked, resting=False)
+
+    def _inputs(self, reads: list[str]) -> dict[str, Formula]:
+        """Those that are read, and all that need no further state, so that few sets occur."""
+        problem, plant, course = self.problem, plant_of(self.problem), self._course
+        known = {**problem.inputs, **{n: Name(n) for n in problem.state_names if n in reads}}
+        modelled = course.moving([known[n] for n in reads if n in known]) | course.frozen
+        further = plant.is_state & ~modelled
+        return {n: f for n, f in known.items() if not (plant.read_by([f]) & further).any()}
 
     def _responses(self, inputs: dict[str, Formula]) -> tuple[Responses, Operating] | None:
         courses = list(filter(None, map(course_of, each_case(self.problem).values())))

@@ -60,22 +60,32 @@ class MarginStandard:
         self._points: OperatingPoints | PointsAlong | None = None
         if rests:
             self._points = OperatingPoints(problem)
-        elif guide and self.asked:
+        elif guide:
             self._points = PointsAlong(problem, guide)
+        # A tracker has to keep its baseline's margins, and tuning would run into them blindly.
+        self._tuned_to = self.asked or (self._customary_of(guide) if guide else {})
+
+    def _customary_of(self, law: Law) -> dict[str, float]:
+        """Those of the customary margins that the law has."""
+        kept, row = {}, _row_of(law)
+        for name, least in CUSTOMARY.items():
+            found = self._points and self._points.shortfalls(law.program, {name: least})
+            if found and not found(row, 0.0).any():
+                kept[name] = least
+        return kept
 
     def shortfalls(self, program: Program) -> Shortfalls | None:
-        """For tuning the program's constants. None if the file asks for no margin."""
-        if not (self._points and self.asked):
+        """For tuning the program's constants. None if no margin has to be met."""
+        if not (self._points and self._tuned_to):
             return None
-        return self._points.shortfalls(program, self.asked)
+        return self._points.shortfalls(program, self._tuned_to)
 
     def estimate(self, law: Law) -> Judgement:
         """In about two milliseconds. Only a requirement gives a fault."""
         found = self._points and self._points.shortfalls(law.program, self.asked or CUSTOMARY)
         if not found:
             return Judgement()
-        row = np.array([[x for line in law.program.lines for x in constants_of(line)]])
-        figures, unstable = found.figures(row)
+        figures, unstable = found.figures(_row_of(law))
         short = found.short_of(figures, unstable, -_GRID_ERROR if self.asked else 0.0)[0]
         disk = 0.0 if unstable.any() else float(np.nan_to_num(figures.disk_margin.min()))
         thin, worst = _THIN * max(0.0, 1 - disk / 2), float(short.max())
@@ -102,3 +112,7 @@ class MarginStandard:
             if (rest := rest_of(case, law)) and (change := unsettled_by(case, law, rest)):
                 return f"its flight never settles with {change}{name and f' in the case {name}'}"
         return ""
+
+
+def _row_of(law: Law) -> np.ndarray:
+    return np.array([[x for line in law.program.lines for x in constants_of(line)]])

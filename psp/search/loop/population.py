@@ -37,7 +37,7 @@ _RETREATS = (0.6, 0.3)  # shares of a tuning, if the whole is unsound
 _FIRST_CREDIT = (0.01, 0.02)  # a mutation's gain and work
 _CREDIT_MEMORY = 0.99  # from one offspring to the next
 _CREDIT_BEHIND_THE_BEST = 0.1  # for improving a law that is not the best
-_DESIGN_WORK, _THINNING_ITERATIONS = 1.0, 4  # for tuning and thinning the designs of theory
+_DESIGN_WORK, _THINNING_ITERATIONS = 2.0, 4  # for tuning and thinning the designs of theory
 _THINNING_LOSS = 0.2  # of the merit, at which a design has become too thin
 
 

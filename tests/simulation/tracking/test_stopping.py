@@ -12,6 +12,7 @@ from psp_control.simulation.analysis.regulation import regulates
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.tracking.task import ends_at_rest
 from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.requirements import MarginStandard
 from psp_control.simulation.training.textbook import candidate_of
 from tests.regulators import plant
 
@@ -63,3 +64,13 @@ def test_a_reference_that_cannot_be_varied_is_not_learnt_by_heart(reference, is_
     setup = set_up_search(plant(f"parameters.size = 1\n{text}"), read_settings({}, "test"))
     assert (setup.plan.constraints.forbidden_in([parse("e/(9 - r)")]) == "/") == is_linear
     assert not setup.plan.constraints.forbidden_in([parse("3*e + 0.1*r")])
+
+
+def test_tuning_sees_the_gain_margin_that_a_tracker_has_to_keep():
+    """With a gain k the pole is at 1 - k/10, so the margin is 20/k."""
+    problem = follower("sin(t)", "0")
+    standard = MarginStandard(problem, guide=read_law(problem, "3*e"))
+    shortfalls = standard.shortfalls(read_law(problem, "3*e").program)
+    assert list(shortfalls(np.array([[9.5], [10.5]]), 0.0).any(axis=1)) == [False, True]
+    constant = standard.shortfalls(read_law(problem, "1").program)
+    assert constant(np.ones((1, 1))).shape == shortfalls(np.ones((1, 1))).shape
