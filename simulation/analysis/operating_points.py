@@ -39,7 +39,10 @@ class OperatingPoints:
 
     def responses(self, reads: list[str]) -> Responses | None:
         """For a law that reads these names."""
-        inputs = self._inputs(reads)
+        regulation = regulation_of(self.problem)
+        assert regulation is not None
+        trim = regulation.trim
+        inputs = modelled_inputs(self.problem, reads, trim.judged, trim.frozen)
         if (key := tuple(inputs)) not in self._responses:
             cases = [case for case in each_case(self.problem).values() if regulation_of(case)]
             with np.errstate(all="ignore"):
@@ -48,16 +51,13 @@ class OperatingPoints:
                 self._responses[key] = responses_of(found, list(key), sizes) if found else None
         return self._responses[key]
 
-    def _inputs(self, reads: list[str]) -> dict[str, Formula]:
-        """Those that are read, and all that need no further state, so that few sets occur."""
-        problem, plant, regulation = (
-            self.problem,
-            plant_of(self.problem),
-            regulation_of(self.problem),
-        )
-        assert regulation is not None
-        trim, known = regulation.trim, {**problem.inputs}
-        known |= {name: Name(name) for name in problem.state_names if name in reads}
-        read = plant.read_by(known[name] for name in reads if name in known)
-        further = plant.is_state & ~plant.upstream(trim.judged | read, trim.frozen) & ~trim.frozen
-        return {n: f for n, f in known.items() if not (plant.read_by([f]) & further).any()}
+
+def modelled_inputs(
+    problem: Problem, reads: list[str], judged: np.ndarray, frozen: np.ndarray
+) -> dict[str, Formula]:
+    """Those that are read, and all that need no further state, so that few sets occur."""
+    plant, known = plant_of(problem), {**problem.inputs}
+    known |= {name: Name(name) for name in problem.state_names if name in reads}
+    read = plant.read_by(known[name] for name in reads if name in known)
+    further = plant.is_state & ~plant.upstream(judged | read, frozen) & ~frozen
+    return {n: f for n, f in known.items() if not (plant.read_by([f]) & further).any()}

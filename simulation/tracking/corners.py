@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Formula, Name
+from psp_control.psp.formula.nodes import Formula
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.corners import Worst, ranges_of, worst_of
@@ -17,6 +17,7 @@ from psp_control.simulation.analysis.open_loop import (
     operation_from,
     responses_of,
 )
+from psp_control.simulation.analysis.operating_points import modelled_inputs
 from psp_control.simulation.analysis.plant import plant_of, typical
 from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.problem.laws import flyable_program
@@ -54,20 +55,12 @@ class PointsAlong:
 
     def shortfalls(self, program: Program, asked: Mapping[str, float]) -> Shortfalls | None:
         problem, program = self.problem, flyable_program(self.problem, program)
-        inputs = self._inputs(program.reads)
+        inputs = modelled_inputs(problem, program.reads, self._course.judged, self._course.frozen)
         with np.errstate(all="ignore"):
             if (key := tuple(inputs)) not in self._known:
                 self._known[key] = self._responses(inputs)
             found = self._known[key]
             return found and Shortfalls(problem, program, *found, asked, resting=False)
-
-    def _inputs(self, reads: list[str]) -> dict[str, Formula]:
-        """Those that are read, and all that need no further state, so that few sets occur."""
-        problem, plant, course = self.problem, plant_of(self.problem), self._course
-        known = {**problem.inputs, **{n: Name(n) for n in problem.state_names if n in reads}}
-        modelled = course.moving([known[n] for n in reads if n in known]) | course.frozen
-        further = plant.is_state & ~modelled
-        return {n: f for n, f in known.items() if not (plant.read_by([f]) & further).any()}
 
     def _responses(self, inputs: dict[str, Formula]) -> tuple[Responses, Operating] | None:
         courses = list(filter(None, map(course_of, each_case(self.problem).values())))

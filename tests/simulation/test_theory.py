@@ -163,3 +163,31 @@ def test_an_angle_is_known_in_degrees_and_as_an_error_but_its_sine_is_none():
         law.inputs = ["a", "tilt", "s", "w"]
         """)
     assert cloud_of(problem, [180, 300]).radians == pytest.approx({"a": np.pi / 180, "tilt": 1})
+
+
+def test_the_error_of_an_orbits_size_stays_finite_at_escape():
+    """By the vis-viva equation a = 1/(2/r - v^2), which has its pole at the speed of escape."""
+    problem = plant("""states.r = { initial = 1, rate = "0.1*u" }
+        states.v = { initial = 1, rate = "u" }
+        controls.u = { min = -1, max = 1 }
+        end = { when = "abs(1/(2/r - v^2) - 3) <= 0.03", max_time = 100 }
+        cost.final = "t"
+        """)
+    (goal,) = goals_of(problem)
+    error = cloud_of(problem, [0.1, 0.1]).error_in_inputs(goal.whole)
+    lower, there, escaping = evaluate(error, {"r": 1.0, "v": np.sqrt([1, 5 / 3, 2])})
+    assert lower < 0 < escaping < np.inf and there == pytest.approx(0, abs=1e-12)
+
+
+def test_a_pendulum_that_steps_has_the_energy_of_one_that_flows():
+    problem = plant("""definitions.later = "w + 0.01*(10*sin(th) + u)"
+        states.th = { initial = 3, next = "th + 0.01*later" }
+        states.w = { initial = 0, next = "later" }
+        controls.u = { min = -2, max = 2 }
+        end.time = 10
+        cost.running = "-cos(th)"
+        law.period = 0.01""")
+    cloud = cloud_of(problem, [np.pi, 6])
+    first, *_ = energies_of(cloud, drive(cloud), np.zeros(1), np.zeros(2))
+    th, w = cloud.states
+    assert cloud.of(first.formula) == pytest.approx(w**2 + 20 * np.cos(th), abs=0.3)
