@@ -32,7 +32,7 @@ def turning(
     plant, count = plant_of(problem), int(moving.sum())
     rates = TimedFunction(problem, plant.rate_formulas, parameters)
     found = np.zeros((len(times), count, count))
-    for abscissa in np.flatnonzero(plant.read_by(errors) & plant.is_state & ~moving):
+    for abscissa in np.flatnonzero(plant.read_by(errors) & plant.is_state & ~moving).tolist():
         found += _sliding(rates, abscissa, times, points, sizes, moving)
     reads = {f: (plant.read_by([f]) & moving).sum() for f in [*problem.inputs.values(), *errors]}
     mixed = [formula for formula, states in reads.items() if states > 1]
