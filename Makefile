@@ -5,6 +5,9 @@ BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 TESTS ?= -n 2
 
+# The tests' two workers take both cores, where threads of linear algebra would only spin.
+test quick: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: run test quick test-oldest
 
 run: $(VENV)/.installed

@@ -4,8 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from psp_control.psp.formula.finiteness import Box, prove_finite
 from psp_control.psp.formula.memory import opened
+from psp_control.psp.formula.nodes import substitute
 from psp_control.psp.law import Law
 from psp_control.psp.search.objective import Depth, Inspection
 from psp_control.simulation.analysis.actuators import FLIGHTS, demands_of, is_strained
@@ -15,6 +18,7 @@ from psp_control.simulation.analysis.holding import hold_of
 from psp_control.simulation.analysis.loop import is_stable, rest_of, switches_beside_rest
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.plant import plant_of
+from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.loading import each_case
@@ -32,6 +36,7 @@ _UNSTABLE = 0.5  # handicap; not infinite, since a swing-up is found before its 
 _STRAINED, _STRAINED_REGULATOR = 0.004, 0.01
 _CHATTERING = 0.02  # and what it may cost not to chatter across a switch
 _STUCK, _SHARP = 0.2, 0.3  # and to leave the undisturbed start, and to have true margins
+_STILL = 1e-5  # of the usual rates
 _LOPSIDED = 0.5  # so high that in effect it is a rule, since the baseline is symmetric
 _THOROUGH = 4  # times the flights of the analysis, on which a command is judged for the front
 _FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
@@ -68,13 +73,24 @@ class Standard:
         found = self._analysed(law, depth, stride)
         if found.handicap == math.inf:
             return found
-        stuck = depth > Depth.YOUNG and self.swings and self._fails_undisturbed(law)
+        stuck = self.swings and (
+            self._hangs_still(law) or (depth > Depth.YOUNG and self._fails_undisturbed(law))
+        )
         lopsided = not all(mirror.is_shared_by(law) for mirror in self.mirrors)
         more = _STUCK * stuck + _LOPSIDED * lopsided + _SHARP * self._is_sharp(law, found.envelope)
         return found._replace(handicap=found.handicap + more)
 
+    def _hangs_still(self, law: Law) -> bool:
+        """Only rounding would move it from its undisturbed start. No scattered start shows that."""
+        problem, plant = self.problem, plant_of(self.problem)
+        if law.memory or (regulation := regulation_of(problem)) is None:
+            return False
+        formulas = [substitute(formula, problem.definitions) for formula in law.formulas]
+        commands = plant.function(formulas)(plant.start, 0.0)
+        rates = plant.rates(np.append(plant.start[: plant.order], commands), 0.0)
+        return bool((abs(rates) < _STILL * regulation.trim.usual_rates).all())
+
     def _fails_undisturbed(self, law: Law) -> bool:
-        """A plant that hangs still may never leave, though every scattered start does."""
         scorer = scorer_for(self.problem)
         flown = run_programs(scorer, law, compile_law(scorer, law), Flights())
         return bool(scorer.scores(flown).failed[0])

@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 
+from psp_control.experiments.evolution.setup import set_up_search
+from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate
+from psp_control.psp.search.evaluator import Evaluator
+from psp_control.psp.search.finishing.idle_parts import without_idle_parts
 from psp_control.psp.search.objective import Cases, Depth
 from psp_control.simulation.training.objective import FlightObjective
 from psp_control.simulation.training.windup import with_clipped_integrals
@@ -77,3 +81,14 @@ def test_a_symmetric_plant_gets_a_symmetric_law(more, lopsided):
     objective.learn_from_the_textbook(0)
     law = Candidate.of([parse(f"2.2*x + 33*a + 3.1*dx + 7.6*da + {more}")])
     assert (objective.inspect(law, Depth.YOUNG, 1).handicap >= 0.5) == lopsided
+
+
+def test_a_swing_up_keeps_the_first_push_that_no_scattered_start_needs():
+    setup = set_up_search(example("swing-up"), read_settings({}, "test"))
+    reach = "23*tanh(0.15*(w^2 + 43*c - 25)*s) - 25*v + 9.2*w"
+    text = "where(c > 0.64, 6.8*x + 5.7*v + 41*s + 8.3*w, {}" + reach + ")"
+    still, pushed = (Candidate.of([parse(text.format(push))]) for push in ("", "0.01 + "))
+    handicaps = [setup.flights.inspect(law, Depth.YOUNG, 1).handicap for law in (still, pushed)]
+    assert handicaps == [0.2, 0]
+    context = setup.plan.context(Evaluator(setup.flights, 10.0, np.inf), 0, 0)
+    assert without_idle_parts(context, pushed, Cases(0, 32), loss=0.1).size == pushed.size

@@ -16,6 +16,7 @@ _CLOSE = 1e-3  # of a part's size: a simpler one that stays this near is worth f
 _STEADY = 0.03  # the same for a number in its place, whose error the feedback takes up
 _KEEP_AN_OPERAND = ("+", "-", "min", "max", "hypot", "abs", "clip")
 _MOST_TRIED = 8
+_GRAVE = 0.1  # of the cost
 
 
 def without_idle_parts(context: Context, law: Candidate, cases: Cases, loss: float) -> Candidate:
@@ -31,9 +32,17 @@ def without_idle_parts(context: Context, law: Candidate, cases: Cases, loss: flo
             break
         tried.add(simpler)
         harmless = evaluator.measure(simpler, cases).means[0] <= bar
-        if harmless and not evaluator.inspect(simpler, stride=cases.stride).fault:
+        if harmless and _is_as_sound(context, simpler, law, cases.stride):
             law = simpler
     return law
+
+
+def _is_as_sound(context: Context, simpler: Candidate, law: Candidate, stride: int) -> bool:
+    """A part may be idle in every case, and yet be what keeps a grave handicap away."""
+    found = context.evaluator.inspect(simpler, stride=stride)
+    if found.fault or found.handicap < _GRAVE:
+        return not found.fault
+    return found.handicap < context.evaluator.inspect(law, stride=stride).handicap + _GRAVE
 
 
 def _simpler(context: Context, law: Candidate, samples: list[Samples]) -> Iterator[Candidate]:
