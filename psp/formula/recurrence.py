@@ -93,9 +93,14 @@ class _Lowering:
         behind: Formula,
         terms: Mapping[str, Formula],
     ) -> None:
-        self.terms = {formula: name for name, formula in terms.items()}
         self.formulas, self.controls, self.period, self.behind = formulas, controls, period, behind
         self.operators = operators_in(formulas)
+        # An edit may leave a term that no command reads. Its own operators then have no state.
+        self.terms = {
+            formula: name
+            for name, formula in terms.items()
+            if all(operator in self.operators for operator in operators_in([formula]))
+        }
         self.lasts = controls_read(formulas, [c.name for c in controls if c.name not in inputs])
         self.steps: dict[str, Formula] = {}
         self.named: dict[Formula, Name] = {}  # the steps, by their formulas

@@ -6,6 +6,7 @@ import pytest
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.program import Program
 from psp_control.simulation.flying.flight import compile_law, fly, scorer_for
+from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import load_problem
 
@@ -26,3 +27,14 @@ def test_terms_share_their_constants_and_change_no_flight(name, lines, constants
     codes = compile_law(scorer_for(problem), law)
     assert np.concatenate([code.constants for code in codes]).tolist() == constants
     assert fly(problem, law).state == pytest.approx(fly(problem, plain).state, rel=1e-12)
+
+
+def test_a_term_with_memory_that_no_command_reads_changes_nothing():
+    simulator = scorer_for(load_problem("lunar-descent")).simulator
+    command = parse("2 + 0.01*lag(h, 3)")
+    idle = Program(("A",), (parse("2*lag(v, 5)"), command))
+    ends = []
+    for program in (idle, Program.of([command])):
+        code = simulator.compile(program)
+        ends.append(simulator.run(code, code[0].constants[None], Flights(), False)[0].end)
+    assert ends[0] == pytest.approx(ends[1], nan_ok=True)
