@@ -177,7 +177,7 @@ class PhaseKernel:
         if memory := program.memory:
             fixed = np.append(clock.sample_every, memory.numbers)
             constants = np.hstack([constants, np.tile(fixed, (len(constants), 1))])
-            plan = np.append(plan, memory.watched)
+            plan = np.append(plan, np.array(memory.watched, dtype=plan.dtype))
         results = np.empty((self.columns.width, len(constants) * clock.flights))
         rows = program.rows
         if self._law_addresses:

@@ -29,9 +29,10 @@ def test_terms_share_their_constants_and_change_no_flight(name, lines, constants
     assert fly(problem, law).state == pytest.approx(fly(problem, plain).state, rel=1e-12)
 
 
-def test_a_term_with_memory_that_no_command_reads_changes_nothing():
+@pytest.mark.parametrize("text", ["2 + 1e-5*lag(h, 3)", "2 + 1e-5*h"])
+def test_a_term_with_memory_that_no_command_reads_changes_nothing(text):
     simulator = scorer_for(load_problem("lunar-descent")).simulator
-    command = parse("2 + 0.01*lag(h, 3)")
+    command = parse(text)
     idle = Program(("A",), (parse("2*lag(v, 5)"), command))
     ends = []
     for program in (idle, Program.of([command])):
