@@ -91,7 +91,8 @@ def _processes(jobs: int) -> Iterator[Map]:
 
     def discard() -> None:
         _process_pool.cache_clear()
-        pool.shutdown(kill_workers=True)
+        with _dropped_tasks_unreported():
+            pool.shutdown(kill_workers=True)
 
     try:
         yield spread
@@ -101,6 +102,23 @@ def _processes(jobs: int) -> Iterator[Map]:
     finally:
         if unfinished:
             discard()
+
+
+@contextmanager
+def _dropped_tasks_unreported() -> Iterator[None]:
+    """Once it has killed the workers, loky's own thread may look up a task that it just dropped."""
+    report = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        in_loky = failure.thread is not None and failure.thread.name == "ExecutorManagerThread"
+        if not (in_loky and failure.exc_type is KeyError):
+            report(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = report
 
 
 def _death_notice(error: Exception) -> str:
