@@ -28,7 +28,7 @@ from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.interrupts import termination_as_interrupt
 from psp_control.psp.version import VERSION
 
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # with Python's 700, the imports set off hundreds
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000  # more than the imports make, which 700 would search often
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -13,8 +13,6 @@ from importlib.util import find_spec
 from multiprocessing import resource_tracker
 from typing import Any
 
-import joblib
-from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
 from psp_control.psp.errors import InputError, PspError
@@ -41,6 +39,8 @@ def workers(jobs: int | None, scheduler: str | None = None, threads: bool = Fals
 
     With a `scheduler`, its workers do all the work, and `jobs` and `threads` play no part.
     """
+    import joblib  # here and below, so that a command with no workers starts sooner
+
     jobs = jobs or joblib.cpu_count()
     pool: AbstractContextManager[Any]
     if scheduler is not None:
@@ -75,6 +75,8 @@ def _threads(jobs: int) -> Iterator[Map]:
 @contextmanager
 def _processes(jobs: int) -> Iterator[Map]:
     """joblib's process pool without `Parallel`, which looks for results only every 10 ms."""
+    from joblib.externals import loky
+
     with _safe_path():
         pool, unfinished = _process_pool(jobs), set[Future]()
 
@@ -129,6 +131,8 @@ def _death_notice(error: Exception) -> str:
 
 @lru_cache(maxsize=1)
 def _process_pool(jobs: int) -> Any:
+    from joblib.externals import loky
+
     return loky.ProcessPoolExecutor(
         jobs,
         timeout=_IDLE_SECONDS,

@@ -239,14 +239,16 @@ class _Trimmer:
 
     def _cheapest(self, point: np.ndarray, resting: np.ndarray, centred: bool) -> np.ndarray:
         """Slide along the rest points, down the cost."""
-        from scipy.linalg import qr
-
         plant, equations = self.plant, self._equations(resting, centred)
         unknown = np.flatnonzero(resting | ~plant.is_state)
         sizes, ones = self.sizes[unknown], np.ones(len(unknown))
         jacobian = slopes(equations, point, self.sizes)[:, unknown] * sizes
         if not np.isfinite(jacobian).all():
             return point
+        if np.linalg.matrix_rank(jacobian, RANK_TOLERANCE) == len(unknown):
+            return point
+        from scipy.linalg import qr  # slow to import, and most plants rest at one point
+
         directions, triangle, pivots = qr(jacobian.T, pivoting=True)
         independent = pivots[: np.sum(abs(np.diag(triangle)) > RANK_TOLERANCE)]
         if len(independent) == len(unknown):
@@ -273,7 +275,7 @@ class _Trimmer:
         change = np.nan_to_num(changes, posinf=0.0).max()
         if change <= _FLAT * self.usual_cost + _ROUNDING * abs(here.item()):
             return point
-        from scipy.optimize import minimize  # slow to import, and most plants rest at one point
+        from scipy.optimize import minimize
 
         cost = pair(lambda points: self.cost(points) / change)
         result = minimize(

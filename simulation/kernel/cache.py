@@ -108,10 +108,13 @@ def compiled(
     return _once(name, load)
 
 
-def assembled(write: Callable[[ir.Module, str], None], key: str, keep: bool = True) -> int:
+def assembled(
+    write: Callable[[ir.Module, str], None], key: str, keep: bool = True, optimised: bool = True
+) -> int:
     """The address of a function that `write(module, name)` writes in LLVM's own language.
 
     That needs only numba's back end. Its front end would take longer to load than this to compile.
+    Code that is not `optimised` gives the same bits a little slower, and compiles in half the time.
     """
     name = _name(key)
 
@@ -121,6 +124,8 @@ def assembled(write: Callable[[ir.Module, str], None], key: str, keep: bool = Tr
             return codegen.unserialize_library((name, "object", [kept[n] for n in _LIBRARY_PARTS]))
         library = codegen.create_library(name)
         library.enable_object_caching()
+        if not optimised:
+            library._optimize_functions = library._optimize_final_module = lambda *module: None
         module = library.create_ir_module(name)
         write(module, name)
         library.add_ir_module(module)

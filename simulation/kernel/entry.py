@@ -38,7 +38,7 @@ def tasks_address(model: Model, wide: bool) -> int:
         builder = ir.IRBuilder(function.append_basic_block())
         builder.ret(_dispatch(model, wide, builder, *function.args))
 
-    return assembled(write, repr((model, wide)))
+    return assembled(write, repr((model, wide)), optimised=wide)
 
 
 def has_wide_code(model: Model) -> bool:
