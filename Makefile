@@ -7,6 +7,8 @@ TESTS ?= -n 2
 
 # The tests' two workers take both cores, where threads of linear algebra would only spin.
 test quick: export OPENBLAS_NUM_THREADS = 1
+# Many tests start a new Python, which would otherwise compile the whole source again.
+test quick: export PYTHONDONTWRITEBYTECODE =
 
 .PHONY: run test quick test-oldest
 

@@ -91,10 +91,9 @@ def check(
 
 
 def _trial_law(problem: Problem) -> Law:
-    values = {name: Const(value) for name, value in problem.parameters.items()}
     guesses = {n: f for n, f in problem.guess.controls.items() if not needs_plant(f)}
     formulas = [
-        substitute(guesses.get(control.name, Const(middle(control))), values)
+        substitute(guesses.get(control.name, Const(middle(control))), problem.numbers)
         for phase in problem.phases
         for control in phase.controls
     ]

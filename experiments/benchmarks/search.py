@@ -18,7 +18,7 @@ from psp_control.psp.formula.nodes import size
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.psp.storage import new_folder, read_json, to_json, write_atomically
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
@@ -180,5 +180,5 @@ def judge(problem: Problem, law: Law) -> dict[str, float]:
     """
     scorer, noisy = scorer_for(problem), problem.disturbances.random
     flights = Flights(_JUDGING_SEED, 0, JUDGING_FLIGHTS if noisy else 1, noisy)
-    _, failed, scores = scorer.scores(run_programs(scorer, law, compile_law(scorer, law), flights))
+    _, failed, scores = scorer.scores(run_law(scorer, law, flights))
     return {"score": float(scores.mean()), "success_rate": float(np.mean(~failed))}

@@ -5,6 +5,7 @@ from typing import Any
 import typer
 
 from psp_control.experiments.cli.benchmark_ablation import ablation
+from psp_control.experiments.cli.benchmark_commands import commands
 from psp_control.experiments.cli.benchmark_gym import gym
 from psp_control.experiments.cli.benchmark_search import search
 from psp_control.experiments.cli.benchmark_suite import suite
@@ -15,6 +16,7 @@ app.command()(suite)
 app.command()(search)
 app.command()(ablation)
 app.command()(gym)
+app.command()(commands)
 
 _COLUMNS = {
     "kernel_ns": "kernel ns",

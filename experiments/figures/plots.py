@@ -50,7 +50,7 @@ def flight_figure(problem: Problem, flight: Flight, optimum: Optimum | None = No
         if best:
             axes.plot(*time_line(problem, best, name), **OPTIMUM_STYLE, label="optimum")
         axes.set_xlabel(label(problem, "t"))
-        axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
+        set_title(axes, label(problem, name))
     if best:
         legend_above(figure, panels[0])
     return figure
@@ -111,6 +111,10 @@ def styled(axes: Axes) -> Axes:
         axis.label.set(fontsize=9.5, color=INK)
         axis.get_offset_text().set_fontsize(8.5)
     return axes
+
+
+def set_title(axes: Axes, text: str) -> None:
+    axes.set_title(text, loc="right", fontsize=10, color=INK)
 
 
 def legend_above(figure: Figure, *panels: Axes) -> None:

@@ -21,6 +21,7 @@ from psp_control.experiments.figures.plots import (
     label,
     legend_above,
     literal,
+    set_title,
     shown_names,
     styled,
     time_line,
@@ -65,7 +66,7 @@ def _draw_history(axes: Axes, problem: Problem, tables: _Tables, name: str) -> N
         axes.set_ylim(*sorted([0.95 * high, 1.05 * high]))
     axes.locator_params(axis="x", nbins=4)  # long times would run into each other
     axes.set_xlabel(label(problem, "t"))
-    axes.set_title(label(problem, name), loc="right", fontsize=10, color=INK)
+    set_title(axes, label(problem, name))
 
 
 def _draw_path(part: SubFigure, problem: Problem, tables: _Tables) -> None:

@@ -6,7 +6,7 @@ from psp_control.experiments.analysis.along_flight import RESOLVED_GROWTH, least
 from psp_control.experiments.analysis.soundness import Soundness
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Figure, own_style, ticker
-from psp_control.experiments.figures.plots import INK, OPTIMUM_STYLE, PALETTE, RED
+from psp_control.experiments.figures.plots import OPTIMUM_STYLE, PALETTE, RED
 
 _TITLES = (
     "size of a small first error",
@@ -43,7 +43,7 @@ def along_figure(soundness: Soundness) -> Figure | None:
     for axes, title, neutral in zip(panels, _TITLES, (1, 0, 0, 0), strict=False):
         axes.axhline(neutral, **OPTIMUM_STYLE)
         axes.set(xlabel=plots.label(problem, "t"), xlim=panels[0].get_xlim() if growth else None)
-        axes.set_title(title, loc="right", fontsize=10, color=INK)
+        plots.set_title(axes, title)
     panels[0].yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     panels[0].yaxis.set_minor_formatter(ticker.LogFormatter())
     panels[0].tick_params(which="minor", labelsize=8.5)

@@ -7,7 +7,7 @@ import numpy as np
 from psp_control.experiments.analysis.stability import continuous_poles
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Axes, Figure, own_style, patches, ticker
-from psp_control.experiments.figures.plots import BLUE, GREEN, GREY, INK, OPTIMUM_STYLE, RED
+from psp_control.experiments.figures.plots import BLUE, GREEN, GREY, OPTIMUM_STYLE, RED
 from psp_control.simulation.analysis.loop import Rest
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, Stress
 from psp_control.simulation.problem.model import Problem
@@ -53,7 +53,7 @@ def _unit_disc(axes: Axes, period: float, poles: np.ndarray) -> None:
     axes.plot([-reach, reach], [-reach, reach], linestyle="none")
     axes.margins(0)
     axes.set_aspect("equal", adjustable="datalim")
-    axes.set_title(f"sampled every {period:g}", loc="right", fontsize=10, color=INK)
+    plots.set_title(axes, f"sampled every {period:g}")
 
 
 def _half_plane(axes: Axes, poles: np.ndarray) -> None:
@@ -70,7 +70,7 @@ def _half_plane(axes: Axes, poles: np.ndarray) -> None:
     axes.axvline(0, color=GREEN, linewidth=1)
     stretched = "symlog" in (axes.get_xscale(), axes.get_yscale())
     title = "in continuous time" + ", by decades" * stretched
-    axes.set_title(title, loc="right", fontsize=10, color=INK)
+    plots.set_title(axes, title)
 
 
 def _scale(set_scale: Callable[..., None], parts: np.ndarray, usual: float) -> tuple[float, float]:

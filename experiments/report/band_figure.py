@@ -7,7 +7,7 @@ import numpy as np
 
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Axes, Figure, own_style
-from psp_control.experiments.figures.plots import BLUE, GREEN, INK, RED
+from psp_control.experiments.figures.plots import BLUE, GREEN, RED
 from psp_control.experiments.report.on_the_way import Band
 from psp_control.simulation.problem.model import Condition, Problem
 
@@ -36,7 +36,7 @@ def band_figure(problem: Problem, band: Band | None) -> Figure | None:
             axes.plot(ends, limits, "_-", color=GREEN, markersize=9, mew=1.5, label="target")
         _keep_in_view(axes, np.concatenate([low, high]))
         axes.set_xlabel(plots.label(problem, "t"))
-        axes.set_title(plots.label(problem, name), loc="right", fontsize=10, color=INK)
+        plots.set_title(axes, plots.label(problem, name))
     plots.legend_above(figure, *panels)
     return figure
 

@@ -149,7 +149,7 @@ class _Panels:
         for axis in (phases.yaxis, nichols.xaxis):
             axis.set_major_locator(ticker.MultipleLocator(90))
         phases.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-        gains.set_title(plots.literal(f"broken at {control}"), loc="right", fontsize=10, color=INK)
+        plots.set_title(gains, plots.literal(f"broken at {control}"))
         self._mark_the_requirements(problem)
         if margins:
             least = Margins.least(margins)
@@ -157,7 +157,7 @@ class _Panels:
             figures = [f"{20 * math.log10(factor):.1f} dB"] * math.isfinite(factor)
             figures += [f"{phase:.1f}°"] * math.isfinite(phase)
             title = f"least margins shown: {', '.join(figures) or 'no limit'}"
-            nichols.set_title(title, loc="right", fontsize=10, color=INK)
+            plots.set_title(nichols, title)
             for marker, name in (("s", "gain margin"), ("o", "phase margin")):
                 nichols.plot([], [], marker, color=GREY, markersize=5, label=name)
 

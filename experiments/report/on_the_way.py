@@ -9,7 +9,7 @@ from psp_control.experiments.montecarlo.run import BATCH
 from psp_control.psp.formula.nodes import Formula, Name
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, recording_of
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for_law
+from psp_control.simulation.flying.flight import compile_law, run_law, run_programs, scorer_for_law
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.model import Condition, Problem
 
@@ -41,7 +41,7 @@ def band_of(problem: Problem, law: Law, seed: int, runs: int) -> Band | None:
     """Of the first flights of the seed. None if they are over at once."""
     scorer, flights = scorer_for_law(problem, law), Flights(seed, 0, min(runs, BAND_FLIGHTS), True)
     recording = recording_of(scorer.simulator, flights, _SAMPLES)
-    results = run_programs(scorer, law, compile_law(scorer, law), flights, True, recording)
+    results = run_law(scorer, law, flights, True, recording)
     samples = np.concatenate([r.trace[0] for r in results if r.trace is not None], axis=1)
     # A flight's later slots repeat its last sample, or lie beyond its nearest point.
     ends = np.concatenate([np.tile(r.end[:, :1], recording.slots) for r in results], axis=1)

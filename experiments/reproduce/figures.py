@@ -61,6 +61,6 @@ def noisy_ends(
         axes.plot(ends["u"], ends["h"], ".", color=plots.BLUE, alpha=0.4, label="our flights")
         axes.plot(u, h, "D", color=plots.RED, label="the paper's flight")
         axes.set(xlabel=plots.label(problem, "u"), ylabel=plots.label(problem, "h"))
-        axes.set_title(case, loc="right", fontsize=10, color=plots.INK)
+        plots.set_title(axes, case)
     plots.legend_above(figure, panels[0])
     return figure

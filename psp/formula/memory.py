@@ -13,7 +13,7 @@ from psp_control.psp.formula.nodes import (
     constants_of,
     names,
     parts,
-    whole_exponent,
+    tunable_args,
 )
 from psp_control.psp.formula.printer import to_text
 
@@ -89,7 +89,7 @@ def tied_constants(formulas: Sequence[Formula]) -> list[int]:
                 leaders.extend(leaders[first : first + len(constants_of(node))])
                 return
             first_seen[holder(node)] = len(leaders)
-        for arg in node.args[:1] if whole_exponent(node) else node.args:
+        for arg in tunable_args(node):
             visit(arg)
 
     for formula in formulas:

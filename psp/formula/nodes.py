@@ -132,13 +132,18 @@ def whole_exponent(node: Call) -> int | None:
     return None
 
 
+def tunable_args(node: Call) -> tuple[Formula, ...]:
+    """Its arguments, without a whole exponent."""
+    return node.args[:1] if node.op == "^" and whole_exponent(node) else node.args
+
+
 def constants_of(formula: Formula) -> list[float]:
     """The tunable constants, from left to right."""
     found, pending = [], [formula]
     while pending:
         node = pending.pop()
         if isinstance(node, Call):
-            pending += node.args[:1] if node.op == "^" and whole_exponent(node) else node.args
+            pending += tunable_args(node)
         elif isinstance(node, Const):
             found.append(node.value)
     return found[::-1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from psp_control.psp.formula.nodes import Formula, names, size, substitute
+from psp_control.psp.formula.nodes import Formula, constants_of, names, size, substitute
 
 
 class Program(NamedTuple):
@@ -33,6 +33,11 @@ class Program(NamedTuple):
         """The names that come from outside, in order of first use."""
         read = dict.fromkeys(name for line in self.lines for name in names(line))
         return [name for name in read if name not in self.terms]
+
+    @property
+    def constants(self) -> list[float]:
+        """The tunable ones, line by line and from left to right."""
+        return [value for line in self.lines for value in constants_of(line)]
 
     def term_formulas(self) -> dict[str, Formula]:
         """Each term as a formula that stands alone."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.memory import has_memory, tied_constants
-from psp_control.psp.formula.nodes import Formula, constants_of, map_constants
+from psp_control.psp.formula.nodes import Formula, map_constants
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program import Program
@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
 
     def row(self) -> np.ndarray:
         """The tunable constants line by line and from left to right, then the free parameters."""
-        return np.array([*(c for line in self.lines for c in constants_of(line)), *self.free])
+        return np.array([*self.program.constants, *self.free])
 
     def with_row(self, row: np.ndarray) -> "Candidate":
         numbers = row.tolist()

@@ -16,7 +16,7 @@ from psp_control.psp.formula.nodes import (
     Name,
     call,
     substitute,
-    whole_exponent,
+    tunable_args,
 )
 from psp_control.psp.formula.program import Program
 from psp_control.psp.search.terms import simplified
@@ -76,7 +76,7 @@ class Sketch(NamedTuple):
         elif isinstance(node, Name):
             yield from [node.name] * (node.name in self.slots)
         else:
-            for arg in node.args[:1] if whole_exponent(node) else node.args:
+            for arg in tunable_args(node):
                 yield from self._sources(arg)
 
 

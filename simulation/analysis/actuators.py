@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from psp_control.psp.law import Control, Law
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording, Simulator
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import default_period
@@ -137,7 +137,7 @@ def recorded(
     many = min(most, math.ceil(_MOST_SAMPLES / slots)) if disturbed else 1
     many = max(many, len(problem.cases))
     flights, recording = Flights(seed or 0, 0, many, disturbed), Recording(many, slots, every)
-    return flights, run_programs(scorer, law, compile_law(scorer, law), flights, False, recording)
+    return flights, run_law(scorer, law, flights, False, recording)
 
 
 def _commands(

@@ -16,7 +16,11 @@ from psp_control.simulation.analysis.plant import plant_of, typical
 from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.analysis.signals import along, calm_flights, recording_of
 from psp_control.simulation.analysis.structure import affine_fit
-from psp_control.simulation.flying.flight import compile_law, recalled, run_programs, scorer_for
+from psp_control.simulation.flying.flight import (
+    recalled,
+    run_law,
+    scorer_for,
+)
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import flyable
@@ -110,7 +114,7 @@ def _flown_ranges(
     )
     recording = recording_of(scorer.simulator, flights, _SAMPLES)
     signals, pieces, memories = slice(0, 1 + len(problem.states)), [], []
-    for result in run_programs(scorer, law, compile_law(scorer, law), flights, False, recording):
+    for result in run_law(scorer, law, flights, False, recording):
         assert result.trace is not None
         samples, end = result.trace[0, ..., signals], result.end[:, None, signals]
         samples[:, -1:] = end

@@ -13,6 +13,7 @@ from psp_control.simulation.analysis.regulation import HOLD_LENGTHS, regulation_
 from psp_control.simulation.analysis.signals import along, recording_of
 from psp_control.simulation.flying.flight import (
     compile_law,
+    run_law,
     run_programs,
     scorer_for,
     scorer_for_law,
@@ -79,7 +80,7 @@ def long_flights(
     longer = scorer if scorer and length > 1 else longer
     flights = flights._replace(variation=flights.variation._replace(length=length))
     recording = recording_of(longer.simulator, flights, _SAMPLES)
-    return run_programs(longer, law, compile_law(longer, law), flights, False, recording)[-1]
+    return run_law(longer, law, flights, False, recording)[-1]
 
 
 def _watch(

@@ -17,8 +17,7 @@ from psp_control.psp.formula.nodes import (
     Formula,
     Name,
     call,
-    constants_of,
-    whole_exponent,
+    tunable_args,
 )
 from psp_control.psp.formula.program import Program
 from psp_control.simulation.analysis.law_states import Scaled, lowered, settled
@@ -50,7 +49,7 @@ class Shortfalls:
     ) -> None:
         self.asked, self.responses, self.period = asked, responses, problem.period
         self._resting = resting
-        numbers = [value for line in program.lines for value in constants_of(line)]
+        numbers = program.constants
         leaders = iter(tied_constants(program.lines))
         symbolic = program.mapped(lambda line: _with_names(line, lambda: f"?{next(leaders)}"))
         law = make_law(problem, program)
@@ -203,5 +202,5 @@ def _with_names(node: Formula, name: Callable[[], str]) -> Formula:
     """With a name for each tunable constant, from left to right."""
     if not isinstance(node, Call):
         return Name(name()) if isinstance(node, Const) else node
-    tuned = node.args[:1] if whole_exponent(node) else node.args
+    tuned = tunable_args(node)
     return call(node.op, *[_with_names(arg, name) for arg in tuned], *node.args[len(tuned) :])

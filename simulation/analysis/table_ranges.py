@@ -7,7 +7,7 @@ import numpy as np
 from psp_control.psp.formula.tables import Table, lookups_in
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, recording_of
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.model import Problem
 
@@ -23,7 +23,7 @@ def beyond_tables(problem: Problem, law: Law) -> list[str]:
     disturbed = [Flights(many=_FLIGHTS, disturbed=True)] * problem.disturbances.random
     for flights in (Flights(), *disturbed):
         recording = recording_of(scorer.simulator, flights, _SAMPLES)
-        results = run_programs(scorer, law, compile_law(scorer, law), flights, True, recording)
+        results = run_law(scorer, law, flights, True, recording)
         for phase, result in zip(problem.phases, results, strict=True):
             assert result.trace is not None
             samples = result.trace[0]

@@ -21,7 +21,11 @@ from psp_control.simulation.baseline.lqr_formulas import Writer, significant
 from psp_control.simulation.baseline.lqr_memory import Extension, Structure
 from psp_control.simulation.baseline.lqr_model import LinearModel
 from psp_control.simulation.baseline.lqr_schedule import Schedule, meeting
-from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
+from psp_control.simulation.flying.flight import (
+    outcomes_of,
+    run_law,
+    scorer_for,
+)
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.laws import make_law
@@ -199,7 +203,7 @@ class Designer:
         spreads = Variation((_SAFETY,) * len(problem.disturbances.spreads))
         harder = _FLIGHTS._replace(variation=spreads)
         flights = harder if problem.disturbances.random else calm_flights(problem)
-        results = run_programs(scorer, law, compile_law(scorer, law), flights)
+        results = run_law(scorer, law, flights)
         flown = outcomes_of(scorer, results)
         # A relay's cost hardly depends on its band, so the charge for its switches has to count.
         costs = scorer.assess(results).base if plant_of(problem).has_levels else flown.cost

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from psp_control.psp.formula.memory import tied_constants
-from psp_control.psp.formula.nodes import Formula, Name, call, constants_of, map_constants, names
+from psp_control.psp.formula.nodes import Formula, Name, call, map_constants, names
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.regulation import Regulation
@@ -67,7 +67,7 @@ def meeting(
     """The nearest law of this form that has these margins, and the most that it falls short by."""
     from scipy.optimize import least_squares
 
-    given = np.array([value for line in law.program.lines for value in constants_of(line)])
+    given = np.array(law.program.constants)
     shortfalls = points.shortfalls(law.program, asked)
     if shortfalls is None:
         return law, np.inf

@@ -40,9 +40,8 @@ def find_point_mass(problem: Problem) -> PointMass:
     if len(problem.phases) > 1:
         raise refusal(problem, "the task has several phases")
     controls = problem.control_names
-    values = {name: Const(value) for name, value in problem.parameters.items()}
     rates = {
-        name: substitute(rate, values)
+        name: substitute(rate, problem.numbers)
         for name, rate in zip(problem.state_names, problem.phases[0].rates, strict=True)
     }
     coasting = dict.fromkeys(controls, Const(0.0))

@@ -18,7 +18,11 @@ from psp_control.simulation.analysis.specification import CUSTOMARY
 from psp_control.simulation.baseline.lqr_schedule import meeting
 from psp_control.simulation.baseline.tracker_feedback import Gains, feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
-from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
+from psp_control.simulation.flying.flight import (
+    outcomes_of,
+    run_law,
+    scorer_for,
+)
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.tracking.along import frozen_loops, least_margins, stable_at
@@ -147,7 +151,7 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
             has_margin = bool(
                 least and min(least.phase_margin.values()) >= CUSTOMARY["phase_margin"]
             )
-            ends = outcomes_of(scorer, run_programs(scorer, law, compile_law(scorer, law), flights))
+            ends = outcomes_of(scorer, run_law(scorer, law, flights))
             cost = np.where(np.isfinite(ends.cost), ends.cost, np.inf).mean()
             found.append(_Flown(law, float(ends.success.mean()), float(cost), has_margin))
     return found
@@ -172,8 +176,7 @@ def _meeting(points: PointsAlong, feedback: Gains, asked: Mapping[str, float]) -
 def _shortfall(points: PointsAlong, law: Law, asked: Mapping[str, float]) -> float:
     """The largest share of a required margin that is missed, in any case and corner."""
     shortfalls = points.shortfalls(law.program, asked)
-    constants = [value for line in law.program.lines for value in constants_of(line)]
-    return float(shortfalls(np.array([constants]), 0.0).max()) if shortfalls else np.inf
+    return float(shortfalls(np.array([law.program.constants]), 0.0).max()) if shortfalls else np.inf
 
 
 def _sum(terms: list[tuple[Formula, float]]) -> Formula:

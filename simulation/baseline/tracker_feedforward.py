@@ -130,7 +130,7 @@ def _candidates(
     plant = plant_of(problem)
     sensors = {n for n in told if (plant.read_by([problem.inputs[n]])).any()}
     given = [Name(n) for n in told if n not in sensors or not _vanishes(problem, n, told[n])]
-    known = {**{n: Const(x) for n, x in problem.parameters.items()}, **stand_ins}
+    known = {**problem.numbers, **stand_ins}
     functions = [
         substitute(part, known)
         for part in parts(plant.rate_formulas)

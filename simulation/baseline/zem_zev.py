@@ -16,7 +16,7 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, names
 from psp_control.psp.law import Law
 from psp_control.simulation.baseline.point_mass import Axis, PointMass, find_point_mass, refusal
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import make_law
@@ -172,6 +172,6 @@ def _rank(problem: Problem, law: Law, count: int = _FLIGHTS) -> tuple[float, flo
     """By failures, and then by the search's own score, which also tells near misses from far."""
     scorer, disturbed = scorer_for(problem), problem.disturbances.random
     flights = Flights(_SEED, 0, count if disturbed else 1, disturbed)
-    results = run_programs(scorer, law, compile_law(scorer, law), flights)
+    results = run_law(scorer, law, flights)
     failing = np.mean(scorer.failures(results) != "")
     return float(failing), float(np.nan_to_num(scorer.scores(results)[0], nan=np.inf).mean())

@@ -132,7 +132,7 @@ def fly(problem: Problem, law: Law, seed: int | None = None, number: int = 0) ->
     every = math.ceil(scorer.simulator.most_steps / _MOST_SAMPLES)
     recording = Recording(1, scorer.simulator.most_steps // every + 2, every)
     flights = Flights(seed or 0, number, 1, disturbed=seed is not None)
-    results = run_programs(scorer, law, compile_law(scorer, law), flights, True, recording)
+    results = run_law(scorer, law, flights, True, recording)
     outcome = outcomes_of(scorer, results)
     return Flight(
         success=bool(outcome.success[0]),
@@ -160,6 +160,16 @@ def fly_many(problem: Problem, law: Law, seed: int, first: int, count: int) -> O
 
 def compile_law(scorer: Scorer, law: Law) -> list[Bytecode]:
     return scorer.simulator.compile(flyable_program(scorer.simulator.problem, law.program))
+
+
+def run_law(
+    scorer: Scorer,
+    law: Law,
+    flights: Flights,
+    tracking: bool = True,
+    recording: Recording | None = None,
+) -> list[PhaseResult]:
+    return run_programs(scorer, law, compile_law(scorer, law), flights, tracking, recording)
 
 
 def run_programs(

@@ -124,7 +124,7 @@ def assembled(
             return codegen.unserialize_library((name, "object", [kept[n] for n in _LIBRARY_PARTS]))
         library = codegen.create_library(name)
         library.enable_object_caching()
-        if not optimised:
+        if not optimised:  # numba's own switch would hold for the whole process
             library._optimize_functions = library._optimize_final_module = lambda *module: None
         module = library.create_ir_module(name)
         write(module, name)

@@ -29,14 +29,13 @@ _Writer = Callable[[Workspace], Lanes | None]
 def tasks_address(model: Model, wide: bool) -> int:
     """The code stays loaded, so its address stays valid.
 
-    `wide` code gives the same bits faster, and takes over twice as long to compile.
+    `wide` code gives the same bits faster, and takes several times as long to compile.
     """
-    wide = wide and not model.bulky
 
     def write(module: ir.Module, name: str) -> None:
         function = ir.Function(module, SIGNATURE, name)
         builder = ir.IRBuilder(function.append_basic_block())
-        builder.ret(_dispatch(model, wide, builder, *function.args))
+        builder.ret(_dispatch(model, wide and not model.bulky, builder, *function.args))
 
     return assembled(write, repr((model, wide)), optimised=wide)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from psp_control.psp.formula.bytecode import Bytecode, Memory, compile_formulas
 from psp_control.psp.formula.memory import tied_constants
-from psp_control.psp.formula.nodes import Const, Formula, Name, call, constants_of, whole_exponent
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, whole_exponent
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.recurrence import STATE, STEP, lower
 from psp_control.psp.law import Control
@@ -33,7 +33,7 @@ def compile_with_memory(
     kernels: Sequence["PhaseKernel"],
 ) -> list[Bytecode]:
     """Every phase runs the whole recurrence, and the first program holds all the constants."""
-    constants = np.array([value for line in law.lines for value in constants_of(line)])
+    constants = np.array(law.constants)
     slotted = Program(law.terms, tuple(_with_slots(law.lines)))
     terms = {f"term {name}": formula for name, formula in slotted.term_formulas().items()}
     recurrence = lower(

@@ -182,9 +182,8 @@ def _with_time_constants(node: Formula, terms: Mapping[str, Formula]) -> Formula
 def flyable(problem: Problem, formulas: Sequence[Formula]) -> list[Formula]:
     """Write out the definitions that are not inputs, since the kernel senses only those."""
     others = {n: f for n, f in problem.definitions.items() if n not in problem.inputs}
-    values = {name: Const(value) for name, value in problem.parameters.items()}
     used = {name for formula in formulas for name in names(formula)}
-    written_out = {name: substitute(others.get(name, Name(name)), values) for name in used}
+    written_out = {name: substitute(others.get(name, Name(name)), problem.numbers) for name in used}
     return [substitute(formula, written_out) for formula in formulas]
 
 

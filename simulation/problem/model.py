@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Call, Formula
+from psp_control.psp.formula.nodes import Call, Const, Formula
 from psp_control.psp.law import Control
 from psp_control.simulation.problem.delays import delays_in, evaluate_along, names_in_signal
 from psp_control.simulation.problem.derived import Derived
@@ -310,6 +310,11 @@ class Problem:
             for name, formula in self.inputs.items()
         }
         return {name: parameters for name, parameters in found.items() if parameters}
+
+    @property
+    def numbers(self) -> dict[str, Formula]:
+        """The parameters, for `substitute` to put into a formula."""
+        return {name: Const(value) for name, value in self.parameters.items()}
 
     @property
     def state_names(self) -> list[str]:

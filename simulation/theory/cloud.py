@@ -89,7 +89,7 @@ class Cloud:
 
     def numeric(self, formula: Formula) -> Formula:
         """With numbers for the parameters."""
-        return substitute(formula, {n: Const(v) for n, v in self.problem.parameters.items()})
+        return substitute(formula, self.problem.numbers)
 
     def in_inputs(self, formula: Formula) -> Formula | None:
         """The very same quantity as a law can write it, if its tree is made of the inputs'."""

@@ -17,9 +17,8 @@ class Goal(NamedTuple):
 
 def goals_of(problem: Problem) -> list[Goal]:
     phase, goals = problem.phases[-1], []
-    values = {name: Const(value) for name, value in problem.parameters.items()}
     if phase.event is not None:
-        event = substitute(phase.event, values)
+        event = substitute(phase.event, problem.numbers)
         near = []
         if isinstance(event, Call) and event.op == "-" and not names(event.args[1]):
             limit = simplify(event.args[1])

@@ -10,7 +10,11 @@ from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.signals import along
-from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
+from psp_control.simulation.flying.flight import (
+    outcomes_of,
+    run_law,
+    scorer_for,
+)
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import ENDED, Variation
 from psp_control.simulation.problem.model import Condition, Problem
@@ -57,7 +61,7 @@ def arrives(
 ) -> np.ndarray:
     """For each flight, whether it ends within these bands, whatever happened on the way."""
     scorer = scorer_for(problem)
-    results = run_programs(scorer, law, compile_law(scorer, law), flights)
+    results = run_law(scorer, law, flights)
     if tuple(arrival) == problem.phases[-1].targets:
         values = list(outcomes_of(scorer, results).targets.values())
     else:

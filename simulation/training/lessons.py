@@ -7,7 +7,7 @@ Each lesson scatters the starts further than the last, up to the problem's own d
 import numpy as np
 
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights, Recording
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.optimum.solution import Optimum
@@ -32,7 +32,7 @@ def answers_along(
     variation = Variation(spreads=(scatter,) * len(problem.disturbances.spreads))
     flights = Flights(_SEED, 0, _FLIGHTS, True, variation=variation)
     recording = Recording(_FLIGHTS, _SAMPLES + 1, -(-scorer.simulator.most_steps // _SAMPLES))
-    (flown,) = run_programs(scorer, law, compile_law(scorer, law), flights, False, recording)
+    (flown,) = run_law(scorer, law, flights, False, recording)
     assert flown.trace is not None
     starts = [
         trace[np.searchsorted(trace[:, 0], moment * min(end, optimum.time)).clip(0, _SAMPLES)]

@@ -8,8 +8,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
-from scipy.linalg import expm
 
 from psp_control.psp.formula.nodes import Formula
 from psp_control.simulation.analysis.newton import slopes
@@ -77,6 +75,8 @@ def _gains(
 
 
 def _knots(plant: Plant, optimum: Optimum) -> _Path:
+    from scipy.interpolate import CubicHermiteSpline  # slow, and a search's workers need none of it
+
     even = np.linspace(1, 0, _EVEN_KNOTS + 1)[:-4]
     to_go = np.concatenate([even[:-1], np.geomspace(even[-1], _NEAREST, _LAST_KNOTS), [0.0]])
     times, (known, first) = optimum.time * (1 - to_go), np.unique(optimum.times, True)
@@ -107,6 +107,8 @@ def _freedom(plant: Plant, path: _Path) -> np.ndarray:
 
 def _steps(plant: Plant, path: _Path, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
     """How an offset and a correction at one knot move the next, in units of their sizes."""
+    from scipy.linalg import expm
+
     order, exponents = plant.order, []
     for knot, span in enumerate(np.diff(path.times)):
         point, time = path.points[:, knot : knot + 2].mean(axis=1), path.times[knot] + span / 2

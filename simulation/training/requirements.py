@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import constants_of
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.loop import rest_of
@@ -67,7 +66,7 @@ class MarginStandard:
 
     def _customary_of(self, law: Law) -> dict[str, float]:
         """Those of the customary margins that the law has."""
-        kept, row = {}, _row_of(law)
+        kept, row = {}, np.array([law.program.constants])
         for name, least in CUSTOMARY.items():
             found = self._points and self._points.shortfalls(law.program, {name: least})
             if found and not found(row, 0.0).any():
@@ -85,7 +84,7 @@ class MarginStandard:
         found = self._points and self._points.shortfalls(law.program, self.asked or CUSTOMARY)
         if not found:
             return Judgement()
-        figures, unstable = found.figures(_row_of(law))
+        figures, unstable = found.figures(np.array([law.program.constants]))
         short = found.short_of(figures, unstable, -_GRID_ERROR if self.asked else 0.0)[0]
         disk = 0.0 if unstable.any() else float(np.nan_to_num(figures.disk_margin.min()))
         thin, worst = _THIN * max(0.0, 1 - disk / 2), float(short.max())
@@ -112,7 +111,3 @@ class MarginStandard:
             if (rest := rest_of(case, law)) and (change := unsettled_by(case, law, rest)):
                 return f"its flight never settles with {change}{name and f' in the case {name}'}"
         return ""
-
-
-def _row_of(law: Law) -> np.ndarray:
-    return np.array([[x for line in law.program.lines for x in constants_of(line)]])

@@ -13,7 +13,11 @@ from psp_control.psp.law import Law
 from psp_control.psp.search.objective import Cases, Measurement
 from psp_control.simulation.analysis.holding import holding
 from psp_control.simulation.analysis.regulation import far_set_point, far_start
-from psp_control.simulation.flying.flight import compile_law, outcomes_of, run_programs, scorer_for
+from psp_control.simulation.flying.flight import (
+    outcomes_of,
+    run_law,
+    scorer_for,
+)
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Condition, Problem
@@ -111,7 +115,7 @@ def within_reach(
         pool = Flights(_POOL_SEED, 0, many, disturbed, variation=kind.variation)
         recovered = [recovers(problem, design, pool, kind.arrival) for design in designs]
         scorer = scorer_for(problem)
-        flown = run_programs(scorer, designs[0], compile_law(scorer, designs[0]), pool)
+        flown = run_law(scorer, designs[0], pool)
         cost = scorer.assess(flown).base
         possible = np.any(recovered, axis=0) & np.isfinite(cost)
         if possible.any():
@@ -129,7 +133,7 @@ def recovers(
     if not problem.phases[-1].targets:
         return holding(problem, law, flights)
     scorer = scorer_for(problem)
-    return ~scorer.scores(run_programs(scorer, law, compile_law(scorer, law), flights)).failed
+    return ~scorer.scores(run_law(scorer, law, flights)).failed
 
 
 def mostly_arrives(problem: Problem, law: Law, disturbed: bool) -> bool:
@@ -138,7 +142,7 @@ def mostly_arrives(problem: Problem, law: Law, disturbed: bool) -> bool:
     if not (targets := problem.phases[-1].targets):
         return bool(holding(problem, law, flights).mean() > 0.5)
     scorer = scorer_for(problem)
-    ends = outcomes_of(scorer, run_programs(scorer, law, compile_law(scorer, law), flights)).targets
+    ends = outcomes_of(scorer, run_law(scorer, law, flights)).targets
     near = [abs(target.band().miss(ends[target.name])) <= _NEAR_MISS for target in targets]
     return bool(np.all(near, axis=0).mean() > 0.5)
 

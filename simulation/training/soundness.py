@@ -19,7 +19,7 @@ from psp_control.simulation.analysis.loop import is_stable, rest_of, switches_be
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.analysis.regulation import regulation_of
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
@@ -92,7 +92,7 @@ class Standard:
 
     def _fails_undisturbed(self, law: Law) -> bool:
         scorer = scorer_for(self.problem)
-        flown = run_programs(scorer, law, compile_law(scorer, law), Flights())
+        flown = run_law(scorer, law, Flights())
         return bool(scorer.scores(flown).failed[0])
 
     def _is_sharp(self, law: Law, box: Box) -> bool:

@@ -6,7 +6,15 @@ from functools import reduce
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, whole_exponent
+from psp_control.psp.formula.nodes import (
+    Call,
+    Const,
+    Formula,
+    Name,
+    call,
+    tunable_args,
+    whole_exponent,
+)
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.formula.sums import negated, sum_of, terms_of
 from psp_control.psp.search.candidate import Candidate
@@ -99,13 +107,12 @@ def in_errors(formula: Formula, targets: Mapping[str, float]) -> Formula:
     others = [(sign, term) for sign, term in terms if not isinstance(term, Const)]
     if len(others) == 1 and isinstance(others[0][1], Name):  # x - 2.97 is an error already
         return formula
-    if not (numbers and any(_is_aimed(term, targets) for _, term in others)):
+    if not (numbers and any(_aim_of(term, targets) is not None for _, term in others)):
         return call(formula.op, *[in_errors(arg, targets) for arg in formula.args])
     number, written = sum(numbers), []
     for sign, term in others:
-        gain, signal = _gain_and_rest(term)
-        if isinstance(signal, Name) and signal.name in targets:
-            target = targets[signal.name]
+        if (target := _aim_of(term, targets)) is not None:
+            gain, signal = _gain_and_rest(term)
             number += sign * gain * target
             error = call("-", signal, target) if target > 0 else call("+", signal, -target)
             written.append((sign, call("*", gain, error)))
@@ -114,9 +121,10 @@ def in_errors(formula: Formula, targets: Mapping[str, float]) -> Formula:
     return sum_of([(1, Const(number)), *written])
 
 
-def _is_aimed(term: Formula, targets: Mapping[str, float]) -> bool:
+def _aim_of(term: Formula, targets: Mapping[str, float]) -> float | None:
+    """The target of x, if the term is k*x."""
     signal = _gain_and_rest(term)[1]
-    return isinstance(signal, Name) and signal.name in targets
+    return targets.get(signal.name) if isinstance(signal, Name) else None
 
 
 def tidied(formula: Formula) -> Formula:
@@ -203,7 +211,7 @@ def _offsets(law: Candidate) -> np.ndarray:
         if isinstance(node, Const):
             yield leads
         elif isinstance(node, Call):
-            for place, arg in enumerate(node.args[:1] if whole_exponent(node) else node.args):
+            for place, arg in enumerate(tunable_args(node)):
                 yield from marked(arg, node.op in "+-" and place == 0)
 
     marks = [mark for formula in law.lines for mark in marked(formula, False)]
