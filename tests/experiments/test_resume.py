@@ -46,14 +46,17 @@ def stored(psp):
 
 def test_a_killed_search_resumes_to_the_same_law(psp, no_evidence):
     search, moments = (*SEARCH, "--flights", 40_000), random.Random(0)
-    unbroken = psp(*search).json
+    unbroken, reached = psp(*search).json, []
     for arguments in [(*search, "--out", "run"), *[("resume", "run", "--jobs", 1)] * 2]:
         process = start(*arguments)
         wait_for_a_checkpoint(process, "run")
         time.sleep(moments.uniform(0, 0.2))
         process.kill()
         process.communicate()
-    assert 0 < read_checkpoint(Path("run")).cases < unbroken["flights"]
+        reached.append(read_checkpoint(Path("run")).cases)
+        if reached[-1] == unbroken["flights"]:  # a fast machine leaves no round for another kill
+            break
+    assert 0 < reached[0] < unbroken["flights"]
     resumed = psp("resume", "run", "--jobs", 1, "--json").json
     assert (resumed["law"], resumed["flights"]) == (unbroken["law"], unbroken["flights"])
 

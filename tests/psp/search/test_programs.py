@@ -88,10 +88,13 @@ def test_a_swarm_chooses_the_terms_and_the_threshold_of_a_sketch():
     assert found.size == 8 and found.row() == pytest.approx([2.5, -3, 0], abs=0.15)
 
 
-def searched(objective, **options):
-    """The first exact law. Most seeds need under 12,000 cases, and some three times that."""
+def searched(objective, nodes=99, **options):
+    """The first exact law of at most so many nodes.
+
+    Most seeds need under 12,000 cases, and some three times that.
+    """
     for state in search_rounds(objective, plan_for(**options), State(), Budget(60_000), map):
-        if (found := chosen(state, objective.ranking)).score < 1e-3:
+        if (found := chosen(state, objective.ranking)).score < 1e-3 and found.size <= nodes:
             break
     return found
 
@@ -105,7 +108,7 @@ def test_a_search_finds_a_term_that_two_outputs_share():
     ranges = {"x": (0, 4), "z": (0, 4)}
     objective = FunctionObjective(errors, ranges, {"y": (-50, 50), "w": (-50, 50)})
     objective.ranking = Ranking(origin=-1.0, immaterial=1e-4)
-    found = searched(objective, max_size=18, functions=["*"])
+    found = searched(objective, 17, max_size=18, functions=["*"])  # 18 without a term
     assert found.score < 1e-3 and uses(found.candidate().program)[found.terms[0]] == 2
 
 
