@@ -10,6 +10,7 @@ from psp_control.experiments.analysis.checks import Check
 from psp_control.experiments.analysis.singularities import jumps_check, jumps_of
 from psp_control.experiments.analysis.soundness import Soundness, soundness
 from psp_control.experiments.montecarlo.run import check_sampling
+from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.subject import Target, load_subject
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.finiteness import Jump
@@ -117,18 +118,24 @@ def analyze(
 
 
 def analysis_of(
-    problem: Problem, law: Law, seed: int, optimum: Callable[[], Optimum | None]
+    problem: Problem,
+    law: Law,
+    seed: int,
+    optimum: Callable[[], Optimum | None],
+    jobs: int | None = None,
 ) -> Analysis:
     """`optimum` is called only if there is a large sweep to compare with it."""
     sound, demands = soundness(problem, law), demands_of(problem, law, seed)
     best = optimum() if any(is_violent(demand.sweep) for demand in demands.values()) else None
     jumps = jumps_of(law, sound.proof.envelope)
+    with workers(jobs, threads=True) as spread:
+        stress = stress_of(problem, law, seed, spread)
     return Analysis(
         problem,
         law,
         sound,
         jumps,
-        stress_of(problem, law, seed),
+        stress,
         demands,
         optimum_sweeps(problem, best, demands) if best else {},
         beyond_tables(problem, law),

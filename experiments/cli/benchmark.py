@@ -41,7 +41,7 @@ def benchmark(context: typer.Context, json: JsonOption = False) -> None:
         return
     from psp_control.experiments.benchmarks.kernel import benchmark_kernel
 
-    console(stderr=True).print("Compiling and timing. This takes about half a minute.")
+    console(stderr=True).print("Compiling and timing. This takes about a minute.")
     result = benchmark_kernel()
     if json:
         print_json(result)
@@ -50,7 +50,8 @@ def benchmark(context: typer.Context, json: JsonOption = False) -> None:
     say(f"One RK4 step of one flight of lunar-descent, on one core of this {result['cpu']}.")
     say(f"beta = {result['law']}\n")
     _print_rows(table)
-    say(f"\nA program with terms and a switch:\n{result['program']}\n")
+    lines = "".join(f"{name} = {formula}\n" for name, formula in result["program"].items())
+    say(f"\nA program with terms and a switch:\n{lines}")
     _print_rows(result["program_table"])
     apart = max(row["largest_difference"] for row in table)
     say(f"\nAll reach the same touchdown, within {apart:.1g} in SI units.")

@@ -153,7 +153,7 @@ def _trial(
         flight,
         refly(problem, law, flight),
         monte_carlo(problem, law, runs, seed, jobs) if problem.varies else None,
-        analysis_of(problem, law, seed, optimum),
+        analysis_of(problem, law, seed, optimum, jobs),
         others,
         band_of(problem, law, seed, runs) if problem.varies else None,
         room_to_limits(problem, law, seed, runs),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.law import Law
+from psp_control.psp.search.loop.state import Map
 from psp_control.simulation.analysis.regulation import far_set_point, far_start, regulates
 from psp_control.simulation.analysis.signals import calm_flights
 from psp_control.simulation.flying.flight import (
@@ -64,20 +65,22 @@ class Stress:
         return next((key for key, limit in self.alone.items() if limit.failure), None)
 
 
-def stress_of(problem: Problem, law: Law, seed: int = 0) -> Stress:
-    """Every multiple meets the same random numbers, so that the rates differ by it alone."""
+def stress_of(problem: Problem, law: Law, seed: int = 0, each: Map = map) -> Stress:
+    """Every multiple meets the same random numbers, so that the rates differ by it alone.
+
+    `each` may share the trials among threads.
+    """
     trials = _Trials(problem, law, seed)
-    far = _far_flights(problem, trials) if regulates(problem, law) else None
+    far = _far_flights(problem, trials, each) if regulates(problem, law) else None
     if why_not := _why_no_limit(problem, trials):
         return Stress(trials.many, why_not, None, {}, {}, far)
     spreads = problem.disturbances.spreads
     active = [j for j, (_, spread) in enumerate(spreads) if spread.active]
-    limit, alone = trials.limit(active), {}
-    for j in active:
-        kind, spread = spreads[j]
-        alone[f"{kind}.{spread.name}"] = trials.limit([j]) if len(active) > 1 else limit
-    weakest_first = dict(sorted(alone.items(), key=lambda item: item[1].multiple))
-    return Stress(trials.many, "", limit, weakest_first, _curve(trials, active, limit), far)
+    singles = [[j] for j in active] if len(active) > 1 else []
+    limit, *limits = each(trials.limit, [active, *singles])
+    keys = [f"{kind}.{spread.name}" for kind, spread in spreads if spread.active]
+    alone = sorted(zip(keys, limits or [limit], strict=False), key=lambda item: item[1].multiple)
+    return Stress(trials.many, "", limit, dict(alone), _curve(trials, active, limit, each), far)
 
 
 def can_fail(problem: Problem) -> bool:
@@ -143,22 +146,24 @@ def _why_no_limit(problem: Problem, trials: _Trials) -> str:
     return ""
 
 
-def _curve(trials: _Trials, active: Sequence[int], limit: Limit) -> dict[float, float]:
+def _curve(trials: _Trials, active: Sequence[int], limit: Limit, each: Map) -> dict[float, float]:
     """From no disturbance to well past the limit, and always past the problem's own."""
     reach = min(max(limit.multiple, 0.3), MULTIPLES[-1] / _CURVE[-1])
     multiples = sorted({1.0, limit.multiple, *(float(f"{reach * x:.3g}") for x in _CURVE)})
-    return {m: float(trials.fly(trials.scaled(active, m)).success.mean()) for m in multiples}
+    flown = each(trials.fly, [trials.scaled(active, m) for m in multiples])
+    return {m: float(outcomes.success.mean()) for m, outcomes in zip(multiples, flown, strict=True)}
 
 
-def _far_flights(problem: Problem, trials: _Trials) -> list[FarFlights]:
-    found = []
+def _far_flights(problem: Problem, trials: _Trials, each: Map) -> list[FarFlights]:
+    variations, found = {}, []
     for moved, vary in (("start", far_start), ("set-point", far_set_point)):
         for factor in FAR_FACTORS:
             variation = vary(problem, factor)
             if variation is None or not (variation.parameters or any(variation.start)):
                 continue  # there is no set-point, or the flight starts at rest
-            outcomes = trials.fly(variation)
-            with np.errstate(all="ignore"):
-                rate, cost = float(outcomes.success.mean()), float(outcomes.cost.mean())
-            found.append(FarFlights(moved, factor, rate, cost, _commonest(list(outcomes.failure))))
+            variations[moved, factor] = variation
+    for way, outcomes in zip(variations, each(trials.fly, variations.values()), strict=True):
+        with np.errstate(all="ignore"):
+            rate, cost = float(outcomes.success.mean()), float(outcomes.cost.mean())
+        found.append(FarFlights(*way, rate, cost, _commonest(list(outcomes.failure))))
     return found

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from psp_control.simulation.analysis.stress import stress_of
@@ -20,6 +22,12 @@ def test_limits_and_rates_are_those_of_a_uniform_load():
     assert found.limit.failure in ("x too high", "x too low")
     for multiple, rate in found.curve.items():
         assert rate == pytest.approx(min(1, 2.1 / max(multiple, 1e-9)), abs=0.05)
+
+
+def test_threads_find_what_one_core_finds():
+    problem = problem_from_text(SERVO, "servo.toml", {})
+    with ThreadPoolExecutor(3) as pool:
+        assert stress_of(problem, read_law(problem, "-2.1*x"), 0, pool.map) == stress("-2.1*x")
 
 
 def test_a_law_that_pushes_one_way_fails_from_the_other_side():
