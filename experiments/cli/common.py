@@ -26,7 +26,7 @@ SetOption = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter. Repeatable."),
 ]
 CaseOption = Annotated[
-    str | None, typer.Option("--case", metavar="NAME", help="Take only this one of the [cases].")
+    str | None, typer.Option("--case", metavar="NAME", help="Take only this case of the problem.")
 ]
 LawOption = Annotated[
     list[str] | None,

@@ -10,8 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
+import typer
+from rich.markup import render
 
 import psp_control
+from psp_control.experiments.cli.main import app
 
 # -P keeps the working folder off the path, as it is for the installed command.
 PSP = [sys.executable, "-P", "-m", "psp_control.experiments.cli.main"]
@@ -99,6 +102,14 @@ def test_a_search_beside_a_users_signal_module_runs_and_is_saved_on_sigterm():
     assert status == 130 and "psp resume run" in errors
     assert "Traceback" not in errors and "their file" not in errors
     assert psp_control.load_run("run").summary["stopped"] == "interrupted"
+
+
+def test_no_help_loses_words_to_the_markup():
+    commands = [typer.main.get_command(app)]
+    for command in commands:
+        commands += getattr(command, "commands", {}).values()
+        for text in filter(None, [command.help, *(option.help for option in command.params)]):
+            assert render(text, emoji=False).plain == text
 
 
 def test_help_and_a_usage_error(psp):
