@@ -34,6 +34,7 @@ def servo(more="", **settings):
     return problem_from_text(SERVO.replace("law.period", f"{more}\nlaw.period"), "servo", settings)
 
 
+@pytest.mark.slow
 def test_the_keys_for_a_regulator(psp):
     Path("servo.toml").write_text(SERVO)
     found = psp("analyze", "servo.toml", "--law", "0.1 - 2*x", "--json").json
@@ -52,6 +53,7 @@ def test_the_keys_for_a_regulator(psp):
     assert f"halves in a time of {0.1 * math.log(0.5, 0.8):.3g}" in printed
 
 
+@pytest.mark.slow
 def test_an_unstable_law_is_named_with_its_poles():
     checks = case_checks(UNSTABLE)
     rest = checks["Rest point"]
@@ -60,6 +62,7 @@ def test_an_unstable_law_is_named_with_its_poles():
     assert checks["Margins"].status == "not tested"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "status", "words"),
     [

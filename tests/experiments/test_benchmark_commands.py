@@ -24,6 +24,7 @@ def log(monkeypatch, tmp_path):
     return lambda: [json.loads(line) for line in (tmp_path / "log").read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_every_first_command_meets_a_cache_without_its_problem(psp, log):
     rows = psp("benchmark", "commands", "lunar-descent", "--law", "3", "--rounds", 2, "--json").json
     assert [row["command"] for row in rows["table"]] == ["check", "simulate", "analyze"]

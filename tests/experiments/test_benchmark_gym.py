@@ -27,6 +27,7 @@ def episode(name, law, start):
     return 100 * arrived - total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "file, name, formula, error",
     [

@@ -30,6 +30,7 @@ def test_all_ways_reach_the_known_touchdown_and_avx2_gives_the_same_bits(psp):
     assert np.float64(5e-324) * 2 > 0  # loading the C has not switched subnormal numbers off
 
 
+@pytest.mark.slow
 def test_without_a_compiler_c_is_left_out(psp, monkeypatch):
     monkeypatch.setattr(kernel_c.shutil, "which", lambda name: None)
     monkeypatch.setattr(kernel, "_limited_to_avx2", list)

@@ -25,6 +25,7 @@ def pictures():
     return png_bytes(convergence_figure(history)), typeset(law)[0].svg
 
 
+@pytest.mark.slow
 def test_figures_neither_follow_nor_change_the_users_settings():
     plain = pictures()
     with matplotlib.rc_context(USERS_SETTINGS):

@@ -57,6 +57,7 @@ def test_the_success_rate_goes_only_with_the_law_that_was_measured(psp, run, opt
     assert (MEASURED in psp("export", run, "--to", "c", *options).out) == applies
 
 
+@pytest.mark.slow
 def test_json_flies_as_the_run_does(psp, run):
     assert psp("export", run, "--to", "json", "--out", "law.json", "--json").json["files"]
     flown = psp("simulate", run, "--json").json
@@ -73,6 +74,7 @@ def test_an_edited_json_law_loses_its_success_rate(psp, run):
     assert "not measured" in psp("export", "law.json", "--to", "c").out
 
 
+@pytest.mark.slow
 def test_json_keeps_several_controls_free_parameters_and_defined_inputs(tmp_path):
     formulas = {"theta": "altitude/1e4", "psi": "-1", "F": "2*max_thrust"}
     law = read_law(load_problem("lunar-pinpoint"), formulas, {"a0": 31.5, "b0": 39.25})
@@ -99,6 +101,7 @@ def test_a_damaged_json_law_is_refused(psp, change, message):
     assert (outcome.status, message in outcome.err) == (2, True)
 
 
+@pytest.mark.slow
 @needs_gcc
 @pytest.mark.parametrize(("options", "wrong"), [((), "9.44900000001"), (("--single",), "9.4495")])
 def test_the_vectors_pass_and_catch_a_changed_constant(psp, options, wrong):
@@ -153,6 +156,7 @@ def test_bad_options_are_refused(psp, options, message):
     assert (outcome.status, message in outcome.err) == (2, True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("g++") is None, reason="needs g++")
 @pytest.mark.parametrize("compiler", ["gcc", "g++"])
 def test_a_cpp_program_links_with_the_law_compiled_as_either_language(psp, compiler):

@@ -17,6 +17,7 @@ disturbances.dispersion.x = { absolute = 0.1 }
 """
 
 
+@pytest.mark.slow
 def test_a_state_that_only_grows_never_reaches_zero(psp):
     Path("up.toml").write_text(BLOW_UP)
     for command in ("simulate", "check"):

@@ -179,6 +179,7 @@ def test_without_a_compiler_it_says_so_and_fmpy_builds_it(psp, monkeypatch):
     assert step(started(Path("pid.fmu").resolve()), 0.0, 0.1, 0.1) == pytest.approx(-0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("summed", [False, True])
 def test_a_float_clock_gets_one_sample_in_each_step(pid, summed):
     unit, controller, now = pid(), PID.controller(), np.float32(0)

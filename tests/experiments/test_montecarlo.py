@@ -68,6 +68,7 @@ def numpy_descents(law, runs, noise, dispersion):
     return dict(zip("thuvm", y, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "law", "noise", "dispersion"),
     [
@@ -96,6 +97,7 @@ def test_statistics_agree_with_a_plain_numpy_simulation(text, law, noise, disper
     assert noise > 0.01 or 0.2 < ours.success_rate < 0.8
 
 
+@pytest.mark.slow
 def test_the_result_depends_on_the_seed_and_not_on_the_jobs():
     one = descents(OPEN, 5000, noise=1e-4).summary()
     assert descents(OPEN, 5000, jobs=3, noise=1e-4).summary() == one
@@ -108,6 +110,7 @@ def test_a_task_beyond_the_sample_sends_only_a_tally():
     assert sent.tally.reasons.total() == BATCH and len(pickle.dumps(sent)) < 5000
 
 
+@pytest.mark.slow
 def test_a_long_run_has_the_figures_of_all_its_flights():
     problem, batches = problem_from_text(OSCILLATOR, "swing.toml"), []
     law = read_law(problem, "0")
@@ -148,6 +151,7 @@ def test_the_seeds_of_the_search_are_refused():
         descents(OPEN, 10, seed=-1)
 
 
+@pytest.mark.slow
 def test_the_summary_is_that_of_the_csv_and_the_worst_flight_replays(psp):
     command = ["montecarlo", "lunar-descent", "--law", OPEN, "--set", "noise=1e-4", "--seed", 7]
     summary = psp(*command, "--runs", 4500, "--csv", "all.csv", "--json").json
@@ -165,6 +169,7 @@ def test_the_summary_is_that_of_the_csv_and_the_worst_flight_replays(psp):
     assert replayed["state"]["u"] == pytest.approx(u[widest[0]], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_baseline(psp):
     command = ["montecarlo", "lunar-descent", "--baseline", "--sweep", "noise=0,0.05", "--runs", 20]
     calm, rough = psp(*command, "--csv", "all.csv", "--json").json["sweep"]

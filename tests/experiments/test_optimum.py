@@ -15,6 +15,7 @@ from psp_control.simulation.problem.loading import load_problem
 MINIMUM_TIME = Path(__file__).parents[2] / "examples" / "minimum-time.toml"
 
 
+@pytest.mark.slow
 def test_json_is_all_that_is_printed(psp):
     result = psp("optimum", "lunar-descent", "--set", "start_altitude=50e3", "--json").json
     assert result["time"] == result["cost"] == approx(1012.2919, abs=0.01)
@@ -22,6 +23,7 @@ def test_json_is_all_that_is_printed(psp):
     assert abs(result["miss"]["h"]) < 0.01
 
 
+@pytest.mark.slow
 def test_the_summary_for_people(psp):
     outcome = psp("optimum", "lunar-vertical", "--method", "pontryagin", "--starts", "1")
     assert "The least cost is 26.54948." in outcome.out
@@ -41,6 +43,7 @@ def test_a_sweep_with_its_table_and_figure(psp):
     assert Path("out/path.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_after_a_failure(psp):
     outcome = psp("optimum", MINIMUM_TIME, "--sweep", "distance=100,1", "--starts", "1", "--json")
     too_far, near = json.loads(outcome.out)["sweep"]
@@ -83,6 +86,7 @@ def test_bad_input(psp, arguments, message):
     assert Path("mine.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_figure_draws_what_the_file_names(tmp_path):
     file = tmp_path / "plotted.toml"
     file.write_text(

@@ -47,6 +47,7 @@ def solves(monkeypatch):
     return made
 
 
+@pytest.mark.slow
 def test_a_law_overrules_a_false_optimum_which_is_then_listed(psp, tmp_path):
     (tmp_path / "wells.toml").write_text(MISLED)
     assert psp("optimum", "wells.toml", "--json").json["cost"] > 1.4
@@ -67,6 +68,7 @@ def test_a_run_keeps_its_optimum_apart_from_the_one_that_its_law_mended(tmp_path
     assert len(solves) == 1 and solves[0].end == math.inf
 
 
+@pytest.mark.slow
 def test_tolerances_excuse_no_false_optimum_that_a_flight_beats():
     problem = problem_from_text(
         MISLED + "\ntargets.x = { min = -9, max = 9, tolerance = 0.1 }", "w"
@@ -79,6 +81,7 @@ def test_tolerances_excuse_no_false_optimum_that_a_flight_beats():
     assert _held_against(search, false).cost == approx(1, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flight_that_uses_the_tolerances_may_cost_less(psp, tmp_path):
     text = WELLS.replace("sin(2*x)^2 + 0.05*", "") + "targets.x = { value = 1, tolerance = 0.5 }"
     (tmp_path / "loose.toml").write_text(text)
@@ -110,6 +113,7 @@ def test_a_failure_is_kept_and_a_damaged_file_is_not(tmp_path, solves):
     assert json.loads((tmp_path / OPTIMUM_FILE).read_text())["exact"]["best"]["cost"] == cost
 
 
+@pytest.mark.slow
 def test_a_limit_on_work_gives_the_same_on_a_slow_machine(monkeypatch):
     problem = problem_from_text(WELLS, "wells.toml")
     limits = [Deadline.after_work(1.0), Deadline.after_work(1.0)]

@@ -14,6 +14,7 @@ X = np.linspace(0, 4, 40)
 RANGES = {"x": (0, 4)}, {"y": (-10, 10)}
 
 
+@pytest.mark.slow
 def test_errors_are_driven_to_zero_by_a_formula_of_the_right_kind():
     found = search(lambda law: law(X) - 3 / (X + 1), *RANGES, evaluations=6000)
     unseen = np.array([0.05, 1.23, 3.95])
@@ -54,6 +55,7 @@ def misfit(law):
     return law(X) - 3 / (X + 1)
 
 
+@pytest.mark.slow
 def test_functions_limit_the_law_and_a_form_fixes_it():
     straight = search(misfit, *RANGES, evaluations=600, functions="linear").law
     assert straight(X) == pytest.approx(np.polyval(np.polyfit(X, 3 / (X + 1), 1), X), abs=0.02)
@@ -72,6 +74,7 @@ def test_no_law_has_a_pole_in_the_ranges(capsys):
         search(pole, *RANGES, evaluations=300, form="?/(x - 1.5)")
 
 
+@pytest.mark.slow
 def test_an_error_fails_one_law_and_is_shown_once(capsys):
     def fragile(law):
         if abs(law(4.0)) > 2:
@@ -84,6 +87,7 @@ def test_an_error_fails_one_law_and_is_shown_once(capsys):
     assert "in fragile" in found.first_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("broken", "message"),
     [(lambda law: law.gain, "no attribute 'gain'"), (lambda law: None, "None")],
@@ -97,6 +101,7 @@ def test_an_objective_that_always_fails_stops_the_search_early(broken, message, 
     assert mended == search(misfit, *RANGES, evaluations=200)
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_search_and_only_the_same_call_goes_on(tmp_path):
     def press(progress):
         if progress.flights > 300:
@@ -174,6 +179,7 @@ def test_bad_options_are_refused_before_anything_is_written(options, message, tm
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_a_result_is_exported_from_itself_its_folder_and_its_json(psp):
     found = search(misfit, *RANGES, evaluations=300, form="?/(x + ?)", out="kept")
     assert psp("export", "kept", "--to", "python", "--out", "law.py").status == 0

@@ -7,6 +7,7 @@ from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scores", [[], [None], [0.0, 0.0], [None, 1e300, 1e12, 50, -990, -995, -996]]
 )

@@ -131,6 +131,7 @@ def test_continuous_and_stepped_states_together():
     assert lqr_law(problem)(*np.eye(2)) == pytest.approx(-gains[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_thermostat_is_judged_by_holding_and_by_its_switches():
     problem = example("thermostat")
     analysis, checks = findings(problem, "where(T > 23.7 - 3.4*on, 1, 0)")
@@ -142,6 +143,7 @@ def test_a_thermostat_is_judged_by_holding_and_by_its_switches():
     assert not hold_of(*closed(problem, "where(T > 24.5 - 3.4*on, 1, 0)")).holds
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "switches"), [("thermostat", 10), ("jets", 120)])
 def test_the_baseline_for_levels_is_a_relay_that_holds(name, switches):
     problem = case(name)

@@ -32,6 +32,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs, threads", [(1, False), (2, True), (2, False)])
 def test_results_keep_their_order_call_after_call(jobs, threads):
     def slower_first(number):

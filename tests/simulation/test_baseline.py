@@ -45,6 +45,7 @@ def test_undisturbed_it_hits_the_targets_near_the_optimum(altitude, optimum):
     assert optimum < flown.time[0] < 1.001 * optimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"dispersion": 1}, {"thrust": 900}, {"sensor_noise": 1}])
 def test_it_lands_under_disturbance(settings):
     assert descent(300, **settings).success.mean() > 0.99

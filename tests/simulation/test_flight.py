@@ -170,6 +170,7 @@ def test_without_an_event_the_flight_ends_nearest_to_its_targets():
     assert [flight.time, flight.state["v"]] == pytest.approx([1, -10], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_rewritten_dynamics_keep_their_values():
     """Shared reciprocals, half powers and hoisted parts, in a model too large to unroll."""
     terms = ["x^-3", "g/x^2", "x^1.5", "x^-0.5", "x^g/g^2", "1/x^-2", "(g + 1)/(g*x)", "g - x*x"]

@@ -44,6 +44,7 @@ def test_output_feedback_finds_the_best_gain():
     assert gains.item() == pytest.approx(-math.sqrt(2 / 3), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_it_does_about_as_well_as_the_classical_law(name):
     problem, classical = with_law(name)
@@ -52,6 +53,7 @@ def test_it_does_about_as_well_as_the_classical_law(name):
     assert ours.cost.mean() < 1.03 * theirs.cost.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", [ATTITUDE, HOVER, CAR], ids=["quaternion", "mass", "position"])
 def test_plants_with_states_that_cannot_be_regulated(text):
     problem = plant(text)
@@ -67,6 +69,7 @@ def test_the_family_runs_from_gentle_to_aggressive():
     assert pushes == sorted(pushes)
 
 
+@pytest.mark.slow
 def test_refusals():
     descent = load_problem("lunar-descent")
     with pytest.raises(InputError, match="does not regulate, since it does not end"):

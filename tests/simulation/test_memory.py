@@ -64,6 +64,7 @@ def test_a_coarse_flight_integrates_over_its_longer_samples():
         assert flown.end[0, 1] == pytest.approx((1 + 0.01 * 27.5) / 2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_memory_carries_over_between_phases():
     problem = load_problem("lunar-two-phase")
     law = read_law(

@@ -37,6 +37,7 @@ def to_contact(tmp_path):
     return file
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "vehicle", "period", "time", "u", "v"),
     [

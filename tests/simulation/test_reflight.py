@@ -20,6 +20,7 @@ def both_flights(problem, text):
     return flight, refly(problem, law, flight)
 
 
+@pytest.mark.slow
 def test_the_papers_law_touches_down_where_the_reference_does():
     _, again = both_flights(load_problem("lunar-descent"), PAPERS_LAW)
     assert again.failure == "u too high"
@@ -41,6 +42,7 @@ def test_a_constraint_broken_between_the_steps_is_seen():
     assert again.failure == "x out of bounds on the way"
 
 
+@pytest.mark.slow
 def test_a_rate_limit_is_kept_across_the_wrap():
     problem = load_problem("lunar-descent", {"rate_limit": 0.02})
     flight, again = both_flights(problem, "sign(sin(t/20 + 1))")

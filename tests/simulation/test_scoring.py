@@ -46,6 +46,7 @@ def test_chattering_costs_score():
     assert shaking.score - shaking.cost > steady.score - steady.cost + 0.2
 
 
+@pytest.mark.slow
 def test_a_miss_distance_at_the_start_is_no_cost_to_charge_or_to_save():
     missile = load_problem(Path(__file__).parents[1] / "cases" / "missile.toml")
     flight = flown(missile, "6*Vc*ld")

@@ -35,6 +35,7 @@ def table(results):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stride", [1, 8])
 @pytest.mark.parametrize("case", CASES)
 def test_lanes_chunks_and_recording_change_nothing(case, stride):
@@ -53,6 +54,7 @@ def test_lanes_chunks_and_recording_change_nothing(case, stride):
     np.testing.assert_array_equal(table(chosen).reshape(4, 3, -1), expected[:, [22, 0, 7]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["held", "closest approach"])
 def test_a_long_run_changes_to_wide_code_with_the_same_bits(case, monkeypatch):
     monkeypatch.setattr(phase_kernel, "has_wide_code", lambda model: False)

@@ -37,6 +37,7 @@ law.period = 0.05
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("half", "method"), [(0.01, "rk4"), (1e-4, "stiff")], ids=str)
 def test_a_drain_comes_to_rest_above_its_pole(half, method):
     """8 s/(half + s) = 2 at s = half/3. At the calibrated step and at its half, s ends at -38."""
@@ -85,6 +86,7 @@ def test_a_law_cannot_save_cost_by_the_damping_of_the_step():
     assert fly(problem, calm).step == 0.05
 
 
+@pytest.mark.slow
 def test_a_flight_that_grows_out_of_rounding_errors_keeps_the_long_step():
     """Undisturbed, this pendulum starts on an equilibrium, so no step settles its fifth digit."""
     problem = load_problem(EXAMPLES / "swing-up.toml")

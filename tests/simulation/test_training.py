@@ -37,6 +37,7 @@ def test_samples_of_an_input_have_the_parameters_of_their_own_flight():
     assert np.ptp(objective.first_samples()[0]["r"]) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "local"), [("pendulum", True), ("cartpole-positions", False)])
 def test_lqr_sets_no_standard_where_it_cannot_do_the_task(name, local):
     problem = example(name)
@@ -46,6 +47,7 @@ def test_lqr_sets_no_standard_where_it_cannot_do_the_task(name, local):
     assert bool(objective.scenarios) != local
 
 
+@pytest.mark.slow
 def test_a_law_that_suits_only_some_set_points_is_not_sound():
     """It beats PI by 11 % at a set-point of 1, and never settles at 2."""
     problem = example("lag")
@@ -74,6 +76,7 @@ def test_a_clipped_integral_sums_a_tenth_of_the_first_error_at_most():
     assert clipped.texts() == ("2*e + 0.5*integral(clip(e, -0.4, 0.4))",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("more", "lopsided"), [("0.01*dx^3", False), ("0.01*dx^2", True)])
 def test_a_symmetric_plant_gets_a_symmetric_law(more, lopsided):
     problem = example("cartpole-positions")
@@ -83,6 +86,7 @@ def test_a_symmetric_plant_gets_a_symmetric_law(more, lopsided):
     assert (objective.inspect(law, Depth.YOUNG, 1).handicap >= 0.5) == lopsided
 
 
+@pytest.mark.slow
 def test_a_swing_up_keeps_the_first_push_that_no_scattered_start_needs():
     setup = set_up_search(example("swing-up"), read_settings({}, "test"))
     reach = "23*tanh(0.15*(w^2 + 43*c - 25)*s) - 25*v + 9.2*w"

@@ -243,6 +243,7 @@ def test_the_latex_compiles(tmp_path, trees):
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 def test_the_compiled_law_reaches_the_same_touchdown_in_scipy(compiled):
     problem = load_problem("lunar-descent")
     law = read_law(problem, PUBLISHED)

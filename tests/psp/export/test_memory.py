@@ -130,6 +130,7 @@ def test_octave_agrees_with_the_kernel_on_random_laws(flown, tmp_path):
         assert_same(*case, controls)
 
 
+@pytest.mark.slow
 def test_compiled_c_in_a_scipy_loop_gives_the_kernels_cost(tmp_path):
     problem = load_problem(LAG)
     law = read_law(problem, PREDICTOR)
@@ -145,6 +146,7 @@ def test_compiled_c_in_a_scipy_loop_gives_the_kernels_cost(tmp_path):
     assert fly(problem, law).cost == pytest.approx(state[1], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("single", [False, True])
 def test_the_test_vectors_pass_and_catch_a_changed_gain(tmp_path, single):
     if shutil.which("gcc") is None:
@@ -164,6 +166,7 @@ def test_the_test_vectors_pass_and_catch_a_changed_gain(tmp_path, single):
     assert status() == 1
 
 
+@pytest.mark.slow
 def test_the_other_exports_carry_the_operators(tmp_path):
     export(LAG, "json", law=PREDICTOR, out=tmp_path / "law.json")
     law = load_law(tmp_path / "law.json")

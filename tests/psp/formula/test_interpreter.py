@@ -15,6 +15,7 @@ VALUES = {name: np.append(_RANDOM.normal(0, 3, 67), [0, 1e15, np.inf, np.nan]) f
 _EXACT = ("+", "-", "*", "/", "neg", "sqrt", "abs", "sign", "floor")
 
 
+@pytest.mark.slow
 @given(st.lists(formulas("xy", _EXACT, max_leaves=30), min_size=1, max_size=3))
 def test_arithmetic_rounds_exactly_as_the_formula_is_written(trees):
     for tree, found in zip(trees, on_lanes(trees, VALUES), strict=True):
@@ -26,6 +27,7 @@ def test_a_value_does_not_depend_on_its_lane_or_its_neighbours(tree):
     np.testing.assert_array_equal(on_lanes([tree], VALUES), on_lanes([tree], VALUES, batch=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exponent", [n for n in range(-9, 10) if n])
 @pytest.mark.parametrize("base", ["x", "(x - y)"])
 def test_whole_powers(base, exponent):

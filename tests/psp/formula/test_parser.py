@@ -78,6 +78,7 @@ def numbers_stay_finite(formula):
     return all(math.isfinite(evaluate(part, {})) for part in parts)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(formulas(["x", "β", "e5", "not", "or"], WITH_WHERE).filter(numbers_stay_finite))
 def test_a_printed_formula_reads_back_as_the_same_tree(formula):

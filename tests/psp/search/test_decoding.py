@@ -17,6 +17,7 @@ RICH = Grammar(INPUTS, "+-*/", ("(", "pow", "sqrt", "atan2", "min"), 2.0)
 PARTICLES = st.lists(st.floats(0, 1) | st.floats(0.33, 0.55), min_size=2, max_size=51)
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(PARTICLES, st.sampled_from([PAPER, RICH]))
 def test_every_particle_decodes_to_a_formula_that_prints_and_reads_back(particle, grammar):

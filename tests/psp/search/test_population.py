@@ -54,6 +54,7 @@ def test_more_strictness_drops_the_law_that_misses_most():
     assert sizes(with_strictness(population, 2.0).members) == [1]
 
 
+@pytest.mark.slow
 def test_a_search_starts_from_the_textbook_and_stops_when_nothing_beats_it():
     objective = fitting(lambda x, z: 2 * x + np.sin(40 * z))
     objective.starts = [law("2*x")]
@@ -64,6 +65,7 @@ def test_a_search_starts_from_the_textbook_and_stops_when_nothing_beats_it():
     assert last.stopped == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("optimum", "stopped"), [(None, "time"), (1.0, "cases")])
 def test_a_good_law_ends_the_search_in_the_usual_time_unless_the_optimum_is_far(optimum, stopped):
     objective = fitting(lambda x, z: 2 * x + np.sin(40 * z))  # its best law scores about 20
@@ -80,6 +82,7 @@ def test_an_angle_is_no_difference_of_many_turns(text, admitted):
     assert well_scaled(parse(text), {"x": X, "z": X}, angle) == admitted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("may_grow", "size"), [(False, 3), (True, 5)])
 def test_a_default_limit_on_size_gives_way_while_no_law_succeeds(may_grow, size):
     objective, plan = fitting(lambda x, z: 2 * x + 1), plan_for(max_size=3)

@@ -77,6 +77,7 @@ def test_a_term_is_used_elsewhere_and_dissolved_again():
     assert not apart.terms and np.allclose(values(apart.program), values(best.program))
 
 
+@pytest.mark.slow
 def test_a_swarm_chooses_the_terms_and_the_threshold_of_a_sketch():
     gain = Slot(0.3, 10, optional=True, either_sign=True)
     slots = {"a": gain, "b": gain, "c": gain, "at": Slot(0, 4, by_ratio=False)}

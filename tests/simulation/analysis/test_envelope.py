@@ -89,6 +89,7 @@ def test_an_open_loop_law_and_one_that_is_never_finite():
     assert all(-math.inf < low < high < math.inf for low, high in box.values())
 
 
+@pytest.mark.slow
 def test_every_phase_counts():
     problem = load_problem("lunar-two-phase")
     law = read_law(problem, {control.name: "2 + 0*h" for control in problem.law_controls})

@@ -17,6 +17,7 @@ cost.running = "x^2"
 TARGET = "targets.x = { value = 0, tolerance = 0.1 }"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_the_classical_laws_hold(name):
     hold = hold_of(*with_law(name))
@@ -46,6 +47,7 @@ def test_noise_about_the_rest_point_is_no_drift():
     assert hold_of(problem, read_law(problem, "-x")).holds
 
 
+@pytest.mark.slow
 def test_an_angle_holds_after_any_number_of_turns():
     problem, law = with_law("pendulum", "-15*s - 3*w", max_torque=20)
     ends = fly_many(problem, law, 0, 0, 64).state["theta"]
@@ -53,6 +55,7 @@ def test_an_angle_holds_after_any_number_of_turns():
     assert (holding(problem, law, Flights(0, 0, 64, True)) == (np.cos(ends) > 0.99)).all()
 
 
+@pytest.mark.slow
 def test_each_flight_is_judged_by_its_own_set_point():
     """Without the integrator, e = 0.002 v^2 - 1.25 at rest."""
     problem = plant(CAR)

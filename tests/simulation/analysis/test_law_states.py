@@ -52,6 +52,7 @@ def test_the_gain_margin_across_a_dead_time_is_the_exact_loops():
     assert not is_stable(LAG, read_law(LAG, "e + 3*integral(e)"))
 
 
+@pytest.mark.slow
 def test_the_proof_covers_the_values_of_the_operators():
     pi = "0.8*e + 0.4*integral(e)"
     singular = soundness(LAG, read_law(LAG, f"{pi} + 1e-6/(integral(e) + 1)")).proof
@@ -87,6 +88,7 @@ def test_evolve_suggests_memory_for_a_steady_offset(psp):
     assert "try --memory 2" in " ".join(outcome.out.split())
 
 
+@pytest.mark.slow
 def test_designs_keep_to_the_memory_allowed():
     assert lqr_law(LAG, 0).memory == 0
     assert {law.memory for law in lqr_family(LAG, 1)} == {0, 1}

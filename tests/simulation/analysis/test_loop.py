@@ -54,6 +54,7 @@ def dead_time():
     return a, [*lag.B, [0]], [[*(-1.1602 * lag.C[0]), 0.66836]], 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("name", "model"),

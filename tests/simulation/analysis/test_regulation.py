@@ -46,6 +46,7 @@ def test_the_pendulum_rests_upright_though_it_starts_near_the_bottom():
     assert regulation_of(example("pendulum")).inputs == {"c": 1, "s": 0, "w": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "top",
     [
@@ -94,6 +95,7 @@ def test_a_band_is_met_as_near_to_its_middle_as_the_control_allows(most, tempera
     assert regulation_of(plant(HEATER, most=most)).state == pytest.approx([temperature])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
@@ -130,6 +132,7 @@ def test_a_far_set_point():
     assert far_set_point(example("cartpole-positions"), -2) is None
 
 
+@pytest.mark.slow
 def test_check_says_which_kind_of_task_it_is(psp):
     task = psp("check", EXAMPLES / "dead-time.toml", "--json").json["task"]
     assert task["regulates"] and task["rest"]["controls"] == pytest.approx({"u": 2})

@@ -22,6 +22,7 @@ solve_optimum(load_problem("lunar-vertical"))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_the_openblas_inside_casadi_gets_one_thread():
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}

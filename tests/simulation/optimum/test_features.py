@@ -44,6 +44,7 @@ def test_a_branch_that_is_not_taken_spoils_no_slope(width):
     assert at(4).full().ravel() == approx([2, 1 / 4, -1 / 32])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "window", "cost"),
     [
@@ -70,6 +71,7 @@ def test_a_window_in_a_flight_of_free_length():
         solve_optimum(task, "parametrization")
 
 
+@pytest.mark.slow
 def test_each_case_has_its_own_optimum(psp):
     text = """
         parameters.gain = 1
@@ -89,6 +91,7 @@ def test_each_case_has_its_own_optimum(psp):
     assert "Did you mean 'strong'" in psp("optimum", "two.toml", "--case", "strng").err
 
 
+@pytest.mark.slow
 def test_levels_give_the_relaxed_bound_and_say_so(psp):
     # The room warms to 24 degrees in 3 ln 2 hours. Holding it there costs 1 an hour.
     found = psp("optimum", EXAMPLES / "thermostat.toml", "--csv", "path.csv")
@@ -141,6 +144,7 @@ def test_a_long_flight_with_several_dead_times_costs_what_least_squares_gives():
     assert (best.evidence.convex, best.evidence.starts) == (True, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "running", "convex"),
     [

@@ -16,6 +16,7 @@ def solve(name, method="collocation", **overrides):
     return solve_optimum(load_problem(name, overrides), method, starts=starts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kilometres", "time", "mass", "last_angle"),
     [
@@ -35,6 +36,7 @@ def test_planar_descent(kilometres, time, mass, last_angle):
     assert np.degrees(best.controls["beta"][-1]) == approx(last_angle, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_descent_lands_when_flown_from_the_published_equations():
     best = solve("lunar-descent")
 
@@ -56,6 +58,7 @@ def test_flatness_has_the_size_and_the_time_of_the_paper():
     assert best.time == approx(997.3758, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_trapezoid_rule_is_of_second_order():
     problem = load_problem("lunar-descent")
     coarse, fine = (solve_optimum(problem, "trapezoid", intervals=n, starts=1) for n in (400, 800))
@@ -68,6 +71,7 @@ def test_a_solution_that_misses_when_flown_again_is_a_failure():
         solve_optimum(load_problem("lunar-descent"), "trapezoid", intervals=5, starts=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kilometres", "speed", "braking", "vertical", "mass"),
     [
@@ -94,6 +98,7 @@ def test_vertical_landing():
     assert solve("lunar-vertical").cost == approx(26.5494817, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collocation", "parametrization"])
 def test_pinpoint_landing(method):
     best = solve("lunar-pinpoint", method)

@@ -43,6 +43,7 @@ def test_a_delayed_state_costs_what_least_squares_gives():
     assert least_cost(task) == approx(2 * by_euler(400) - by_euler(200), rel=5e-5)
 
 
+@pytest.mark.slow
 def test_a_late_control_adds_its_delay_to_the_least_time():
     late = problem("max_time = 5", 'final = "t"', MASS.replace('"u"', '"delay(u, 0.3)"'), UNIT)
     assert least_cost(late, time_limit=Deadline.after_work(5)) == approx(2.3, abs=5e-4)
@@ -71,6 +72,7 @@ def test_a_table_has_the_values_that_flights_see(method):
     assert function(points).full()[0] == approx(table(*points))
 
 
+@pytest.mark.slow
 def test_the_corners_of_a_table():
     task = written("""
         tables.speed = { axes = [[0, 1, 2]], values = [1, 3, 2] }
@@ -83,6 +85,7 @@ def test_the_corners_of_a_table():
     assert least_cost(task) == approx(math.log(3) / 2 + math.log(1.5) + 0.5, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["collocation", "parametrization"])
 def test_a_jump_between_phases(method):
     task = written("""
@@ -143,10 +146,12 @@ def test_a_corner_that_narrows_a_limit_is_split_exactly(formula, sides):
     assert least == approx(evaluate(task.phases[0].constraints[0].formula, values))
 
 
+@pytest.mark.slow
 def test_targets_that_are_norms():
     assert 3.9 < least_cost(example("satellite-detumble")) < 3.9344  # the cost of LQR
 
 
+@pytest.mark.slow
 def test_mars_descent_burns_the_fuel_of_the_paper():
     assert least_cost(load_problem("mars-descent")) == approx(399.5, rel=0.005)
 

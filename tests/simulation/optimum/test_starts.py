@@ -52,6 +52,7 @@ def test_a_flight_that_ends_on_entering_a_small_region(inside, time):
     assert least_cost(task) == approx(time, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_triple_integrator():
     states = (
         'x = { initial = 1, rate = "v" }, v = { initial = 0, rate = "a" }, '

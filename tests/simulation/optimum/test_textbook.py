@@ -28,6 +28,7 @@ def problem(end, cost, states=MASS, bounds="", targets=REST, constraints=""):
     return problem_from_text("\n".join(["format = 1", *lines]), "test.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "answer", "error"),
     [
@@ -43,6 +44,7 @@ def test_examples(name, answer, error):
     assert solve_optimum(example(name)).cost == approx(answer, abs=error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [1e-6, 1, 1e6])
 def test_least_effort_at_any_scale(distance):
     states = MASS.replace("initial = 1", f"initial = {distance}")
@@ -64,12 +66,14 @@ def test_an_unstable_system_gives_the_riccati_value():
     assert best.reflown_in_pieces
 
 
+@pytest.mark.slow
 def test_least_fuel_with_an_absolute_value():
     best = solve_optimum(problem("time = 3", 'running = "2*abs(u)"', bounds=UNIT))
     assert best.cost == approx(2 * (3 - math.sqrt(5)), rel=1e-5)
     assert list(best.controls) == ["u"]
 
 
+@pytest.mark.slow
 def test_the_way_round_an_obstacle_that_lies_dead_ahead():
     states = 'x = { initial = -2, rate = "cos(u)" }, y = { initial = 0, rate = "sin(u)" }'
     targets = "x = { value = 2, tolerance = 0.01 }, y = { value = 0, tolerance = 0.01 }"
@@ -78,6 +82,7 @@ def test_the_way_round_an_obstacle_that_lies_dead_ahead():
     assert best.time == approx(2 * math.sqrt(3) + math.pi / 3, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_hanging_chain_is_not_undercut_by_cheating_between_nodes():
     states = 'y = { initial = 1, rate = "u" }, s = { initial = 0, rate = "sqrt(1 + u^2)" }'
     targets = "y = { value = 3, tolerance = 0.01 }, s = { value = 4, tolerance = 0.01 }"
@@ -85,12 +90,14 @@ def test_the_hanging_chain_is_not_undercut_by_cheating_between_nodes():
     assert solve_optimum(chain).cost == approx(5.06848, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_tolerances_widen_the_targets():
     # Accelerate to the speed w and brake to 0.02, over 0.99: w^2 - 0.02^2/2 = 0.99.
     best = solve_optimum(example("minimum-time"), use_tolerances=True)
     assert best.time == approx(2 * math.sqrt(0.9902) - 0.02, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_pontryagin_fits_any_problem_with_one_linear_control():
     best = solve_optimum(example("minimum-time"), "pontryagin")
     assert best.summary()["switch_times"] == approx([1], abs=1e-7)
@@ -110,6 +117,7 @@ def test_flatness_fits_any_planar_vehicle_that_is_steered_by_an_angle():
     assert solve_optimum(steering, "flatness").time == approx(0.554571, abs=2e-5)  # linear tangent
 
 
+@pytest.mark.slow
 def test_parametrization_keeps_a_path_constraint_with_constant_pieces():
     best = solve_optimum(example("bryson-denham"), "parametrization")
     assert 4 < best.cost < 4.02

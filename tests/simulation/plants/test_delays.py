@@ -58,6 +58,7 @@ def by_steps(t, lag):
     return sum((-1) ** k * (t - (k - 1) * lag) ** k / math.factorial(k) for k in terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lag", "error"), [(1, 1e-9), (0.737, 2e-6), (0.03, 3e-5)])
 def test_a_delay_follows_the_method_of_steps(lag, error):
     flight, again = both_flights(plant(LATE, delay=lag), "t")
@@ -99,6 +100,7 @@ def test_a_late_sensor_in_the_loop(period):
         assert x[-1] == pytest.approx(by_steps(3, 0.7), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_envelope_and_lqr_know_of_the_delay():
     problem = plant(LOOP, actuator=2, period=0.25)
     assert envelope_of(problem, read_law(problem, "-0.3*seen + 0*change")).reached["change"][0] == (
@@ -107,6 +109,7 @@ def test_the_envelope_and_lqr_know_of_the_delay():
     assert rest_of(problem, lqr_law(problem)).stable  # the gain of 1 without a delay is not
 
 
+@pytest.mark.slow
 def test_an_event_on_a_delayed_signal():
     text = LATE.replace("time = 3", 'when = "delay(x, 0.33) <= -0.2"\nmax_time = 3')
     time = 0.33 + brentq(lambda t: by_steps(t, 1) + 0.2, 1, 2)

@@ -85,6 +85,7 @@ def test_chattering_counts_the_switches_whatever_their_size():
     assert flight.score - flight.cost == pytest.approx(2 * 5)
 
 
+@pytest.mark.slow
 def test_a_thermostat_cycles_inside_its_band():
     problem = load_problem(EXAMPLES / "thermostat.toml")
     flight, again = both_flights(problem, "where(T > 23.7 - 3.4*on, 1, 0)")

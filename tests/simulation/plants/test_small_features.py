@@ -106,6 +106,7 @@ final = "t"
 """
 
 
+@pytest.mark.slow
 def test_two_stages_follow_the_rocket_equation():
     speed = 3000 * math.log(5000 / 3000) + 3 + 3000 * math.log(1800 / 800)
     for flight in both_flights(plant(ROCKET), ["F_first=60000", "F_second=30000"]):

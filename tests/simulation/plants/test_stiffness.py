@@ -59,6 +59,7 @@ step = "step"
 """
 
 
+@pytest.mark.slow
 def test_robertsons_kinetics_end_as_by_radau():
     def rates(_, s):
         slow, fast = 0.04 * s[0] - 1e4 * s[1] * s[2], 3e7 * s[1] ** 2
@@ -75,6 +76,7 @@ def test_a_stiff_flight_does_not_depend_on_its_batch():
     assert fly(problem, law, 3, 17).cost == fly_many(problem, law, 3, 0, 70).cost[17]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inductance", "lag", "stiff"), [(2.75e-6, 0, True), (2.75e-6, 3e-4, True), (8e-4, 0, False)]
 )

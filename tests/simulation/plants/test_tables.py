@@ -44,6 +44,7 @@ def expected(axes, values, method, points):
     return RegularGridInterpolator(axes, values, method, **exactly)(inside)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "count"), [("linear", 3), ("cubic", 2), ("previous", 1)])
 def test_the_kernel_and_numpy_interpolate_as_scipy_does(method, count):
     axes, values = AXES[:count], VALUES[(..., *[0] * (3 - count))]

@@ -144,6 +144,7 @@ VALUES = ["0", "-1", "1e308", "5e-324", "inf", "true", '""', '"t"', '"1/0"', "[]
 SLOTS = [match.span(1) for match in re.finditer(r'= (-?[\d.]+|"[^"]*"|\[.*\])', CLEAN)]
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(st.sampled_from(SLOTS), st.sampled_from(VALUES) | st.text("\"'[]{}=,.#\n\\ax1β", max_size=6))
 def test_any_value_anywhere_is_read_or_refused(slot, value):

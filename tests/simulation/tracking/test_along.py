@@ -41,6 +41,7 @@ def checked(problem, law):
     return along, [check.status for check in along_checks(along)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "found"),
     [
@@ -105,6 +106,7 @@ def test_the_worst_margin_is_found_at_its_time():
     assert "at t = 9.9" in along_checks(along)[1].text
 
 
+@pytest.mark.slow
 def test_a_vehicle_on_a_circle_has_the_poles_of_its_error_equations():
     law = ["v = 1 + 2*ex", "w = 1 + 3*ey + 2.5*eh"]
     along, found = checked(problem_from_text(CIRCLE, "circle.toml"), law)

@@ -24,17 +24,20 @@ KANAYAMA = ["drive = vr*cos(eh) + 5.003*ex", "turn = wr + vr*(2.839*ey + 2.949*s
 TEXTBOOK = "4.065*kap - 0.15*ey - 1.2*(ep - 1.086*kap) - 0.08*(r - 20*kap)"
 
 
+@pytest.mark.slow
 def test_the_feed_forward_is_the_speed_of_the_moving_point():
     law = classical_baseline(load_problem(ROOT / "tests/cases/moving-point.toml"))
     assert law(ex=0, ey=0, eh=0) == pytest.approx((5**0.5, 0), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_start_off_the_reference_is_also_flown_from_the_other_side():
     following = Following(course_of(load_problem(ROOT / "tests/cases/moving-point.toml")), 0)
     opposite = following.vary(True, 1.0)[0]
     assert opposite.pool.variation.start == pytest.approx((-2, 2, 2 * np.arctan(2)), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_baseline_is_held_to_the_required_margins():
     text = (ROOT / "tests/cases/ramp.toml").read_text() + "[requirements]\nphase_margin = 80\n"
     law = classical_baseline(problem_from_text(text, "ramp.toml"))

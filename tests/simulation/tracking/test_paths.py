@@ -36,6 +36,7 @@ def test_a_path_over_x_has_the_poles_of_its_error_equations():
     assert slowest_poles(problem, "-e - 2*eh") == pytest.approx(wanted, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_circle_without_targets_is_followed_and_judged():
     """To first order, de/dt = 2*eh and d(eh)/dt = -w - 2*e/25, less its value on the circle."""
     problem = plant(CIRCLE)
@@ -44,6 +45,7 @@ def test_a_circle_without_targets_is_followed_and_judged():
     assert classical_baseline(problem)(e=0, eh=0) == pytest.approx(0.4, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_flight_straight_off_the_circle_is_no_pass_though_small_errors_do_not_grow():
     problem = plant(CIRCLE.replace('rate = "w"', 'rate = "w + pi/2 - psi"'))
     along = along_flight(problem, read_law(problem, "0.01*e"))

@@ -44,6 +44,7 @@ def test_what_still_moves_at_the_end_leaves_no_rest(reference, load):
     assert not ends_at_rest(problem) and not regulates(problem, read_law(problem, "3*e - d"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reference", "load"), [STOPS[0], *MOVES_ON])
 def test_the_search_admits_a_stable_law_and_no_unstable_one(reference, load):
     problem = follower(reference, load)
@@ -58,6 +59,7 @@ def test_the_search_admits_a_stable_law_and_no_unstable_one(reference, load):
     assert "not stable" in fault("20.1*e - d")  # its pole is at -1.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("reference", "is_linear"), [("path(t)", True), ("size*path(t)", False)])
 def test_a_reference_that_cannot_be_varied_is_not_learnt_by_heart(reference, is_linear):
     text = FOLLOWER.format(reference=reference, load="0").replace('"e", "d"', '"e", "r"')
