@@ -32,7 +32,8 @@ TASKS = {
     "oscillator": str(oscillator.PROBLEM_FILE),
 }
 _WITH_MEMORY = ("tuned", "kozax")  # the methods that the oscillator is for
-METHODS = {"tuned": "psp", "paper": "psp", "deap": "deap", "deap-kernel": "deap", "kozax": "kozax"}
+_PEER_PACKAGES = {"deap": "deap", "deap-kernel": "deap", "kozax": "kozax"}
+METHODS = ("tuned", "paper", *_PEER_PACKAGES)
 JUDGING_FLIGHTS = 1024
 _JUDGING_SEED = 2**62  # far from every seed of a search
 
@@ -75,8 +76,9 @@ def compare_searches(
     ]
     if not entries:
         raise InputError(f"--methods: the oscillator needs memory: {' or '.join(_WITH_MEMORY)}.")
-    missing = {e.method for e in entries if not (e.path.exists() or find_spec(METHODS[e.method]))}
-    notes = [f"Skipped {name}. It needs: pip install {METHODS[name]}" for name in sorted(missing)]
+    unfinished = {entry.method for entry in entries if not entry.path.exists()}
+    missing = {m: p for m, p in _PEER_PACKAGES.items() if m in unfinished and not find_spec(p)}
+    notes = [f"Skipped {name}. It needs: pip install {missing[name]}" for name in missing]
     for note in notes:
         progress(note)
     entries = [entry for entry in entries if entry.method not in missing]
