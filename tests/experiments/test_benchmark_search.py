@@ -85,7 +85,7 @@ def test_the_time_to_a_score_is_that_of_the_median_seed():
 
 def test_runs_are_kept_and_a_missing_peer_is_skipped(psp, monkeypatch):
     pytest.importorskip("deap")
-    monkeypatch.setitem(search.METHODS, "kozax", "not_installed")
+    monkeypatch.setattr(search, "find_spec", lambda package: package == "deap")
     command = ["benchmark", "search", "--seeds", 1, "--jobs", 1, "--tasks", "published", "--json"]
     command += ["--methods", "tuned,deap,deap-kernel,kozax", "--seconds"]
     first = psp(*command, 0.5).json
