@@ -83,6 +83,7 @@ def test_the_time_to_a_score_is_that_of_the_median_seed():
     assert time_to_reach(seeds, 1) is None
 
 
+@pytest.mark.slow
 def test_runs_are_kept_and_a_missing_peer_is_skipped(psp, monkeypatch):
     pytest.importorskip("deap")
     monkeypatch.setattr(search, "find_spec", lambda package: package == "deap")
