@@ -4,24 +4,29 @@ BIN := $(VENV)/bin
 
 OLDEST ?= .venv-oldest
 TESTS ?= -n 2
+TREE := build/lint
 
 # The tests' two workers take both cores, where threads of linear algebra would only spin.
 test quick: export OPENBLAS_NUM_THREADS = 1
 # Many tests start a new Python, which would otherwise compile the whole source again.
 test quick: export PYTHONDONTWRITEBYTECODE =
 
-.PHONY: run test quick test-oldest
+.PHONY: run test lint quick test-oldest
 
 run: $(VENV)/.installed
 	$(BIN)/psp evolve lunar-descent --report
 
-test: $(VENV)/.installed-test
+test: lint
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# mypy and the import check cannot read setup.cfg's map of folders, so they get a copy in that shape.
+lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	@test -d psp_control/psp || { echo 'mypy needs the links in psp_control/. Clone with: git -c core.symlinks=true clone'; exit 1; }
-	$(BIN)/mypy
-	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	rm -rf $(TREE) && mkdir -p $(TREE) && cp -Rp api $(TREE)/psp_control
+	cp -Rp psp simulation experiments $(TREE)/psp_control
+	MYPYPATH=$(TREE) $(BIN)/mypy
+	PYTHONPATH=$(TREE) $(BIN)/lint-imports
 
 quick: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"

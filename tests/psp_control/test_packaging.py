@@ -4,6 +4,7 @@ import configparser
 import os
 import subprocess
 import sys
+from importlib.machinery import PathFinder
 from pathlib import Path
 
 import pytest
@@ -23,15 +24,8 @@ def test_every_package_is_listed_under_the_one_name():
     assert set(setup["options"]["packages"].split()) == {"psp_control", *found}
 
 
-def test_the_types_lie_on_a_plain_path_where_a_users_mypy_looks(tmp_path):
-    script = (
-        "from importlib.machinery import PathFinder; "
-        "print(PathFinder.find_spec('psp_control').submodule_search_locations[0])"
-    )
-    environment = os.environ | {"PYTHONPATH": ""}
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
-    package = Path(found.decode().strip())
-    assert (package / "py.typed").exists() and (package / "psp" / "law.py").exists()
+def test_python_started_in_a_clone_finds_no_folder_of_the_installed_name():
+    assert PathFinder.find_spec("psp_control", [str(ROOT)]) is None
 
 
 @pytest.mark.slow

@@ -1,7 +1,6 @@
 """Faults of the kernel cache cost one compilation, and nothing more."""
 
 import ctypes
-import os
 import signal
 import subprocess
 import sys
@@ -147,8 +146,7 @@ def test_it_works_without_a_temporary_folder(start, tmp_path, monkeypatch):
 def test_two_processes_fill_the_cache_at_once(folder):
     arguments = ["simulate", "lunar-vertical", "--law", "0.3", "--json"]
     command = [sys.executable, "-m", "psp_control.experiments.cli.main", *arguments]
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[3])}
-    both = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(2)]
+    both = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(2)]
     outputs = [process.communicate(timeout=300)[0] for process in both]
     assert [process.returncode for process in both] == [0, 0]
     written = {entry: entry.stat().st_mtime_ns for entry in folder.iterdir()}
@@ -156,7 +154,7 @@ def test_two_processes_fill_the_cache_at_once(folder):
     for entry in written:
         with zipfile.ZipFile(entry) as archive:
             assert archive.testzip() is None
-    assert outputs == [subprocess.check_output(command, env=environment, timeout=300)] * 2
+    assert outputs == [subprocess.check_output(command, timeout=300)] * 2
     assert {entry: entry.stat().st_mtime_ns for entry in folder.iterdir()} == written
 
 
