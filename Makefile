@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 OLDEST ?= .venv-oldest
+NEWEST ?= .venv-newest
+NEWEST_PYTHON ?= 3.15
 TESTS ?= -n 2
 TREE := build/lint
 
@@ -11,7 +13,7 @@ test quick: export OPENBLAS_NUM_THREADS = 1
 # Many tests start a new Python, which would otherwise compile the whole source again.
 test quick: export PYTHONDONTWRITEBYTECODE =
 
-.PHONY: run test lint quick test-oldest
+.PHONY: run test lint quick test-oldest test-newest
 
 run: $(VENV)/.installed
 	$(BIN)/psp evolve lunar-descent --report
@@ -40,6 +42,13 @@ $(OLDEST)/.installed: setup.cfg
 	sed -nE 's/^ +([a-z0-9-]+)(\[.*\])?>=/\1==/p' setup.cfg > $(OLDEST)/bounds.txt
 	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt -e ".[test]"
 	touch $@
+
+# The main job and the quick tests on the newest Python, with the newest libraries.
+test-newest: | $(NEWEST)/python
+	$(MAKE) quick run PYTHON=$(NEWEST)/python/bin/python VENV=$(NEWEST)/venv
+
+$(NEWEST)/python:
+	micromamba create --quiet --yes --prefix $(abspath $@) --channel conda-forge python=$(NEWEST_PYTHON)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,12 +7,14 @@ import typer
 from psp_control.experiments.cli.benchmark_ablation import ablation
 from psp_control.experiments.cli.benchmark_commands import commands
 from psp_control.experiments.cli.benchmark_gym import gym
+from psp_control.experiments.cli.benchmark_regression import regression
 from psp_control.experiments.cli.benchmark_search import search
 from psp_control.experiments.cli.benchmark_suite import suite
 from psp_control.experiments.cli.common import JsonOption, console, print_json, print_table
 
 app = typer.Typer()
 app.command()(suite)
+app.command()(regression)
 app.command()(search)
 app.command()(ablation)
 app.command()(gym)

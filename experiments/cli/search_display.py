@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 FlightsOption = Annotated[
     int | None,
-    typer.Option(min=1, help="Stop after about this many flights. With a seed, it fixes the law."),
+    typer.Option(min=1, help="Stop after about this many flights."),
 ]
 TimeLimitOption = Annotated[
     float | None,
     typer.Option(
         metavar="S",
         help="Search for this many seconds. Preparing and checking the law come on top.",
-        show_default="until it stalls, at most 100 s, or 15 s in open loop",
+        show_default="none: it stops by counted work, so the seed fixes the law",
     ),
 ]
 OutOption = Annotated[
@@ -97,7 +97,7 @@ def _status(progress: "Progress") -> str:
         parts.append(f"succeeds {100 * (progress.success_rate or 0):.4g} %")
     parts.append(f"{progress.flights / max(progress.seconds, 1e-9):,.0f} flights/s")
     if math.isfinite(progress.seconds_left):
-        parts.append(f"{progress.seconds_left:.0f} s left")
+        parts.append(f"up to {progress.seconds_left:.0f} s left")
     return " | ".join(parts)
 
 
@@ -131,7 +131,7 @@ def _print_run(run: "Run") -> None:
     elif summary["success"]:
         say("No disturbance is on, so the law may suit this one flight and no other.")
     _print_soundness(run)
-    reasons = {"flights": "its flights", "time": "its time"}
+    reasons = {"flights": "its flights", "time": "its time", "work": "its work"}
     end = f"used up {reasons[summary['stopped']]}" if summary["stopped"] in reasons else "stalled"
     say(
         f"\nThe law has {summary['size']} nodes. The search {end} after {summary['seconds']:.0f} s "

@@ -20,7 +20,7 @@ from psp_control.psp.storage import (
     write_atomically,
 )
 
-FORMAT = 3
+FORMAT = 4  # 3 reads as it is: it only lacks "work" as a reason to stop
 CHECKPOINT_FILE, SPARE_FILE = "checkpoint.json", "checkpoint-previous.json"
 _CHECKPOINT_EVERY = 2.0  # seconds
 

@@ -29,6 +29,7 @@ from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
 from psp_control.simulation.problem.model import Problem
 
 _VALIDATION_FLIGHTS = (1_000, 10_000)  # the former where flights are too long for more
+_VALIDATION_WORK = 15.0  # at most, beyond the fewest flights
 _COMPARED_FLIGHTS = 1024  # of the chosen law and of the longest
 _FIRST_RESULT_FILE = "result-format-1.json"
 
@@ -143,7 +144,9 @@ def _mean_cost(setup: SearchSetup, entry: Entry) -> float:
 def _affordable_flights(setup: SearchSetup, law: Law) -> int:
     """By counted work, so that the number does not depend on the machine."""
     steps = scorer_for_law(setup.problem, law).simulator.most_steps
-    thousands = setup.spare_seconds / (1000 * steps * setup.flights.model_work)
+    thousands = min(setup.spare_seconds, _VALIDATION_WORK) / (
+        1000 * steps * setup.flights.model_work
+    )
     return int(np.clip(1000 * np.floor(thousands), *_VALIDATION_FLIGHTS))
 
 

@@ -1,5 +1,6 @@
 """Start or continue a search, with its run folder."""
 
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -36,7 +37,7 @@ class Progress(NamedTuple):
 
     seconds: float
     flights: int
-    seconds_left: float  # at most; infinite if that is not known
+    seconds_left: float  # an estimate of the most; infinite if that is not known
     law: Law | None
     score: float | None
     success_rate: float | None  # on the flights that the search chooses by
@@ -131,11 +132,14 @@ def _search(
 
 
 def progress_of(state: State, budget: Budget, best: Entry | None, law: Law | None) -> Progress:
-    by_flights = state.seconds * (budget.cases / max(state.cases, 1) - 1)
+    """The seconds left are those that the rest of the budget would take at the pace so far."""
+    used = max(state.cases / budget.cases, state.work / budget.work)
+    at_this_pace = state.seconds * (1 / used - 1) if used else math.inf
+    left = max(0.0, min(budget.seconds - state.seconds, at_this_pace))
     return Progress(
         state.seconds,
         state.cases,
-        max(0.0, min(budget.seconds - state.seconds, by_flights)),
+        0.0 if state.stopped else left,
         law,
         best.score if best else None,
         1 - best.failing if best else None,

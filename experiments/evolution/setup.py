@@ -36,13 +36,14 @@ from psp_control.simulation.training.lessons import answers_along
 from psp_control.simulation.training.objective import FlightObjective
 from psp_control.simulation.training.textbook import candidate_of
 
-_DEFAULT_SECONDS = {"open": 15.0, "closed": 100.0}
-# Usual seconds, and the gain that is worth more of them. LQR leaves too little to wait for.
+# Budgets are counted work. Two cores do a unit in about a second.
+_MOST_WORK = {"open": 15.0, "closed": 100.0}
+# The usual work, and the gain that is worth more of it. LQR leaves too little to wait for.
 _USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (30.0, 0.005), (13.0, math.inf)
 _USUAL_IN_A_SWING_UP = (35.0, 0.03)  # chaotic flights go on giving small gains for ever
-_TRACKING_SECONDS = 60.0  # at most, from a baseline that already does the task
-_PATIENCE_AFTER_LQR = 6.0  # work
-_TUNING_SECONDS, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought; the last is work
+_TRACKING_WORK = 60.0  # at most, from a baseline that already does the task
+_PATIENCE_AFTER_LQR = 6.0
+_TUNING_WORK, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought
 
 
 class SearchSetup(NamedTuple):
@@ -157,29 +158,29 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         constraints = fitted_to(flights, constraints, may_shrink=plain)
     flights.sketches = [s for s in flights.sketches if s.size_with() <= constraints.largest]
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
-    plan, budget = _suited_to(flights, plan, _DEFAULT_SECONDS[settings.loop])
-    if problem.search.time_limit or settings.least_cost:
-        budget = Budget(
-            math.inf, problem.search.time_limit or _DEFAULT_SECONDS[settings.loop], True
-        )
+    plan, budget = _suited_to(flights, plan, _MOST_WORK[settings.loop])
+    if problem.search.time_limit:
+        budget = Budget(seconds=problem.search.time_limit, stop_when_stalled=True)
+    elif settings.least_cost:
+        budget = Budget(work=_MOST_WORK[settings.loop], stop_when_stalled=True)
     if form is None:
         return SearchSetup(flights, None, plan, _budget(settings, budget))
     within, plan = within_form(flights, form, plan)
     if not any(slot.evolves for slot in within.outputs):
-        budget = budget._replace(seconds=min(budget.seconds, _TUNING_SECONDS))
+        budget = budget._replace(work=min(budget.work, _TUNING_WORK))
     return SearchSetup(flights, within, plan, _budget(settings, budget))
 
 
-def _suited_to(flights: FlightObjective, plan: Plan, seconds: float) -> tuple[Plan, Budget]:
+def _suited_to(flights: FlightObjective, plan: Plan, work: float) -> tuple[Plan, Budget]:
     """The more the textbook has done already, the sooner a search ends."""
     usual = _USUAL_IN_GUIDANCE
     if flights.textbook_is_local:
         plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
     elif flights.starts and flights.following:
-        seconds = min(seconds, _TRACKING_SECONDS)
+        work = min(work, _TRACKING_WORK)
     elif flights.starts and flights.demanding and not flights.problem.requirements.margins:
         plan, usual = plan.paced(least_patience=_PATIENCE_AFTER_LQR), _USUAL_AFTER_LQR
-    return plan, Budget(math.inf, seconds, True, *usual)
+    return plan, Budget(math.inf, math.inf, True, work, *usual)
 
 
 def within_form(task: Objective, form: Form, plan: Plan) -> tuple[FormObjective, Plan]:

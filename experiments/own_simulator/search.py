@@ -26,7 +26,7 @@ from psp_control.psp.search.loop.state import Map, State
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.search.tasks.function_objective import Failure, Ranges, with_failures
 
-_DEFAULT_SECONDS = 60.0
+_DEFAULT_EVALUATIONS = 30_000  # about a minute, for an objective that takes a millisecond
 _FAIR_TRIAL = 200  # laws; an objective that raises an error for each of so many is broken
 
 
@@ -55,8 +55,8 @@ def search(
     The objective returns a number, or an array of errors whose squares are summed, which is much
     faster to tune. It must give the same answer for the same law. `inputs` gives the range of each
     input, over which the law is proved finite, and `outputs` the bounds that it is clipped to.
-    Without a budget the search takes up to a minute. Ctrl-C ends it with the best law so far.
-    It is saved in the folder `out`, and the same call goes on from there.
+    Without a budget the search ends when it stalls, or after 30,000 evaluations. Ctrl-C ends it
+    with the best law so far. It is saved in the folder `out`, and the same call goes on from there.
     """
     task = read_task({
         "inputs": inputs, "outputs": outputs, "period": period, "seed": seed, "max_size": max_size,
@@ -78,7 +78,7 @@ def _budget(evaluations: int | None, time_limit: float | None) -> Budget:
         if value is not None and not (isinstance(value, numbers.Real) and value >= 0):
             raise InputError(f"{key}: expected a number above 0, not {value!r}.")
     if evaluations is None and time_limit is None:
-        return Budget(seconds=_DEFAULT_SECONDS, stop_when_stalled=True)
+        return Budget(_DEFAULT_EVALUATIONS, stop_when_stalled=True)
     return Budget(evaluations or math.inf, time_limit or math.inf)
 
 

@@ -94,9 +94,12 @@ class Plan(NamedTuple):
 
 
 class Budget(NamedTuple):
+    """Only `seconds` reads the clock, and only a user's own time limit sets it."""
+
     cases: float = math.inf
     seconds: float = math.inf
     stop_when_stalled: bool = False
-    # After so long a good law ends the search, unless the later half of the work gained this share.
-    usual_seconds: float = math.inf
+    work: float = math.inf
+    # After this work a good law ends the search, unless the later half of it gained this share.
+    usual_work: float = math.inf
     worth_waiting_for: float = math.inf

@@ -46,6 +46,16 @@ def test_the_interrupted_search_goes_on_from_its_checkpoint(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_run_of_release_0_3_opens_and_goes_on_from_its_checkpoint(tmp_path, no_evidence):
+    folder = shutil.copytree(FIXTURES / "run-format-3", tmp_path / "run")
+    assert psp_control.simulate(folder).cost == pytest.approx(2.341639)
+    assert read_checkpoint(folder).cases == 118_031
+    after = psp_control.resume(folder, flights=120_000, jobs=1)
+    assert after.summary["flights"] >= 120_000 and after.summary["success"]
+    assert list(folder.glob("*damaged*")) == []
+
+
+@pytest.mark.slow
 def test_a_run_of_release_0_2_opens_and_its_populations_go_on(tmp_path):
     folder = shutil.copytree(FIXTURES / "run-format-2", tmp_path / "run")
     assert psp_control.simulate(folder).cost == pytest.approx(1009.169507665196)

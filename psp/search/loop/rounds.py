@@ -1,7 +1,7 @@
 """Run a search round by round until its budget ends.
 
-A round is whole or has not happened, and the clock never reaches inside one. So the seed and the
-number of cases decide the result, whatever the workers and however often the search was stopped.
+A round is whole or has not happened, and the clock never reaches inside one. So without a time
+limit the seed decides the result, whatever the workers and however often the search was stopped.
 """
 
 import math
@@ -17,8 +17,9 @@ from psp_control.psp.search.particles import paper
 from psp_control.psp.search.plan import Budget, Plan
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
-_NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more time
-_LONGER = 2.0  # times the usual seconds for a promising rival, and at most again for a wide gap
+_NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more work
+_LONGER = 2.0  # times the usual work, for a promising rival
+_USUAL_GAP = 0.002  # of the cost; under disturbance the work grows in step with the gap
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
@@ -116,8 +117,11 @@ def _reason_to_stop(
     if max(state.cases, state.filled) >= budget.cases:
         return "cases"
     between_steps = state.halvings and state.inherited and not offered(state)
-    if state.round and state.seconds + last_round > budget.seconds and not between_steps:
-        return "time"
+    if state.round and not between_steps:
+        if state.seconds + last_round > budget.seconds:
+            return "time"
+        if state.work >= budget.work:
+            return "work"
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
@@ -126,18 +130,17 @@ def _reason_to_stop(
     if far and not objective.random:
         return None
     promising = _has_a_cheaper_rival(state, plan, ranking)
-    allowed = budget.usual_seconds * (_LONGER if promising else 1.0)
-    if (
-        objective.random and gap is not None
-    ):  # no law can match the optimum, so time goes by the gap
-        allowed *= min(max(gap / _NEAR_THE_REFERENCE, 1 / _LONGER), _LONGER)
+    allowed = budget.usual_work * (_LONGER if promising else 1.0)
+    if objective.random and gap is not None:  # no law can match the optimum, so the gap decides
+        allowed *= max(gap / _USUAL_GAP, 1 / _LONGER)
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
     if state.work > patience and not (far or promising):
         return "converged"
-    late = state.seconds + last_round > allowed
-    if late and state.work > 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking):
-        return "time"
+    if state.work > max(
+        allowed, 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking)
+    ):
+        return "work"
     return None
 
 

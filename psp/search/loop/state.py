@@ -63,7 +63,7 @@ class State(_Data):
     unsound: list[Entry] = []  # the front of the others, to show if no sound law will do
     textbook: Entry | None = None  # the objective's first start, as it came
     history: list[Improvement] = []
-    stopped: Literal["cases", "time", "converged"] | None = None
+    stopped: Literal["cases", "time", "work", "converged"] | None = None
     filled: float = 0.0  # a budget of cases that the last round was cut to fit
     inherited: list[Entry] = []  # laws that were scored otherwise, for the next round to take up
     inherited_size: int = 0  # of the largest, which the limit on size has to leave room for

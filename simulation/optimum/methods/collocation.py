@@ -37,7 +37,7 @@ _MOST_PASSES = 3  # to find which windows of the constraints the flight meets
 
 def lobatto(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes in [0, 1], and the weights that integrate from 0 to each (one node a row)."""
-    inner = Legendre.basis(nodes - 1, domain=[0, 1]).deriv().roots()
+    inner = Legendre.basis(nodes - 1, domain=[0, 1]).deriv().roots().real
     places, powers = np.concatenate([[0], inner, [1]]), np.arange(nodes)
     integrals = places[:, None] ** (powers + 1) / (powers + 1)
     return places, integrals @ np.linalg.inv(places[:, None] ** powers)

@@ -66,12 +66,14 @@ def test_a_search_starts_from_the_textbook_and_stops_when_nothing_beats_it():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("optimum", "stopped"), [(None, "time"), (1.0, "cases")])
-def test_a_good_law_ends_the_search_in_the_usual_time_unless_the_optimum_is_far(optimum, stopped):
+@pytest.mark.parametrize(("optimum", "stopped"), [(None, "work"), (1.0, "cases")])
+def test_a_good_law_ends_the_search_after_the_usual_work_unless_the_optimum_is_far(
+    optimum, stopped
+):
     objective = fitting(lambda x, z: 2 * x + np.sin(40 * z))  # its best law scores about 20
     objective.starts = [law("2*x")]
     start = State(reference=Reference(score=optimum))
-    budget = Budget(3000, 1e5, True, usual_seconds=0.0)
+    budget = Budget(3000, 1e5, True, usual_work=0.0)
     *_, last = search_rounds(objective, plan_for(max_size=3), start, budget, map)
     assert last.stopped == stopped
 
