@@ -20,6 +20,7 @@ _OTHER_SIGNS = {
         ("=", "==", "!=", "~="), "Compare with <, <=, > or >=, as in abs(a - b) < 0.01."
     ),
     ":": WRITE_WHERE,
+    "%": "For a remainder, write a - b*floor(a/b). A comment starts with #.",
 }
 USE_A_POINT = "For a decimal, use a point: 1.5, not 1,5."
 

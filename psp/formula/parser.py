@@ -197,6 +197,8 @@ class _Parser(Cursor):
             return node
         if token.kind == "other":
             self.unexpected()
+        if token.text == "/" and self.text[token.start - 1 : token.start] == "/":
+            self.fail("'//' is not allowed", "Write floor(a/b). A comment starts with #.")
         if token.kind not in ("number", "name"):
             self.fail("a value is missing", "Put a number, a name or a bracket there.")
         self.position += 1

@@ -19,6 +19,13 @@ MAX_WRITTEN_OUT = 20_000  # nodes. Each term may double the one before it
 
 # The = of <=, >=, == and != assigns nothing. Nor does one in a call, which the parser explains.
 _ASSIGNMENT = re.compile(r"((?:[^=<>!~,(]|\(\s*\w*\s*\))*)=(?!=)(.*)", re.DOTALL)
+_COMMENT_OR_BRACKET = re.compile(
+    r"(?P<comment>#[^\r\n]*|/\*.*?\*/"
+    r"|^[ \t]*%\{[ \t\r]*$.*?(?:^[ \t]*%\}[ \t\r]*$|\Z))"  # MATLAB's block
+    r"|(?P<between_statements>(?:^|(?<=[;\r]))[^\S\r\n]*(?:%|//)[^\r\n]*)"
+    r"|[()]",
+    re.DOTALL | re.MULTILINE,
+)
 
 
 def split_lines(text: ProgramText, controls: Sequence[str]) -> dict[str, str]:
@@ -33,7 +40,10 @@ def split_lines(text: ProgramText, controls: Sequence[str]) -> dict[str, str]:
     given: dict[str, str] = {}
     for name, formula in pairs:
         if name in given:
-            raise InputError(f"'{name}' has two formulas. Keep one.")
+            raise InputError(
+                f"'{name}' has two formulas, {given[name][:40]!r} and {formula[:40]!r}. "
+                "Keep one. A comment starts with #."
+            )
         given[name] = formula
     terms = [name for name in given if name not in controls]
     _check_terms(given, terms, controls)
@@ -74,6 +84,20 @@ def parse_program(
     return program
 
 
+def without_comments(text: str) -> str:
+    """With all its lines. Within a formula, % and // may mean division, so there they stay."""
+    open_brackets = 0
+
+    def kept(match: re.Match[str]) -> str:
+        nonlocal open_brackets
+        if match["comment"] or (match["between_statements"] and open_brackets <= 0):
+            return " " + "\n" * match[0].count("\n")
+        open_brackets += match[0].count("(") - match[0].count(")")
+        return match[0]
+
+    return _COMMENT_OR_BRACKET.sub(kept, text)
+
+
 def _as_text(formula: Any) -> str:
     if not hasattr(formula, "free_symbols"):
         return str(formula)
@@ -98,7 +122,7 @@ def _named(texts: Iterable[str], controls: Sequence[str]) -> Iterator[tuple[str,
 def _statements(text: str) -> list[str]:
     """One ends at a semicolon, or where a line assigns. Any other line carries it on."""
     found: list[str] = []
-    for piece in re.sub("#[^\r\n]*", "", text).split(";"):
+    for piece in without_comments(text).split(";"):
         for number, line in enumerate(filter(str.strip, piece.splitlines())):
             if number and not _ASSIGNMENT.fullmatch(line):
                 found[-1] += f" {line.strip()}"

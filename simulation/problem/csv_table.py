@@ -54,7 +54,7 @@ class CsvTable(NamedTuple):
 def read_csv_table(path: Path, most_values: int) -> CsvTable:
     if not path.is_file():
         raise InputError(f"no file {path}. Its path counts from the problem file's folder.")
-    text = read_any_text(path)
+    text = read_any_text(path, "Save the sheet as CSV, in UTF-8.")
     try:
         return _table(text, most_values)
     except (InputError, csv.Error) as error:
@@ -62,8 +62,6 @@ def read_csv_table(path: Path, most_values: int) -> CsvTable:
 
 
 def _table(text: str, most_values: int) -> CsvTable:
-    if "\0" in text or text.startswith("PK\x03"):
-        raise InputError("this is no text. Save the sheet as CSV.")
     splits = {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}
     delimiter = max(splits, key=lambda d: _data_likeness(splits[d][0]))
     rows, zeros = splits[delimiter]

@@ -14,12 +14,18 @@ from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, name
 from psp_control.psp.formula.parser import parse, parse_printed
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program import Program
-from psp_control.psp.formula.program_text import Parse, ProgramText, parse_program, split_lines
+from psp_control.psp.formula.program_text import (
+    Parse,
+    ProgramText,
+    parse_program,
+    split_lines,
+    without_comments,
+)
 from psp_control.psp.formula.tables import lookups_in
 from psp_control.psp.law import Law
 from psp_control.simulation.problem.delays import delays_in
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.problem.toml_file import read_any_text
+from psp_control.simulation.problem.toml_file import read_any_text, require_decoded
 
 LawText = ProgramText
 
@@ -105,7 +111,10 @@ def _from_file(item: str) -> str:
         return item
     if item == "@":
         raise InputError("give the file's name after the @, as in @law.txt.")
-    return read_any_text(Path(os.path.expanduser(item[1:])))
+    path = Path(os.path.expanduser(item[1:]))
+    text = read_any_text(path, "Give a file of lines NAME = FORMULA, in UTF-8.")
+    require_decoded(without_comments(text), path)
+    return text
 
 
 def _parsed(problem: Problem, lines: Mapping[str, str], read: Parse) -> Program:

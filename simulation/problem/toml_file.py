@@ -1,6 +1,6 @@
 """Read a TOML file however an editor saved it, and check its keys against a schema."""
 
-import codecs
+import json
 import re
 import tomllib
 import typing
@@ -17,12 +17,6 @@ from psp_control.psp.storage import check_format
 
 MAX_BYTES = 1_000_000
 
-_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _STRING_OR_COMMENT = re.compile(  # an open string matches too, or scanning would be quadratic
     r'("""(?:\\.|[^\\"]|"(?!""))*+"{0,5}'
     r"|'''(?:[^']|'(?!''))*+'{0,5}"
@@ -33,6 +27,7 @@ _STRING_OR_COMMENT = re.compile(  # an open string matches too, or scanning woul
 _CODE_FENCE = re.compile(r"\A(\s*)```\w*[ \t]*$(.*)^```\s*\Z", re.DOTALL | re.MULTILINE)
 _ENDLESS_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){16}")  # tomllib takes quadratic time
 _BARE_KEY = re.compile(r"(?<![\w-])([\w-]+)(?=[ \t]*(?:[=.]|\][ \t]*$))", re.MULTILINE)
+_BINARY = re.compile(r"^[^#\n]*?[\x00-\x08\x0e-\x19]", re.MULTILINE)  # no editor types these
 _UNDECODED = "\ufffd"
 
 
@@ -43,40 +38,41 @@ class Table(BaseModel):
 Schema = TypeVar("Schema", bound=Table)
 
 
-def read_any_text(path: Path) -> str:
-    """The file's text with plain line ends, and a mark for each byte of a legacy code page."""
+def read_any_text(path: Path, if_binary: str) -> str:
+    """The file's text with plain line ends, and a mark for each byte of a legacy code page.
+
+    `if_binary` tells the user what to give in the place of a file that is not text.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read ({error.strerror}).") from error
+    # This tells only the forms of Unicode apart. A guessed code page could change a name or a sign.
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    text = re.sub("\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
+    if _BINARY.search(text):
+        raise InputError(f"{path}: this is a binary file, not text. {if_binary}")
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes.")
-    text = data.decode(_encoding(data), errors="replace").lstrip("\ufeff").rstrip("\x1a\x00")
-    return _CODE_FENCE.sub(r"\1\2", re.sub("\r{1,2}\n|\r", "\n", text))
+    return _CODE_FENCE.sub(r"\1\2", text)
 
 
 def read_text(path: Path) -> str:
     """A TOML file's text. Bytes of a legacy code page may stand in comments."""
-    text = read_any_text(path)
-    code = _STRING_OR_COMMENT.sub(lambda m: "" if m[0].startswith("#") else m[0], text)
+    text = read_any_text(path, "Give a TOML file.")
+    require_decoded(_STRING_OR_COMMENT.sub(lambda m: "" if m[0][0] == "#" else m[0], text), path)
+    return text
+
+
+def require_decoded(code: str, path: Path) -> None:
+    """`code` is the file's text without its comments, but with all its lines."""
     if _UNDECODED in code:
         line = code.count("\n", 0, code.index(_UNDECODED)) + 1
         raise InputError(
             f"{path}: line {line}: a character outside a comment is in an unknown code page. "
             "Save the file as UTF-8."
         )
-    return text
-
-
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    for zeros, encoding in ((data[1::2], "utf-16-le"), (data[0::2], "utf-16-be")):
-        if zeros.count(0) > len(data) / 4:
-            return encoding
-    return "utf-8"
 
 
 def read_tables(text: str, source: str, schema: type[Schema], newest_format: int) -> Schema:

@@ -1,6 +1,9 @@
 """Files as people and their editors save them: the right reading, or a message with the cause."""
 
+import gzip
+import pickle
 import re
+import struct
 from dataclasses import replace
 
 import pytest
@@ -9,6 +12,7 @@ from hypothesis import strategies as st
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
+from psp_control.simulation.problem.toml_file import read_any_text
 
 CLEAN = """format = 1
 name = "cart"
@@ -38,6 +42,8 @@ MANY_STATES = "".join(f"s{i} = {{ initial = 0, rate = 0 }}\n" for i in range(49)
 SAVED = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     **{name: CLEAN.encode(name) for name in ("cp1252", "cp437", "shift_jis")},
+    "utf-16-le": CLEAN.encode("utf-16-le"),
+    "end-of-file mark": CLEAN.encode() + b"\x1a",
     "CRLF": CLEAN.replace("\n", "\r\n").encode(),
     "CR": CLEAN.replace("\n", "\r").encode(),
     "Unicode minus": CLEAN.replace("-", "−").encode(),
@@ -77,6 +83,32 @@ def test_greek_names_match_however_they_are_typed(load, key):
 def test_a_legacy_code_page_outside_a_comment_is_not_guessed(load):
     with pytest.raises(InputError, match=r"line 2.*UTF-8"):
         load(CLEAN.replace("cart", "Тележка").encode("cp1251"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", ["1", "-x", "u = −β*x²", "u = 1 # +AGE- ~{ab~}"])
+def test_a_short_text_is_not_misread(tmp_path, text, encoding):
+    for ending in ("", "\x1a"):
+        (tmp_path / "short").write_bytes((text + ending).encode(encoding))
+        assert read_any_text(tmp_path / "short", "") == text
+
+
+BINARY = {
+    "PNG": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "pickle": pickle.dumps({"mass": 1000.0}),
+    "doubles": struct.pack("<4d", 0, 1, 2.5, -3),
+    "MP4": b"\0\0\0\x18ftypmp42\0\0\0\0",
+    "large": b"PK\x03\x04" + bytes(range(256)) * 5000,
+}
+
+
+@pytest.mark.parametrize("kind", BINARY)
+def test_a_binary_file_is_named_as_such(load, kind):
+    with pytest.raises(
+        InputError, match=r"cart.toml: this is a binary file, not text. Give a TOML"
+    ):
+        load(BINARY[kind])
 
 
 FAULTS = [
