@@ -29,10 +29,13 @@ def from_control(
     `bounds` is (low, high), as numbers or as vectors, or a pair for each control by name.
     `weights` gives the factor on each signal's square by name, or is (Q, R). `start` is a state
     vector, or gives states or outputs by name, each as a number or a range. An output y with a
-    set-point is weighed and read as y_error. A discrete system sets the law's period. Further
-    keywords are tables of a problem file, which are merged in.
+    set-point is weighed and read as y_error. A discrete system sets the law's period. If its
+    dt is True or None, `law={"period": ...}` gives it. Further keywords are tables of a problem
+    file, which are merged in.
     """
-    plant = _Plant(system)
+    model = _state_space(system)
+    period = _period(system.dt, tables.get("law", {}).get("period"))
+    plant = _Plant(model, discrete=period is not None)
     wanted = plant.by_name("setpoints", setpoints or {}, plant.outputs)
     errors = {name: f"{name}_error" for name in wanted}
     starts = plant.by_name("start", {} if start is None else start, plant.states, plant.outputs)
@@ -53,7 +56,7 @@ def from_control(
         "law": {"inputs": [errors.get(name, name) for name in plant.outputs]},
     }
     if plant.discrete:
-        made["law"]["period"] = _period(system.dt, tables.get("law", {}).get("period"))
+        made["law"]["period"] = period
     if plant.labels:
         made["law"]["labels"] = plant.labels
     spreads = {f"{n}_start": {"absolute": (b - a) / 2} for n, (a, b) in ranges.items() if a < b}
@@ -72,14 +75,13 @@ def from_control(
 class _Plant:
     """The matrices, and the signals under names that a formula can read."""
 
-    def __init__(self, system: Any) -> None:
-        model = _state_space(system)
+    def __init__(self, model: Any, discrete: bool) -> None:
         self.a, self.b, self.c, self.d = model.A, model.B, model.C, model.D
         self.states, self.controls, self.outputs = (
             [_name(label) for label in labels]
             for labels in (model.state_labels, model.input_labels, model.output_labels)
         )
-        self.discrete = system.isdtime(strict=True)
+        self.discrete = discrete
         labels = (*model.state_labels, *model.input_labels, *model.output_labels)
         self.labels = {_name(label): label for label in labels if _name(label) != label}
         self.rows = dict(zip(self.states, np.eye(len(self.a)), strict=True))
@@ -151,7 +153,17 @@ def _state_space(system: Any) -> Any:
     return model
 
 
-def _period(dt: float | bool, given: Any) -> Any:
+def _period(dt: float | bool | None, given: Any) -> Any:
+    """The plant's own, or None if it is continuous."""
+    if dt is None and given is None:
+        raise InputError(
+            "The system's dt is None, so it may be continuous or discrete. If it is continuous, "
+            "make it with dt=0. If it is discrete, give its period: law={'period': 0.1}."
+        )
+    if dt is None:
+        return given or None
+    if dt == 0:
+        return None
     if dt is True and given is None:
         raise InputError("The system's dt is True. Give its period: law={'period': 0.1}.")
     if dt is not True and given is not None and given != dt:

@@ -103,3 +103,13 @@ def test_only_a_law_without_memory_takes_another_timebase():
     for keywords, message in [({"dt": None}, "only at dt=0.1"), ({"nam": "a"}, "mean 'name'")]:
         with pytest.raises(InputError, match=message):
             read_law(problem, "integral(y0)").to_control(**keywords)
+
+
+def test_an_unspecified_timebase_takes_the_given_period_or_is_refused():
+    plant, task = control.ss(0.5, 1, 1, 0, dt=None), TASK | {"time": 1}
+    with pytest.raises(InputError, match="dt is None.*dt=0.*'period'"):
+        from_control(plant, **task)
+    halving = from_control(plant, **task, law={"period": 0.25})
+    assert simulate(halving, "0").state["x0"] == pytest.approx(0.5**4)
+    growing = from_control(plant, **task, law={"period": 0})
+    assert simulate(growing, "0").state["x0"] == pytest.approx(np.exp(0.5))
