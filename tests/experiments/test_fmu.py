@@ -1,7 +1,9 @@
 """FMUs, as FMPy sees them."""
 
+import io
 import itertools
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -9,6 +11,7 @@ import zipfile
 from dataclasses import replace
 from importlib.metadata import entry_points
 from pathlib import Path
+from types import SimpleNamespace
 
 import fmpy
 import numpy as np
@@ -19,6 +22,7 @@ from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
 
 from psp_control import export, simulate
+from psp_control.psp.export import fmu_binary
 from psp_control.psp.export.fmu import build_fmu
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.simulation.problem.laws import read_law
@@ -222,6 +226,38 @@ def test_two_units_link_into_one_program(tmp_path):
     subprocess.run([*strict, f"-I{headers}", "-c", sources[1]], cwd=tmp_path, check=True)
 
 
-def test_an_arm_computer_writes_only_source(monkeypatch):
-    monkeypatch.setattr(platform, "machine", lambda: "arm64")
-    assert "no folder for the processor arm64" in build_fmu(PID, [], "pid", {"x": 0}).no_binary
+def test_the_source_compiles_where_the_callbacks_are_const(tmp_path):
+    """They are in the first headers of FMI 2.0, and are not in those that FMPy brings."""
+    for header in Path(fmpy.__file__).with_name("c-code").glob("fmi2*.h"):
+        shutil.copy(header, tmp_path)
+    types = tmp_path / "fmi2FunctionTypes.h"
+    fields = "logger|allocateMemory|freeMemory|stepFinished|componentEnvironment"
+    text, count = re.subn(rf"(fmi2\w+ +(?:{fields});)", r"const \1", types.read_text())
+    assert count == 5
+    types.write_text(text)
+    zipfile.ZipFile(io.BytesIO(build_fmu(PID, [], "pid", {"x": 0}).archive)).extractall(tmp_path)
+    command = ["gcc", "-std=c99", "-Wall", "-Werror", "-I.", "-fsyntax-only", "sources/fmu.c"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize(
+    ("system", "processor", "bits", "binary"),
+    [
+        ("darwin", "arm64", 64, "aarch64-darwin/pid.dylib"),
+        ("linux", "aarch64", 64, "aarch64-linux/pid.so"),
+        ("linux", "armv7l", 32, "aarch32-linux/pid.so"),
+        ("win32", "ARM64", 64, "aarch64-windows/pid.dll"),
+        ("win32", "AMD64", 64, "win64/pid.dll"),
+    ],
+)
+def test_the_binary_lies_in_the_standards_folder(monkeypatch, system, processor, bits, binary):
+    monkeypatch.setattr(platform, "machine", lambda: processor)
+    monkeypatch.setattr(
+        fmu_binary, "sys", SimpleNamespace(platform=system, maxsize=2 ** (bits - 1))
+    )
+    assert list(fmu_binary.binary_of({"a.c": "int a;"}, "a.c", "pid")) == [f"binaries/{binary}"]
+
+
+def test_another_processor_gets_only_source(monkeypatch):
+    monkeypatch.setattr(platform, "machine", lambda: "s390x")
+    assert "not on s390x" in build_fmu(PID, [], "pid", {"x": 0}).no_binary
