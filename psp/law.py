@@ -98,6 +98,12 @@ class Law:
     def text(self) -> dict[str, str]:
         return {c.name: to_text(f) for c, f in zip(self.controls, self.formulas, strict=True)}
 
+    @property
+    def inputs_read(self) -> list[str]:
+        """The inputs that its formulas read. It takes the others too, and ignores them."""
+        reads = self.program.reads
+        return [name for name in self.inputs if name in reads]
+
     @cached_property
     def lasts(self) -> list[str]:
         """The controls whose last values it reads."""

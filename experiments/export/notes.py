@@ -83,9 +83,11 @@ def _needed_on_board(subject: Subject) -> list[str]:
 
 def _envelope(subject: Subject, envelope: Envelope) -> list[str]:
     problem, law = subject.problem, subject.law
+    ranges = {name: f"{low:.6g} to {high:.6g}" for name, (low, high) in envelope.box.items()}
+    ranges |= {n: "any, since it is not read" for n in law.inputs if n not in law.inputs_read}
     return [
         "Envelope, outside which the law is not checked:",
-        *[f"  {name}: {low:.6g} to {high:.6g}" for name, (low, high) in envelope.box.items()],
+        *[f"  {name}: {text}" for name, text in ranges.items()],
         finiteness_check(proof_of(problem, law, envelope)).text,
     ]
 

@@ -78,8 +78,9 @@ def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
         "law": law.text,
         "program": law.lines,
         "parameters": dict(law.parameters),
-        # The next six are for other programs. We take them from the problem again.
+        # The next seven are for other programs. We take them from the problem again.
         "inputs": inputs,
+        "reads": law.inputs_read,
         "controls": controls,
         "period": law.period,
         "time_unit": problem.time_unit or None,

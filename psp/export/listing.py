@@ -46,7 +46,8 @@ def code_values(
         "clips": any(not control.thresholds for control in law.controls),
         "wraps": any(control.wrap for control in law.controls),
         "memory": listing.memory(),
-        "envelope": listing.limits(envelope) if envelope and law.inputs else [],
+        "envelope": bool(envelope and law.inputs),
+        "limits": listing.limits(envelope) if envelope else [],
         "in_envelope": listing.in_envelope,
     }
 
@@ -129,10 +130,10 @@ class _Listing:
         }
 
     def limits(self, envelope: Envelope) -> list[tuple[str, str, str]]:
-        """The low end, the identifier and the high end of each input."""
+        """The low end, the identifier and the high end of each input that the law reads."""
         most, spell = self.dialect.largest, self.dialect.number
         found = []
-        for name in self.law.inputs:
+        for name in self.law.inputs_read:
             low, high = (min(max(end, -most), most) for end in envelope[name])
             found.append((spell(low), self.spelt[name], spell(high)))
         return found

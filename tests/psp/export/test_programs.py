@@ -202,6 +202,70 @@ def test_code_names_its_problem_and_tests_its_envelope(tmp_path, compiled):
     assert [in_sympy["controls"]["on"].subs(in_sympy["T"], x) for x in (22.4, 22.5)] == [0, 1]
 
 
+HEATER = {
+    "parameters": {"wanted": 20},
+    "definitions": {"e": "wanted - T", "setpoint": "wanted"},
+    "states": {"T": {"initial": 19, "rate": "heat - 0.1*(T - 19)"}},
+    "controls": {"heat": {"min": 0, "max": 1}},
+    "end": {"time": 2},
+    "cost": {"running": "e^2"},
+    "law": {"inputs": ["e", "setpoint"], "period": 0.1},
+}
+HEATER_POINTS = [(0.9, 20), (0.9, 500), (0.9, np.nan), (99, 20)]
+HEATER_LAWS = [("e", [1, 1, 1, 0]), ("integral(e)", [1, 1, 1, 0]), ("0.5", [1, 1, 1, 1])]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("law", "inside"), HEATER_LAWS)
+def test_the_envelope_leaves_out_what_the_law_does_not_read(tmp_path, compiled, law, inside):
+    problem = load_problem(HEATER)
+    text = export(problem, "c", law=law, out=tmp_path / "law.c").text
+    assert "setpoint: any" in text
+    strict = ["gcc", "-Wall", "-Wextra", "-Werror", "-shared", "-fPIC"]
+    subprocess.run([*strict, "law.c", "-o", "law.so"], cwd=tmp_path, check=True)
+    in_c = ctypes.CDLL(str(tmp_path / "law.so")).law_in_envelope
+    assert [in_c(*map(ctypes.c_double, point)) for point in HEATER_POINTS] == inside
+    in_python = module(export(problem, "python", law=law).text)["in_envelope"]
+    assert in_python(*np.transpose(HEATER_POINTS)).tolist() == inside
+    in_sympy = module(export(problem, "sympy", law=law).text)
+    assert [
+        bool(in_sympy["in_envelope"].subs(in_sympy["e"], e)) for e, _ in HEATER_POINTS
+    ] == inside
+    assert "setpoint >=" not in export(problem, "matlab", law=law).text
+    assert json.loads(export(problem, "json", law=law).text)["reads"] == ["e"] * ("e" in law)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "heat = 2*e; % note",
+        "heat = 2*e; % was: heat = 3*e; too much (see below",
+        "heat = 2*e; // note",
+        "% title\n  %% k = 3\nheat = 2\n% note\n  *e;%note",
+        "// title\rheat = 2*e\r// end",
+        "/* heat = 1;\n# */ heat = 2 /* gain */ *e;",
+        "%{\nheat = 3*e\n%}\nheat = 2*e # 5 % more /* or not",
+    ],
+)
+def test_comments_of_other_languages(text):
+    assert read_law(load_problem(HEATER), text).text == {"heat": "2*e"}
+
+
+@pytest.mark.parametrize("text", ["e % 2", "e // 2", "(e\n % 2\n)", "e % note", "e; note"])
+def test_what_may_be_no_comment_is_refused(text):
+    with pytest.raises(InputError, match="comment.*#"):
+        read_law(load_problem(HEATER), text)
+
+
+def test_a_law_file_may_have_a_code_page_only_in_comments(tmp_path):
+    problem, path = load_problem(HEATER), tmp_path / "law.txt"
+    path.write_bytes("% 20 °C\nheat = e^2; % é\x1a".encode("cp1252"))
+    assert read_law(problem, f"@{path}").text == {"heat": "e^2"}
+    path.write_bytes("% 20 °C\nheat = e²".encode("cp1252"))
+    with pytest.raises(InputError, match=r"line 2.*code page"):
+        read_law(problem, f"@{path}")
+
+
 def test_a_dispersed_parameter_is_not_frozen_into_the_comment():
     text = export(CASES / "true-load.toml", "c", law="ff").text
     assert "it is load - 2*x" in text and "ff needs the true value of load on board" in text
