@@ -78,6 +78,8 @@ def _at_rest(case: Problem, law: Law) -> CaseAnalysis:
     hold = hold_of(case, law, checked=True)
     if plant_of(case).has_levels:
         return CaseAnalysis(case, hold=hold)
+    if not case.law_controls:  # there is no loop to break, and so no margin
+        return CaseAnalysis(case, rest_of(case, law), hold)
     rest, worst, asked = rest_of(case, law), worst_at_rest(case, law), case.requirements.margins
     on_paper = asked and all(finding.met for finding in findings_of(asked, {"": worst}))
     unsettled = unsettled_by(case, law, rest) if rest and on_paper else ""

@@ -49,11 +49,10 @@ class Analysis:
     @property
     def findings(self) -> list[Check]:
         finite, *regulation = self.soundness.checks()
+        jumps = jumps_check(self.found_jumps, self.chatters)
+        actuators = strain.actuators_check(self.problem, self.demands, self.optimum_sweeps)
         return [
-            finite,
-            jumps_check(self.found_jumps, self.chatters),
-            *regulation,
-            strain.actuators_check(self.problem, self.demands, self.optimum_sweeps),
+            *([finite, jumps, *regulation, actuators] if self.law.controls else regulation),
             strain.stress_check(self.problem, self.found_stress),
             *[Check("Tables", "measured", text) for text in self.beyond_tables],
         ]

@@ -82,6 +82,8 @@ class Soundness:
             found = margins.margins_check(self.worsts, asked)
             if found.status == "not tested" and not holds:  # some points may have margins
                 found = on_the_way[1]
+        elif not self.problem.law_controls:
+            found = does_not_apply(margins.MARGINS, "the problem has no control")
         elif holds:
             found = does_not_apply(margins.MARGINS, "a control that has levels has no gain")
         else:
@@ -126,8 +128,9 @@ class Soundness:
         faults = [
             f"Caution: {c.fault}." if c.status == "caution" else c.text for c in others if c.fault
         ]
+        finite = f"Finiteness: {finiteness_check(self.proof).text}"
         return [
-            f"Finiteness: {finiteness_check(self.proof).text}",
+            *[finite] * bool(self.problem.law_controls),
             " ".join([f"Stability: {rest.text}", *faults]),
             *[f"Requirements: {check.text}" for check in self._requirement_checks()],
         ]

@@ -38,7 +38,7 @@ def analyze(
     say(f"{analysis.law}\n")
     print_table(["check", "result", "finding"], [check[:3] for check in analysis.findings])
     for table in (
-        tables.envelope_table(analysis),
+        *[tables.envelope_table(analysis)] * bool(analysis.law.controls),
         tables.rest_table(problem, rest),
         tables.poles_table(problem, rest),
         tables.along_table(analysis.soundness.along),

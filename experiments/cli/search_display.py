@@ -93,7 +93,8 @@ def watch_search(
 def _status(progress: "Progress") -> str:
     parts = [f"{progress.seconds:.0f} s"]
     if progress.law:
-        parts.append(f"score {progress.score:.7g}, {progress.law.size} nodes")
+        size = f", {progress.law.size} nodes" if progress.law.controls else ""
+        parts.append(f"score {progress.score:.7g}{size}")
         parts.append(f"succeeds {100 * (progress.success_rate or 0):.4g} %")
     parts.append(f"{progress.flights / max(progress.seconds, 1e-9):,.0f} flights/s")
     if math.isfinite(progress.seconds_left):
@@ -133,8 +134,9 @@ def _print_run(run: "Run") -> None:
     _print_soundness(run)
     reasons = {"flights": "its flights", "time": "its time", "work": "its work"}
     end = f"used up {reasons[summary['stopped']]}" if summary["stopped"] in reasons else "stalled"
+    size = f"The law has {summary['size']} nodes. " if run.law.controls else ""
     say(
-        f"\nThe law has {summary['size']} nodes. The search {end} after {summary['seconds']:.0f} s "
+        f"\n{size}The search {end} after {summary['seconds']:.0f} s "
         f"and {summary['flights']:,} flights, and is saved in {run.folder}."
     )
     if longer := summary.get("longer"):
@@ -143,7 +145,8 @@ def _print_run(run: "Run") -> None:
         sizes = ", ".join(str(entry.law.size) for entry in smaller)
         say(f"Shorter and materially worse laws, for --size: {sizes}.")
     longer = 60 * math.ceil(2 * summary["seconds"] / 60 + 1)
-    say(f"\nNext:\n  psp validate {folder}\n  psp export {folder} --to c")
+    language = "c" if run.law.controls else "json"
+    say(f"\nNext:\n  psp validate {folder}\n  psp export {folder} --to {language}")
     say(f"  psp resume {folder} --time-limit {longer}")
 
 
@@ -167,7 +170,7 @@ def _print_soundness(run: "Run") -> None:
             say("If the plant need not stay at rest after the end, set [end] hold = false.")
     say("\n" + "\n".join(found.lines()))
     allowed = run.problem.memory if run.settings.memory is None else run.settings.memory
-    if found.unsettled and not (run.law.memory or allowed):
+    if found.unsettled and run.law.controls and not (run.law.memory or allowed):
         sampled = "" if run.problem.period else ", with law.period above 0"
         say(
             f"This law has no memory, and {found.unsettled}. "

@@ -26,9 +26,11 @@ _SLOWEST_FILTER = 0.25  # of the flight, at first
 
 
 def guess_of(problem: Problem, settings: Settings) -> Candidate | None:
-    if not settings.guess:
+    if not (settings.guess or settings.guess_parameters):
         return None
-    law = read_law(problem, settings.guess, settings.guess_parameters, "--guess", printed=True)
+    law = read_law(
+        problem, settings.guess or {}, settings.guess_parameters, "--guess", printed=True
+    )
     return candidate_of(problem, law)
 
 

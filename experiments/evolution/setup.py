@@ -139,13 +139,15 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     for option in ("functions", "form", "memory"):
         if getattr(settings, option) and not tuned:
             raise InputError(f"--{option}: --method paper stays as published. Leave one out.")
+        if getattr(settings, option) and not problem.law_controls:
+            raise InputError(f"--{option}: this problem has no control. Leave the option out.")
     guess, form = guess_of(problem, settings), form_of(problem, settings) if tuned else None
     given = {name: own.program for name, own in (("--guess", guess), ("--form", form)) if own}
     inputs = inputs_for(problem, settings, given)
     constraints = constraints_for(problem, settings, len(inputs), given)
     nominal = settings.loop == "open" if settings.nominal is None else settings.nominal
     flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
-    if tuned:  # what the user wrote may be lopsided on purpose
+    if tuned and problem.law_controls:  # what the user wrote may be lopsided on purpose
         flights.learn_from_the_textbook(constraints.memory, symmetric=not given)
     by_heart = flights.following and flights.following.may_be_learnt_by_heart
     if by_heart and constraints.functions is None and not (given or settings.least_cost):
@@ -163,6 +165,8 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         budget = Budget(seconds=problem.search.time_limit, stop_when_stalled=True)
     elif settings.least_cost:
         budget = Budget(work=_MOST_WORK[settings.loop], stop_when_stalled=True)
+    if not problem.law_controls:  # only numbers are sought, as in a form of constants
+        plan = plan.paced(least_patience=_TUNING_PATIENCE, work_before_reference=math.inf)
     if form is None:
         return SearchSetup(flights, None, plan, _budget(settings, budget))
     within, plan = within_form(flights, form, plan)

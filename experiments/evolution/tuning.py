@@ -31,7 +31,7 @@ def tune(
     """Tune the constants of the target's law, as `psp tune` does, and write a new run folder."""
     subject = load_subject(target, law, overrides, size)
     start, before = subject.law, subject.run and subject.run.settings
-    if not (start.parameters or any(map(constants_of, start.formulas))):
+    if start.controls and not (start.parameters or any(map(constants_of, start.formulas))):
         raise InputError(
             f"{start}: this law has no constant to tune. Write its gains, as in 1.0*x."
         )
@@ -43,7 +43,7 @@ def tune(
         loop="open" if list(start.inputs) == ["t"] else "closed",
         nominal=before.nominal if before else None,
         least_cost=bool(before and before.least_cost),
-        max_size=start.size,
+        max_size=start.size or None,
         seed=seed,
         flights=flights,
         time_limit=time_limit,

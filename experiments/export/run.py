@@ -81,6 +81,11 @@ def export(
     source, stem = _open(target, law, overrides, size), paths[0].stem if paths else DEFAULT_STEM
     if to == "json":
         return _written(paths, [_json(source)])
+    if not source.law.controls and to != "latex":
+        raise InputError(
+            f"--to {to}: this problem has no control, so there is no code to write. "
+            "For the values of its free parameters, use --to json or --to latex."
+        )
     known = _described(source, single)
     if to == "fmu":
         starts = {name: known.signals[name][0] for name in known.law.inputs}

@@ -59,15 +59,19 @@ def flight_figure(problem: Problem, flight: Flight, optimum: Optimum | None = No
 @own_style()
 def convergence_figure(history: Sequence[Mapping[str, Any]]) -> Figure:
     """The best score and the size of its law, against the flights that a search has flown."""
-    figure, (scores, sizes) = panel_grid(2, height=3.2)
     rows = [row for row in history if row["score"] is not None and abs(row["score"]) < _LARGEST]
     flights = [row["flights"] for row in rows]
-    for axes, key, title in ((scores, "score", "best score"), (sizes, "size", "size (nodes)")):
+    titles = {"score": "best score"}
+    if not rows or any(row["size"] for row in rows):  # free parameters alone have no size
+        titles["size"] = "size (nodes)"
+    figure, (scores, *sizes) = panel_grid(len(titles), height=3.2)
+    for axes, (key, title) in zip([scores, *sizes], titles.items(), strict=True):
         values = [row[key] for row in rows]
         axes.plot(flights, values, ".-", drawstyle="steps-post", color=BLUE, markersize=4)
         axes.set(xlabel="flights", ylabel=title)
         axes.xaxis.set_major_formatter(ticker.EngFormatter())
-    sizes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    for axes in sizes:
+        axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     scale_scores(scores, [row["score"] for row in rows])
     return figure
 

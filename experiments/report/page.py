@@ -62,7 +62,8 @@ def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, 
             keep(f"frequency-{laws}", frequency_figure(analysis.soundness, trial.law))
             keep(f"stress-{laws}", analysis_figures.stress_figure(analysis.found_stress))
             if trial.run:
-                keep(f"front-{laws}", figures.front_figure(trial.run, trial.law))
+                if trial.law.controls:  # parameters have no size to set against their score
+                    keep(f"front-{laws}", figures.front_figure(trial.run, trial.law))
                 keep(f"convergence-{laws}", plots.convergence_figure(trial.run.history))
                 if proved := stored_figure(trial.run.folder, study.problem, trial.law):
                     keep(f"region-{laws}", proved[0])

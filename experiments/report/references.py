@@ -82,6 +82,8 @@ def references(
 ) -> dict[str, Sequence[Law | Guidance]]:
     """Those that fit the problem, by name, with a pilot for each level."""
     found: dict[str, Sequence[Law | Guidance]] = {}
+    if not problem.law_controls:
+        return found
     if optimum and not optimum.relaxed:
         replay = replay_law(problem, optimum)
         # A fit that fails even undisturbed would make open loop look worse than it is.
@@ -99,7 +101,7 @@ def references(
 
 def lqr_or_none(problem: Problem) -> Law | None:
     with suppress(InputError):
-        return lqr_law(problem)
+        return lqr_law(problem) if problem.law_controls else None
     return None
 
 

@@ -60,6 +60,8 @@ class Trial:
 
     @property
     def loop(self) -> str:
+        if not self.law.controls:
+            return "no control"
         return "open loop" if is_open_loop(self.law) else "closed loop"
 
 

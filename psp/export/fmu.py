@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 from xml.etree import ElementTree
 
-from psp_control.psp.errors import InputError
 from psp_control.psp.export.c import CFiles
 from psp_control.psp.export.fmu_binary import NoBinary, binary_of
 from psp_control.psp.export.identifiers import in_ascii
@@ -41,8 +40,6 @@ def build_fmu(
     clock: Clock | None = None,
 ) -> Fmu:
     """`starts` are the inputs' values until the importer sets them. An input t is its clock."""
-    if not law.controls:
-        raise InputError("This problem has no control, so an FMU would have no output.")
     identifier = in_ascii(stem)
     code = CFiles(law, notes, prefix=identifier)
     source = code.source()

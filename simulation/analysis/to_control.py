@@ -13,6 +13,8 @@ from psp_control.simulation.problem.model import Problem
 def loop_as_system(problem: Problem, law: Law, name: str | None) -> Any:
     """Broken at the named control, with the others closed, and for negative feedback."""
     control, names = import_extra("control", "loop"), list(problem.control_names)
+    if not names:
+        raise InputError("This problem has no control, and so no loop.")
     if not regulates(problem, law):
         cause = "the law reads t" if regulation_of(problem) else why_not(problem)
         raise InputError(f"There is no rest point to linearise at, since {cause}.")

@@ -13,6 +13,8 @@ from psp_control.simulation.tracking.course import course_of
 
 def classical_baseline(problem: Problem) -> Law | LinearTangent:
     """Raises `InputError`, with the reason, if none fits."""
+    if not problem.law_controls:
+        raise InputError(f"{problem.source}: there is no control, and so no classical law.")
     if course := course_of(problem):
         return tracking_baseline(course).law
     if regulation_of(problem) is not None:

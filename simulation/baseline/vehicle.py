@@ -92,8 +92,8 @@ def _find_states(problem: Problem) -> tuple[str, str, str]:
     if len(problem.phases) > 1:
         refuse(problem, "it has several phases")
     phase = problem.phases[0]
-    if len(phase.controls) > 1:
-        refuse(problem, "it has several controls")
+    if len(phase.controls) != 1:
+        refuse(problem, f"it has {'several controls' if phase.controls else 'no control'}")
     rates = dict(zip(problem.state_names, phase.rates, strict=True))
     heights = [name for name in names(phase.event) if name in rates] if phase.event else []
     if len(heights) != 1:

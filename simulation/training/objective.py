@@ -85,6 +85,7 @@ class FlightObjective:
             Range((p.low + p.high) / 2, (p.high - p.low) / 2) for p in problem.free
         ]
         immaterial = _IMMATERIAL_IN_GUIDANCE if guides else _IMMATERIAL_IN_REGULATION
+        immaterial *= bool(self.outputs)  # parameters alone have no length to save
         self.ranking = scorer.ranking._replace(immaterial=immaterial * demanding)
         self.strides: Sequence[int] = coarse_strides(scorer.simulator)
         self.model_work = model_work(problem)
@@ -202,6 +203,8 @@ class FlightObjective:
 
     def first_envelope(self) -> Box:
         """That of a law which holds every control in mid-range, or wider if the samples are."""
+        if not self.outputs:
+            return {}
         if self._first_envelope is None:
             box = envelope_of(self.problem, self._reading_every_input(self._neutral())).box
             seen = {name: np.concatenate([s[name] for s in self.first_samples()]) for name in box}

@@ -55,7 +55,7 @@ class MarginStandard:
     def __init__(self, problem: Problem, guide: Law | None = None) -> None:
         check_requirements(problem)
         self.problem, self.asked = problem, problem.requirements.margins
-        rests = ends_at_rest(problem) and not plant_of(problem).has_levels
+        rests = problem.law_controls and ends_at_rest(problem) and not plant_of(problem).has_levels
         self._points: OperatingPoints | PointsAlong | None = None
         if rests:
             self._points = OperatingPoints(problem)

@@ -253,7 +253,7 @@ def test_comments_of_other_languages(text):
 
 @pytest.mark.parametrize("text", ["e % 2", "e // 2", "(e\n % 2\n)", "e % note", "e; note"])
 def test_what_may_be_no_comment_is_refused(text):
-    with pytest.raises(InputError, match="comment.*#"):
+    with pytest.raises(InputError, match=r"comment.*#"):
         read_law(load_problem(HEATER), text)
 
 

@@ -107,7 +107,7 @@ def test_only_a_law_without_memory_takes_another_timebase():
 
 def test_an_unspecified_timebase_takes_the_given_period_or_is_refused():
     plant, task = control.ss(0.5, 1, 1, 0, dt=None), TASK | {"time": 1}
-    with pytest.raises(InputError, match="dt is None.*dt=0.*'period'"):
+    with pytest.raises(InputError, match=r"dt is None.*dt=0.*'period'"):
         from_control(plant, **task)
     halving = from_control(plant, **task, law={"period": 0.25})
     assert simulate(halving, "0").state["x0"] == pytest.approx(0.5**4)
