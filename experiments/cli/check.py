@@ -71,7 +71,8 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
     integral = "" if running is None else f" + the integral of {_shown(running)}"
     yield "cost", f"{_shown(problem.final_cost)}{integral}".removeprefix("0 + ")
     timing = f"every {problem.period:g}" if problem.period else "continuously"
-    yield "law", f"reads {', '.join(problem.inputs)} {timing}"
+    law = f"reads {', '.join(problem.inputs)} {timing}"
+    yield "law", law if problem.law_controls else "no control, so just the free parameters"
     for name, (low, high) in problem.envelope.items():
         ends = [f"from {low:g}"] * math.isfinite(low) + [f"up to {high:g}"] * math.isfinite(high)
         yield "envelope", f"{name} {' '.join(ends)}{_unit(problem, name)}"
