@@ -76,11 +76,17 @@ def starts_patch(problem: Problem, loop: Loop, least_thickness: np.ndarray) -> P
 
 
 def sampled_starts(problem: Problem, loop: Loop, count: int) -> np.ndarray:
-    """Spread evenly over the range of each dispersion."""
+    """With the dispersions' own distributions, tails included. `count` is a power of 2."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
     draws, starts = _starts(problem, loop)
-    values = dict(
-        zip(draws, np.random.default_rng(0).uniform(-1, 1, (len(draws), count)), strict=True)
-    )
+    normal = {_draw_name(s) for s in problem.disturbances.dispersion if s.normal}
+    quantiles = qmc.Sobol(len(draws), seed=0).random(count).T
+    values = {
+        name: ndtri(quantile) / DEVIATIONS if name in normal else 2 * quantile - 1
+        for name, quantile in zip(draws, quantiles, strict=True)
+    }
     return np.column_stack([np.broadcast_to(evaluate(start, values), count) for start in starts])
 
 
@@ -93,12 +99,16 @@ def _starts(problem: Problem, loop: Loop) -> tuple[list[str], list[Formula]]:
 
     parameters = {name: drawn(name, Const(value)) for name, value in loop.parameters.items()}
     initial = {state.name: substitute(state.initial, parameters) for state in problem.states}
-    draws = [f"draw {name}" for name in spreads] or ["draw"]
+    draws = [_draw_name(spread) for spread in spreads.values()] or ["draw"]
     return draws, [drawn(name, initial[name]) for name in loop.states]
 
 
+def _draw_name(spread: Spread) -> str:
+    return f"draw {spread.name}"
+
+
 def _dispersed(value: Formula, spread: Spread) -> Formula:
-    draw = call("*", DEVIATIONS if spread.normal else 1.0, Name(f"draw {spread.name}"))
+    draw = call("*", DEVIATIONS if spread.normal else 1.0, Name(_draw_name(spread)))
     change = call("+", call("*", value, spread.relative), spread.absolute)
     return call("+", value, call("*", change, draw))
 
