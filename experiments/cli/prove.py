@@ -48,7 +48,9 @@ def prove(
     ] = None,
     time_limit: Annotated[
         float | None,
-        typer.Option(help="Seconds. It stops sooner once it gains little.", show_default="60"),
+        typer.Option(
+            help="Seconds, for all cases. It stops sooner once it gains little.", show_default="60"
+        ),
     ] = None,
     check: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Verify this certificate again instead.")
@@ -83,7 +85,8 @@ def prove(
             target, law, box=ranges, time_limit=time_limit, overrides=parse_settings(settings),
             size=size, case=case, jobs=jobs, out=out,
             progress=lambda now: show(
-                f"{now.seconds:.0f} s | volume {now.volume:.4g} | "
+                f"{now.seconds:.0f} s | {now.case and f'case {now.case} | '}"
+                f"volume {now.volume:.4g} | "
                 f"{100 * now.starts_share:.0f} % of the starts"
             ),
         )  # fmt: skip
@@ -99,6 +102,7 @@ def prove(
 
 def _check(path: Path, jobs: int | None, json: bool) -> None:
     from psp_control.experiments.proof.certificate import check_certificate
+    from psp_control.experiments.proof.wording import overridden
 
     with _status("Checking.") as show:
         region = check_certificate(
@@ -107,7 +111,8 @@ def _check(path: Path, jobs: int | None, json: bool) -> None:
     if json:
         print_json({"valid": region.proved} | region.summary())
     elif region.proved:
-        console().print(f"{path} is valid for {region.problem.name}.\n")
+        subject = " with ".join(filter(None, [region.problem.name, overridden(region.problem)]))
+        console().print(f"{path} is valid for {subject}.\n")
         _print_region(region)
     else:
         console().print(f"{path}: {region.reason}")
@@ -134,17 +139,48 @@ def _status(first: str) -> Iterator[Callable[[str], None]]:
 
 def _print_region(region: "Region") -> None:
     say = console().print
-    say(f"{region.law}\n\n{region.sentence}")
+    say(f"{region.law}\n\n{region.paragraph}")
     if not region.proved:
         return
-    for note in region.notes:
-        say(note)
     say()
-    rows = [(region.problem.label(name), *ends) for name, ends in region.box.items()]
-    print_table(["box", "from", "to"], rows)
+    if len(region.parts) > 1:
+        _print_cases(region)
+        say()
+    _print_boxes(region)
     if region.ended in ("time limit", "interrupted"):
         stop = "The time ran out" if region.ended == "time limit" else "Stopped"
         say(f"\n{stop} before the search was done. What is proved stays proved.")
     if region.figure:
         say(f"\nFigure: {region.figure}")
         say(f"Verify it again: psp prove --check {shlex.quote(str(region.certificate))}")
+
+
+def _print_cases(region: "Region") -> None:
+    from psp_control.experiments.proof.wording import equilibrium, percent, share_inside
+
+    rows = [
+        (
+            name,
+            equilibrium(part),
+            f"{part.volume:.4g}",
+            "" if part.share is None else percent(part.share),
+            share_inside([part]),
+            percent(part.flights.success),
+        )
+        for name, part in region.cases.items()
+    ]
+    header = ["case", "equilibrium", "volume", "of simulated", "starts inside", "flights succeed"]
+    print_table(header, rows)
+
+
+def _print_boxes(region: "Region") -> None:
+    label = region.problem.label
+    if all(part.box == region.box for part in region.parts):
+        print_table(["box", "from", "to"], [(label(x), *ends) for x, ends in region.box.items()])
+        return
+    rows = [
+        (name, label(state), *ends)
+        for name, part in region.cases.items()
+        for state, ends in part.box.items()
+    ]
+    print_table(["case", "box", "from", "to"], rows)

@@ -22,7 +22,7 @@ _LARGEST = 1e30
 _ROUNDING = 1e-9  # of a range
 _FLIGHTS = 16  # that give the range of a state which the law does not read
 _DIVERGED, _INSTEAD = 30.0, 4.0  # typical sizes: a range that flights blew up, and its stand-in
-_LEAST_ROOM = 0.05  # of the range, on each side of the rest point
+_LEAST_ROOM = 0.05  # of the range, on each side of the equilibrium
 
 
 def checked_box(problem: Problem, given: Mapping[str, Any] | None) -> Box:
@@ -47,13 +47,14 @@ def checked_box(problem: Problem, given: Mapping[str, Any] | None) -> Box:
 
 
 def whole_box(problem: Problem, law: Law, loop: Loop, rest: np.ndarray, given: Box) -> Box:
-    """For each of the loop's states, with the rest point inside."""
+    """For each of the loop's states, with the equilibrium inside."""
     at_rest = dict(zip(loop.states, rest.tolist(), strict=False))
     for name, (low, high) in given.items():
         edge = _ROUNDING * (high - low)
         if name in at_rest and not low - edge <= at_rest[name] <= high + edge:
+            where = f" in the case {problem.case}" if problem.case else ""
             raise InputError(
-                f"box: {name}: the loop rests at {name} = {at_rest[name]:.6g}, outside "
+                f"box: {name}: the loop rests at {name} = {at_rest[name]:.6g}{where}, outside "
                 f"{low:g} to {high:g}. Give a range that holds it."
             )
     missing = [name for name in loop.states if name not in given]

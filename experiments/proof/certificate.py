@@ -1,181 +1,187 @@
-"""A proof as a JSON file that carries its problem and law along, and its check."""
+"""Check a certificate. Each figure of the result is computed again, and none is copied."""
 
-import hashlib
-import json
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 
+from psp_control.experiments.proof.case_region import CaseRegion
+from psp_control.experiments.proof.certificate_file import (
+    NAME,
+    CaseProof,
+    Certificate,
+    read_certificate,
+)
 from psp_control.experiments.proof.region import Region
-from psp_control.experiments.storage.validation import validated
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
-from psp_control.psp.storage import read_json, to_json
-from psp_control.psp.version import VERSION
+from psp_control.simulation.problem import schema
 from psp_control.simulation.problem.laws import read_law
-from psp_control.simulation.problem.loading import problem_from_text
+from psp_control.simulation.problem.loading import each_case, problem_from_text
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.problem.toml_file import read_tables
+from psp_control.simulation.proof.basin import FEWEST_SAMPLES, Basin, simulated_basin
 from psp_control.simulation.proof.layout import DEEPEST
 from psp_control.simulation.proof.loop import closed_loop
 from psp_control.simulation.proof.machine import Machine
-from psp_control.simulation.proof.proof import Proof
-from psp_control.simulation.proof.rest import MOST_LEGS, Design, NotProvedError
+from psp_control.simulation.proof.proof import BOX, Proof
+from psp_control.simulation.proof.rest import Design, NotProvedError
 from psp_control.simulation.proof.verify import Steps, replay
 
-FORMAT = 1
-NAME = "certificate"
 _VOLUME_TOLERANCE = 0.02  # of its sampled part, since NumPy may change its random numbers
+_ROUNDING = 1e-9  # of a volume
+_EQUILIBRIUM_TOLERANCE = 1e-6  # of the box's half-width
+_SAMPLING_DEVIATIONS = 5.0  # by which two estimates may differ, since SciPy may change its sample
+_SAMPLING_WORK = 1.0  # seconds, where a certificate does not say how large its sample was
+_MISFIT = "Its numbers do not fit its problem."
 
-_Patch = Literal["box", "starts"]
-_Code = Annotated[int, Field(ge=2, lt=2 ** (DEEPEST + 1))]
-
-
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
-
-
-class _Subject(_Part):
-    name: str
-    text: str
-    overrides: dict[str, str]
-    case: str
-
-
-class _Certificate(_Part):
-    format: int
-    version: str
-    problem: _Subject
-    law: dict[str, str]  # its lines
-    parameters: dict[str, float]
-    box: dict[str, tuple[float, float]]
-    volume: float
-    covers_starts: bool
-    simulated_volume: float | None  # this and the next are for the reader, and are not proved
-    near: bool
-    rest: list[float]
-    shape: list[list[float]]
-    weights: list[list[float]]
-    leg: PositiveFloat
-    most_legs: int = Field(ge=1, le=MOST_LEGS)
-    radii: list[PositiveFloat] = Field(min_length=1)
-    opening: float = Field(ge=0)
-    axes: dict[_Patch, list[Annotated[int, Field(ge=0, lt=64)]]] = Field(min_length=2)
-    cells: list[tuple[_Patch, list[_Code]]]
-    digest: str
-
-
-def certificate_text(region: Region) -> str:
-    """One key on each line, since the cells are many."""
-    problem, proof = region.problem, region.proof
-    assert proof is not None
-    content = {
-        "format": FORMAT,
-        "version": VERSION,
-        "problem": {
-            "name": problem.name,
-            "text": problem.text,
-            "overrides": dict(problem.overrides),
-            "case": problem.case,
-        },
-        "law": region.law.lines,
-        "parameters": dict(region.law.parameters),
-        "box": region.box,
-        "volume": region.volume,
-        "covers_starts": region.covers_starts,
-        "simulated_volume": region.simulated_volume,
-        "near": region.near,
-        **proof.design._asdict(),
-        "radii": proof.radii,
-        "opening": proof.opening,
-        "axes": {name: tiling.axes for name, tiling in proof.tilings.items()},
-        "cells": proof.rounds,
-    }
-    plain = json.loads(to_json(content, None))
-    plain["digest"] = digest(plain)
-    lines = [f'  "{key}": {json.dumps(value)}' for key, value in plain.items()]
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def digest(content: dict[str, Any]) -> str:
-    """It shows any edit at once. The proof does not rest on it."""
-    body = {key: value for key, value in content.items() if key != "digest"}
-    return hashlib.sha256(json.dumps(body, sort_keys=True).encode()).hexdigest()
+_Progress = Callable[[float], None]
 
 
 def check_certificate(
-    path: str | Path,
-    *,
-    jobs: int | None = None,
-    progress: Callable[[float], None] | None = None,
+    path: str | Path, *, jobs: int | None = None, progress: _Progress | None = None
 ) -> Region:
-    """Verify every step of a certificate again. If one fails, the region is not `proved`.
+    """Verify every step and figure of a certificate. If one fails, the region is not `proved`.
 
     `progress` is called with the share that is done.
     """
     import joblib
 
-    return _opened(Path(path), True, jobs or joblib.cpu_count(), progress)
+    path = Path(path)
+    file, unaltered = read_certificate(path)
+    problem, law = _subject(file, path)
+    try:
+        if not unaltered:
+            raise NotProvedError("It was altered after it was written.")
+        parts = _rebuilt(file, problem, law, True, jobs or joblib.cpu_count(), progress)
+    except NotProvedError as error:
+        reason = f"The certificate is not valid. {error}"
+        parts = tuple(CaseRegion(case, law, {}, reason) for case in each_case(problem).values())
+    return Region(problem, law, parts, path)
 
 
 def stored_region(folder: Path, problem: Problem, law: Law) -> Region | None:
-    """The largest of the unaltered certificates for this loop. Its steps are not verified."""
-    found = []
+    """Of the unaltered certificates for this loop, that with most cases, and then the largest.
+
+    Its steps are not verified.
+    """
+    found, wanted = [], each_case(problem)
     for path in sorted(folder.glob(f"{NAME}*.json")):
         try:
-            region = _opened(path, False, 1, None)
-        except InputError:
+            file, unaltered = read_certificate(path)
+            own_problem, own_law = _subject(file, path)
+            shared = [
+                name
+                for name, case in each_case(own_problem).items()
+                if name in wanted and _loop(case, own_law) == _loop(wanted[name], law)
+            ]
+            if unaltered and shared:
+                parts = _rebuilt(file, own_problem, own_law, False, 1, None)
+                parts = tuple(part for part in parts if part.problem.case in shared)
+                found.append(Region(own_problem, own_law, parts, path))
+        except (InputError, NotProvedError):
             continue
-        loops = [
-            (p.text, p.parameters, u.text, u.parameters)
-            for p, u in ((problem, law), (region.problem, region.law))
-        ]
-        if region.proved and loops[0] == loops[1]:
-            found.append(region)
-    return max(found, key=lambda region: region.volume, default=None)
+    return max(found, key=lambda region: (len(region.parts), region.volume), default=None)
 
 
-def _opened(
-    path: Path, verify: bool, jobs: int, progress: Callable[[float], None] | None
-) -> Region:
-    content = read_json(path, FORMAT)
-    file = validated(_Certificate, content, path, "a certificate as psp prove wrote it")
-    stored = file.problem
-    problem = problem_from_text(stored.text, str(path), stored.overrides, stored.case or None)
-    problem = replace(problem, name=stored.name)
-    law = read_law(problem, file.law, file.parameters, str(path), printed=True)
-    region = Region(problem, law, file.box, certificate=path, near=file.near)
-    try:
-        if file.digest != digest(content):
-            raise NotProvedError("It was altered after it was written.")
-        proof = _empty_proof(file, problem, law, jobs)
-        cells = [(str(name), np.array(codes, np.int64)) for name, codes in file.cells]
-        replay(proof, Steps(file.radii, file.opening, cells), verify, progress)
-        volume = proof.volume()
-        if (
-            abs(file.volume - volume)
-            > _VOLUME_TOLERANCE * (volume - proof.cell_volume) + 1e-9 * volume
-        ):
-            raise NotProvedError(f"It claims a volume of {file.volume:g}, and proves {volume:g}.")
-        if file.covers_starts != proof.covers_starts:
-            raise NotProvedError("What it says of the problem's starts is not what it proves.")
-    except NotProvedError as error:
-        return replace(region, reason=f"The certificate is not valid. {error}")
-    box = {name: file.box[name] for name in proof.machine.loop.states}
-    return replace(
-        region, box=box, volume=volume, simulated_volume=file.simulated_volume, proof=proof
-    )
+def _loop(problem: Problem, law: Law) -> tuple[object, ...]:
+    return problem.text, problem.parameters, law.text, law.parameters
 
 
-def _empty_proof(file: _Certificate, problem: Problem, law: Law, jobs: int) -> Proof:
-    """The compiled code trusts its arrays' sizes, so they are all compared here."""
-    misfit = NotProvedError("Its numbers do not fit its problem.")
-    if not file.box or not set(file.box) <= set(problem.state_names):
-        raise misfit
+def _subject(file: Certificate, path: Path) -> tuple[Problem, Law]:
+    stored, source = file.problem, str(path)
+    problem = problem_from_text(stored.text, source, stored.overrides, stored.case or None)
+    # The stored name is that of the problem's file, and counts only if the text has none.
+    own_name = read_tables(stored.text, source, schema.ProblemFile, schema.FORMAT).name
+    problem = replace(problem, name=own_name or stored.name)
+    return problem, read_law(problem, file.law, file.parameters, source, printed=True)
+
+
+def _rebuilt(
+    file: Certificate,
+    problem: Problem,
+    law: Law,
+    verify: bool,
+    jobs: int,
+    progress: _Progress | None,
+) -> tuple[CaseRegion, ...]:
+    cases, stored = each_case(problem), [file, *file.other_cases]
+    if sorted(cases) != sorted(entry.case for entry in stored):
+        raise NotProvedError("It does not hold one proof for each case that it claims.")
     if set(file.parameters) != {parameter.name for parameter in problem.free}:
+        raise NotProvedError(_MISFIT)
+    by_case, parts = {entry.case: entry for entry in stored}, list[CaseRegion]()
+
+    def watch(done: float) -> None:
+        if progress:
+            progress((len(parts) + done) / len(cases))
+
+    for name, case in cases.items():
+        try:
+            parts.append(_case_region(by_case[name], case, law, verify, jobs, watch))
+        except NotProvedError as error:
+            raise NotProvedError(
+                f"{error} That is in the case {name}." if name else error
+            ) from None
+    if file.covers_starts not in (None, all(part.covers_starts for part in parts)):
+        raise NotProvedError("What it says of the problem's starts is not what its flights show.")
+    return tuple(parts)
+
+
+def _case_region(
+    file: CaseProof, problem: Problem, law: Law, verify: bool, jobs: int, progress: _Progress
+) -> CaseRegion:
+    proof = _empty_proof(file, problem, law, jobs)
+    cells = [(str(name), np.array(codes, np.int64)) for name, codes in file.cells]
+    replay(proof, Steps(file.radii, file.opening, cells), verify, progress)
+    if not (proof.radius or proof.rounds):
+        raise NotProvedError("It proves no start.")
+    _compare_equilibrium(proof)
+    volume = proof.volume()
+    slack = _VOLUME_TOLERANCE * (volume - proof.cell_volume) + _ROUNDING * volume
+    if abs(file.volume - volume) > slack:
+        raise NotProvedError(f"It claims a volume of {file.volume:g}, and proves {volume:g}.")
+    if file.starts_inside != proof.holds_starts:
+        raise NotProvedError("What it says of the problem's starts is not what it proves.")
+    box = {name: file.box[name] for name in proof.machine.loop.states}
+    return CaseRegion(problem, law, box, proof=proof, basin=_compared_basin(file, proof))
+
+
+def _compare_equilibrium(proof: Proof) -> None:
+    found, stated = proof.equilibrium, proof.design.rest
+    for k, name in enumerate(proof.machine.loop.states):
+        if not abs(found[k] - stated[k]) <= _EQUILIBRIUM_TOLERANCE * proof.model.scale[k]:
+            raise NotProvedError(
+                f"It claims an equilibrium at {name} = {stated[k]:.6g}, which is off by "
+                f"{abs(found[k] - stated[k]):.3g}."
+            )
+
+
+def _compared_basin(file: CaseProof, proof: Proof) -> Basin:
+    if file.samples is None:
+        basin = simulated_basin(proof, _SAMPLING_WORK)
+    else:
+        basin = simulated_basin(proof, samples=file.samples)
+    if file.simulated_volume is None:
+        return basin
+    # Only the part beyond the proved region is sampled. Its hits are about a Poisson count.
+    per_sample = proof.tilings[BOX].patch.volume / (file.samples or FEWEST_SAMPLES)
+    found = basin.volume or file.volume
+    deviation = math.sqrt(per_sample * (per_sample + 2 * abs(found - file.volume)))
+    if abs(file.simulated_volume - found) > _SAMPLING_DEVIATIONS * deviation:
+        raise NotProvedError(
+            f"It claims a simulated volume of {file.simulated_volume:g}, and simulation finds "
+            f"{found:g}."
+        )
+    return basin
+
+
+def _empty_proof(file: CaseProof, problem: Problem, law: Law, jobs: int) -> Proof:
+    """The compiled code trusts its arrays' sizes, so they are all compared here."""
+    misfit = NotProvedError(_MISFIT)
+    if not file.box or not set(file.box) <= set(problem.state_names):
         raise misfit
     machine = Machine(closed_loop(problem, law, file.box), jobs)
     own, size = machine.remembered, machine.size

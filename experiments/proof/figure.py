@@ -1,12 +1,15 @@
 """The proved region over the simulated one, with the problem's starts."""
 
+import textwrap
 from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 
 from psp_control.experiments.figures.drawing import Axes, Figure, own_style, patches
-from psp_control.experiments.figures.plots import BLUE, INK, RED, label, panel_grid
+from psp_control.experiments.figures.plots import BLUE, INK, RED, label, panel_grid, set_title
+from psp_control.experiments.proof import wording
+from psp_control.experiments.proof.case_region import CaseRegion
 from psp_control.experiments.proof.certificate import stored_region
 from psp_control.experiments.proof.region import Region
 from psp_control.psp.law import Law
@@ -15,7 +18,9 @@ from psp_control.simulation.proof.patches import sampled_starts
 from psp_control.simulation.proof.proof import Proof
 
 _PROVED, _SIMULATED = "#7fb8d8", "#f6d58a"
-_PANELS, _STARTS = 6, 150
+_PANELS, _STARTS = 6, 128
+_FOOTNOTE_WIDTH = 125  # characters
+_LINE_HEIGHT = 0.17  # inches, of the footnote
 _PIXELS = 384  # along each axis, for the proved region
 _GRIDS = (6, 12, 24, 48, 96, 192)  # for the simulated one: the finest that `_WORK` pays for
 _WORK = 1.0  # seconds
@@ -27,45 +32,67 @@ def stored_figure(folder: Path, problem: Problem, law: Law) -> tuple[Figure, str
     if region is None or region.certificate is None:
         return None
     check = f"psp prove --check {region.certificate.name} verifies the proof again."
-    return region_figure(region), " ".join([region.sentence, *region.notes, check])
+    return region_figure(region), f"{region.paragraph} {check}"
 
 
 @own_style()
 def region_figure(region: Region) -> Figure:
-    """Beyond two states, each panel is a slice through the rest point."""
-    proof, states = region.proof, list(region.box)
-    assert proof is not None
-    pairs = _pairs(len(states))
-    figure, panels = panel_grid(len(pairs), height={1: 1.6, 2: 5.6}.get(len(states), 3.1))
-    starts = np.unique(sampled_starts(region.problem, proof.machine.loop, _STARTS), axis=0)
-    inside = proof.contains(starts)
-    for (across, up), axes in zip(pairs, panels, strict=True):
-        _draw_slice(axes, proof, across, up, _WORK / len(pairs))
-        marks = (
-            (starts[inside], ".", BLUE, "start, proved"),
-            (starts[~inside], "x", RED, "start, not proved"),
-            (proof.design.rest[None], "+", INK, "rest point"),
-        )
-        for points, marker, colour, text in marks:
-            if len(points):
-                heights = points[:, up] if up != across else np.full(len(points), 0.5)
-                size = 4 if len(points) > 1 else 9
-                axes.plot(points[:, across], heights, marker, color=colour, ms=size, label=text)
-        axes.set(xlabel=label(region.problem, states[across]), xlim=proof.box[:, across])
-        if up == across:
-            axes.set(ylim=(0, 1), yticks=[])
-        else:
-            axes.set(ylabel=label(region.problem, states[up]), ylim=proof.box[:, up])
-    handles = [
-        patches.Patch(color=_PROVED, label="proved"),
-        patches.Patch(color=_SIMULATED, label="comes to rest in simulation"),
-        *panels[0].get_legend_handles_labels()[0],
+    """Beyond two states, each panel is a slice through the equilibrium."""
+    smallest = sorted(region.parts, key=lambda part: part.volume)[:_PANELS]
+    views = [
+        (part, pair)
+        for part in smallest
+        for pair in _pairs(len(part.box))[: _PANELS // len(smallest)]
     ]
-    figure.legend(handles=handles, loc="outside upper center", ncols=5, frameon=False, fontsize=9.5)
-    if len(states) > 2:
-        note = "Slices with the other states at rest. The starts are projected onto each."
-        figure.supxlabel(note, fontsize=9, color=INK)
+    order = max(len(part.box) for part in smallest)
+    height = 1.6 if order == 1 else 5.6 if len(views) == 1 else 3.1
+    figure, panels = panel_grid(len(views), height=height)
+    handles = {
+        "proved": patches.Patch(color=_PROVED),
+        "converges in simulation": patches.Patch(color=_SIMULATED),
+    }
+    for (part, pair), axes in zip(views, panels, strict=True):
+        _draw_panel(axes, part, *pair, _WORK / len(views))
+        marks, texts = axes.get_legend_handles_labels()
+        handles |= dict(zip(texts, marks, strict=True))
+    figure.legend(
+        handles.values(), handles, loc="outside upper center", ncols=5, frameon=False, fontsize=9.5
+    )
+    # The image travels without the text, so it carries its own assumptions.
+    notes = [f"{wording.premise(region.parts)}.", *wording.failing_flights(region.parts)]
+    if len(smallest) < len(region.parts):
+        notes.append(f"These are the {len(smallest)} smallest of {len(region.parts)} regions.")
+    if order > 2:
+        notes.append("Slices through the equilibrium. The starts are projected onto each.")
+    lines = [line for note in notes for line in textwrap.wrap(note, _FOOTNOTE_WIDTH)]
+    figure.supxlabel("\n".join(lines), fontsize=9, color=INK, parse_math=False)
+    figure.set_figheight(figure.get_figheight() + _LINE_HEIGHT * len(lines))
     return figure
+
+
+def _draw_panel(axes: Axes, part: CaseRegion, across: int, up: int, work: float) -> None:
+    proof, problem, states = part.proof, part.problem, list(part.box)
+    assert proof is not None
+    _draw_slice(axes, proof, across, up, work)
+    starts = np.unique(sampled_starts(problem, proof.machine.loop, _STARTS), axis=0)
+    inside = proof.contains(starts)
+    marks = (
+        (starts[inside], ".", BLUE, "start, inside"),
+        (starts[~inside], "x", RED, "start, outside"),
+        (proof.equilibrium[None], "+", INK, "equilibrium"),
+    )
+    for points, marker, colour, text in marks:
+        if len(points):
+            heights = points[:, up] if up != across else np.full(len(points), 0.5)
+            size = 4 if len(points) > 1 else 9
+            axes.plot(points[:, across], heights, marker, color=colour, ms=size, label=text)
+    axes.set(xlabel=label(problem, states[across]), xlim=proof.box[:, across])
+    if up == across:
+        axes.set(ylim=(0, 1), yticks=[])
+    else:
+        axes.set(ylabel=label(problem, states[up]), ylim=proof.box[:, up])
+    if problem.case:
+        set_title(axes, f"case {problem.case}")
 
 
 def _pairs(order: int) -> list[tuple[int, int]]:

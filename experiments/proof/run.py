@@ -14,20 +14,20 @@ import joblib
 import numpy as np
 
 from psp_control.experiments.proof.box import Box, checked_box, whole_box
-from psp_control.experiments.proof.certificate import NAME, certificate_text
+from psp_control.experiments.proof.case_region import CaseRegion
+from psp_control.experiments.proof.certificate_file import NAME, certificate_text
+from psp_control.experiments.proof.equilibrium import loop_and_guess
 from psp_control.experiments.proof.region import Region
 from psp_control.experiments.storage.subject import Target, load_subject
 from psp_control.psp.errors import InputError
 from psp_control.psp.interrupts import interrupts_deferred
 from psp_control.psp.law import Law
 from psp_control.psp.storage import require_new, write_new
-from psp_control.simulation.analysis.loop import Rest, rest_of
-from psp_control.simulation.analysis.regulation import regulates, rest_not_found, why_not
 from psp_control.simulation.problem.laws import LawText
-from psp_control.simulation.problem.loading import Overrides
+from psp_control.simulation.problem.loading import Overrides, each_case
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.proof import search
-from psp_control.simulation.proof.loop import Loop, applied_name, closed_loop, refuse_uncovered
+from psp_control.simulation.proof.basin import UNMEASURED, Basin, simulated_basin
 from psp_control.simulation.proof.machine import Machine
 from psp_control.simulation.proof.proof import STARTS, Proof
 from psp_control.simulation.proof.rest import NotProvedError, design, stable_rest
@@ -36,12 +36,14 @@ TIME_LIMIT = 60.0  # seconds
 _MEASURING, _LONGEST_MEASURING = 0.1, 3.0  # of the time limit, and seconds: for the share
 _HASTY_MEASURING = 0.1  # seconds, after Ctrl-C
 _OVERRUN = 3.0  # the sample's last doubling, and a slow computer
+_ENDINGS = ("finished", "time limit", "interrupted")  # of several cases, the last of these counts
 
 
 class ProofProgress(NamedTuple):
     seconds: float
     volume: float  # of the proved cells
     starts_share: float
+    case: str = ""
 
 
 def prove(
@@ -58,6 +60,8 @@ def prove(
     progress: Callable[[ProofProgress], None] | None = None,
 ) -> Region:
     """Prove a region of starts from which the law brings the plant to rest, as `psp prove` does.
+
+    Every case is proved, unless `case` names one, and they share the time limit.
 
     The certificate and the figure go to `out`, a folder or a new JSON file, or else to the run's
     folder. With neither, nothing is written. Ctrl-C returns what is proved so far.
@@ -116,59 +120,62 @@ def _proved(
     jobs: int,
     progress: Callable[[ProofProgress], None] | None,
 ) -> Region:
+    # All cores come first, so that a refusal comes at once and Ctrl-C leaves no case without one.
+    parts = [_core(case, law, box, jobs) for case in each_case(problem).values()]
+    growing = [(number, part.proof) for number, part in enumerate(parts) if part.proof]
+    if not growing:
+        return Region(problem, law, tuple(parts))
+    first = growing[0][1]
+    first.machine.compile(first.model, first.goal())  # or the first proof would spend its time so
+    begun, ended = time.monotonic(), "finished"
+    measuring = min(_MEASURING * limit, _LONGEST_MEASURING) / len(growing)
+    for done, (number, proof) in enumerate(growing):
+        part = parts[number]
+
+        def watch(proof: Proof = proof, case: str = part.problem.case) -> None:
+            if progress:
+                seconds, share = time.monotonic() - begun, proof.tilings[STARTS].share
+                progress(ProofProgress(seconds, proof.cell_volume, share, case))
+
+        if ended == "interrupted":
+            basin, ending = _grown(proof, 0.0, min(measuring, _HASTY_MEASURING), watch)
+        else:
+            seconds = (begun + limit - time.monotonic()) / (len(growing) - done)
+            basin, ending = _grown(proof, seconds, measuring, watch)
+        ended = max(ended, ending, key=_ENDINGS.index)
+        if proof.radius or proof.rounds:
+            parts[number] = replace(part, basin=basin)
+        else:
+            reason = "The loop is stable, but no start was shown to converge with a fresh memory."
+            parts[number] = replace(part, proof=None, reason=reason)
+    return Region(problem, law, tuple(parts), ended=ended)
+
+
+def _core(problem: Problem, law: Law, box: Box, jobs: int) -> CaseRegion:
     try:
-        rest = _rest(problem, law)
-        loop = closed_loop(problem, law, set(problem.state_names) - set(rest.drifting))
+        loop, guess = loop_and_guess(problem, law)
         machine = Machine(loop, jobs)
-        point, leg = stable_rest(machine, _guess(problem, loop, rest), problem.max_time)
+        point, leg = stable_rest(machine, guess, problem.max_time)
         box = whole_box(problem, law, loop, point, box)
         ends = np.array(list(box.values())).T
         scale = (ends[1] - ends[0]) / 2
         proof = Proof(problem, machine, ends, design(machine, point, leg, scale, problem.max_time))
         search.find_core(proof)
     except NotProvedError as error:
-        return Region(problem, law, box, reason=str(error))
+        return CaseRegion(problem, law, box, reason=str(error))
+    return CaseRegion(problem, law, box, proof=proof)
 
-    machine.compile(proof.model, proof.goal())  # or the first proof would spend its time on that
-    begun, measuring = time.monotonic(), min(_MEASURING * limit, _LONGEST_MEASURING)
 
-    def watch() -> None:
-        if progress:
-            seconds = time.monotonic() - begun
-            progress(ProofProgress(seconds, proof.cell_volume, proof.tilings[STARTS].share))
-
+def _grown(
+    proof: Proof, seconds: float, measuring: float, watch: Callable[[], None]
+) -> tuple[Basin, str]:
+    """Grow the proof, and then measure it, within `seconds`. Also returns how that ended."""
     try:
-        ended = "finished" if search.grow(proof, begun + limit - measuring, watch) else "time limit"
+        finished = search.grow(proof, time.monotonic() + seconds - measuring, watch)
+        ended = "finished" if finished else "time limit"
     except KeyboardInterrupt:
         ended, measuring = "interrupted", min(measuring, _HASTY_MEASURING)
     try:
-        simulated = search.simulated_volume(proof, measuring / _OVERRUN)
+        return simulated_basin(proof, measuring / _OVERRUN), ended
     except KeyboardInterrupt:
-        simulated, ended = None, "interrupted"
-    if not (proof.radius or proof.rounds):
-        reason = "The loop is stable, but no start was shown to come to rest with a fresh memory."
-        return Region(problem, law, box, reason=reason, ended=ended)
-    return Region(
-        problem, law, box, "", proof.volume(), simulated, ended=ended, near=rest.near, proof=proof
-    )
-
-
-def _rest(problem: Problem, law: Law) -> Rest:
-    refuse_uncovered(problem, law)
-    if not regulates(problem, law):
-        closed_loop(problem, law, problem.state_names)  # which may refuse in plainer words
-        if not rest_not_found(problem):
-            raise InputError(
-                f"{problem.source}: a proof is about coming to rest, and this task does not "
-                f"regulate: {why_not(problem)}. Use psp montecarlo."
-            )
-    if (rest := rest_of(problem, law)) is None:
-        raise NotProvedError("No rest point of the closed loop was found.")
-    return rest
-
-
-def _guess(problem: Problem, loop: Loop, rest: Rest) -> np.ndarray:
-    states = dict(zip(problem.state_names, rest.state, strict=True))
-    applied = dict(zip(map(applied_name, problem.control_names), rest.controls, strict=True))
-    memory = [(rest.memory | applied).get(meaning, 0.0) for meaning in loop.memory.values()]
-    return np.array([*(states[name] for name in loop.states), *memory], float)
+        return UNMEASURED, "interrupted"

@@ -10,6 +10,7 @@ region then has an ellipsoid of its own, the `opening`, which is flown from the 
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from psp_control.simulation.proof.layout import ARRIVED, ROOT_ROUNDING, Goal
 from psp_control.simulation.proof.machine import Machine
 from psp_control.simulation.proof.matrices import ellipsoid
 from psp_control.simulation.proof.patches import Tiling, box_patch, halving_order, starts_patch
-from psp_control.simulation.proof.rest import Design, NotProvedError
+from psp_control.simulation.proof.rest import Design, NotProvedError, fixed_point
 
 BOX, STARTS = "box", "starts"
 _EDGE = 1e-8  # of the box: a start on its edge is inside, whatever the rounding
@@ -54,6 +55,11 @@ class Proof:
         self.opening = 0.0
         self.rounds: list[tuple[str, np.ndarray]] = []  # cells that were proved side by side
         self._no_cells = Tiling(whole, self.tilings[BOX].axes).tree
+
+    @cached_property
+    def equilibrium(self) -> np.ndarray:
+        """A core contracts even if it is off centre, so the design's point is only a guess."""
+        return fixed_point(self.machine, self.design.rest, self.design.leg)
 
     @property
     def has_memory(self) -> bool:
@@ -140,7 +146,7 @@ class Proof:
         return bool(self._in_box(starts.origin + np.outer([-1, 1], starts.half_widths)).all())
 
     @property
-    def covers_starts(self) -> bool:
+    def holds_starts(self) -> bool:
         return self.tilings[STARTS].complete and self.starts_in_box
 
     @property

@@ -1,4 +1,4 @@
-"""Propose the rest point and the ellipsoids' shape, from the loop's slopes. Nothing here proves."""
+"""Propose the equilibrium and the ellipsoids' shape, from Jacobians. Nothing here proves."""
 
 import math
 from typing import NamedTuple
@@ -37,17 +37,23 @@ class Design(NamedTuple):
 def stable_rest(
     machine: Machine, guess: np.ndarray, flight_time: float
 ) -> tuple[np.ndarray, float]:
-    """The rest point by Newton's method, and the length of a leg."""
-    own, rest = machine.remembered, guess
+    """The equilibrium, and the length of a leg."""
     leg = machine.loop.period or _continuous_leg(machine, guess, flight_time)
+    rest = fixed_point(machine, guess, leg)
+    _require_room(machine, rest)
+    return rest, leg
+
+
+def fixed_point(machine: Machine, guess: np.ndarray, leg: float) -> np.ndarray:
+    """Of one leg, by Newton's method."""
+    own, rest = machine.remembered, guess
     for _ in range(_NEWTON_STEPS):
         sample, onwards, after = _period(machine, rest, leg)
         period = (onwards @ sample)[:own, :own]
         if not (radius := _spectral_radius(period)) < 1 - _NEUTRAL:
             raise NotProvedError(_instability(radius, leg, machine.loop.period > 0))
         rest = rest + np.linalg.solve(np.eye(own) - period, after[:own] - rest)
-    _require_room(machine, rest)
-    return rest, leg
+    return rest
 
 
 def design(
@@ -109,7 +115,7 @@ def _period(
 def _finite(values: Bounds) -> np.ndarray:
     if not values.finite:
         raise NotProvedError(
-            "At the rest point the law or the plant switches, jumps or has no finite slope, as "
+            "At the equilibrium the law or the plant switches, jumps or has no finite slope, as "
             "sign, where and sqrt do at 0. A proof needs bounded slopes there; kinks are allowed."
         )
     return values.middle
@@ -118,16 +124,16 @@ def _finite(values: Bounds) -> np.ndarray:
 def _instability(radius: float, leg: float, sampled: bool) -> str:
     if radius < 1 + _NEUTRAL:
         return (
-            "The loop is not stable at its rest point: to first order, some error there neither "
+            "The loop is not stable at its equilibrium: to first order, some error there neither "
             "grows nor dies away."
         )
     if sampled:
         return (
-            "The sampled loop is not stable at its rest point: an error grows by a factor of "
+            "The sampled loop is not stable at its equilibrium: an error grows by a factor of "
             f"{radius:.6g} in each period."
         )
     return (
-        "The loop is not stable at its rest point: it has a pole with the real part "
+        "The loop is not stable at its equilibrium: it has a pole with the real part "
         f"{math.log(radius) / leg:.4g}."
     )
 
@@ -137,4 +143,4 @@ def _require_room(machine: Machine, rest: np.ndarray) -> None:
     margins = machine.ranges(layout.FLOW, sampled)[machine.order :]
     for (name, _), least in zip(machine.loop.limits, margins.middle - margins.radius, strict=True):
         if not least > 0:
-            raise NotProvedError(f"The rest point is on or beyond the limit of {name}.")
+            raise NotProvedError(f"The equilibrium is on or beyond the limit of {name}.")

@@ -1,4 +1,4 @@
-"""Grow a proof for as long as time allows and it still gains, and measure how much it holds."""
+"""Grow a proof for as long as time allows and it still gains."""
 
 import math
 import time
@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from psp_control.simulation.proof.basin import simulated_basin
 from psp_control.simulation.proof.growth import Growth
 from psp_control.simulation.proof.proof import BOX, STARTS, Proof
 from psp_control.simulation.proof.rest import NotProvedError
@@ -17,7 +18,6 @@ _RECENT, _SLIGHT = 1 / 3, 0.01  # it is finished if two thirds of its work gaine
 _MOST, _PATIENT_WORK = 0.9, 20.0  # but only with this share proved, or after this much work
 _GLANCE = 0.02  # of the work so far, to estimate that share
 _ASIDE = 4.0  # starts that cannot all be covered get this much less work than the box
-_SAMPLES, _FIRST_SAMPLES = 2**15, 2**4  # of the box, for the simulated region
 
 
 def find_core(proof: Proof) -> None:
@@ -27,7 +27,7 @@ def find_core(proof: Proof) -> None:
             return
         radius /= _SHRINK
     raise NotProvedError(
-        "No ellipsoid about the rest point could be shown to shrink. The loop may be barely "
+        "No ellipsoid about the equilibrium could be shown to shrink. The loop may be barely "
         "stable or very stiff, or have a sharp kink at rest, such as a control at its bound."
     )
 
@@ -66,7 +66,7 @@ def _is_enough(growth: Growth) -> bool:
     """Gains also pause before a narrow passage, which only smaller cells get through."""
     if growth.name == STARTS:
         return _lost_starts(growth)
-    simulated = simulated_volume(growth.proof, _GLANCE * growth.work)
+    simulated = simulated_basin(growth.proof, _GLANCE * growth.work).volume
     return growth.work > _PATIENT_WORK or growth.proof.volume() > _MOST * (simulated or math.inf)
 
 
@@ -84,24 +84,3 @@ def _enlarge(add: Callable[[float], bool], radius: float, most: float, deadline:
             radius = larger
         else:
             factor = math.sqrt(factor)
-
-
-def simulated_volume(proof: Proof, work: float) -> float | None:
-    """Of the starts in the box that come to rest: the proved ones, and a sample of the others.
-
-    The sample doubles until it has cost `work`. None if the region is too small for it to hit.
-    """
-    from scipy.stats import qmc
-
-    machine, box = proof.machine, proof.tilings[BOX].patch
-    sampler, begun = qmc.Sobol(machine.order, seed=1), machine.work
-    count = proved = further = 0
-    while count < _SAMPLES and machine.work - begun < work:
-        points = box.at(2 * sampler.random(count or _FIRST_SAMPLES) - 1)
-        inside = proof.contains(points)
-        further += int(machine.simulate(proof.model, proof.goal(), points[~inside]).sum())
-        count, proved = count + len(points), proved + int(inside.sum())
-    if not proved + further:
-        return None
-    unseen = 0.5 if proved < count else 0.0  # the sample may just have missed the rest
-    return min(proof.volume() + box.volume * max(further, unseen) / count, box.volume)

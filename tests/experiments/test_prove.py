@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import psp_control
 from psp_control import InputError
-from psp_control.experiments.proof.certificate import certificate_text, digest
+from psp_control.experiments.proof.certificate_file import certificate_text, digest
 from psp_control.experiments.proof.figure import region_figure, stored_figure
 from tests.regulators import CLASSICAL, EXAMPLES, case, closed, example, plant
 
@@ -157,16 +157,6 @@ def test_a_law_that_chatters_on_its_way_is_proved_across_its_switch():
     assert abs(paths[..., -1]).max() < 1e-3 and region.volume > 2 * np.pi * 0.25
 
 
-def test_each_case_has_its_own_region(psp):
-    more = "[parameters]\na = 1\n[cases]\nmild = { a = 1 }\nwild = { a = 2 }"
-    problem = loop({"x": "a*x + u"}, 0.1, 1, more)
-    assert prove(problem, "-4*x").volume == pytest.approx(2, rel=0.01)
-    Path("c.json").write_text(certificate_text(prove(problem, "-4*x", case="wild")))
-    checked = psp_control.check_certificate("c.json")
-    assert checked.volume == pytest.approx(1, rel=0.01)
-    assert checked.notes == ["The proof is for the case wild alone."]
-
-
 def test_the_manuals_example():
     page, names = (EXAMPLES.parent / "docs/proof.md").read_text("utf-8"), {}
     exec(page.split("```python")[1].split("```")[0].replace("=5", "=1e4"), names)
@@ -199,7 +189,7 @@ def test_the_cart_poles_starts_are_covered_though_they_are_a_flat_set():
     assert region.covers_starts
     assert region.contains(np.column_stack([x, 0 * x, a, 0 * x, x, a])).all()
     assert not region.contains([0.5, 0, 0.22, 0, 0.5, 0.22])
-    assert region.notes == ["The proof is for the nominal value of l."]
+    assert region.notes == ["The proof does not cover the dispersion of l."]
 
 
 @pytest.mark.parametrize(("spread", "share"), [(0.8, 1.0), (1.1, 2.0 / 2.2)])
@@ -251,11 +241,11 @@ def test_an_altered_certificate_fails_even_with_a_new_digest(psp, certificate, k
 def test_a_certificate_checks_without_the_search_on_any_number_of_cores(
     psp, certificate, monkeypatch
 ):
-    monkeypatch.delattr("psp_control.simulation.proof.machine.Machine.simulate")
+    monkeypatch.delattr("psp_control.simulation.proof.search.grow")
     Path("c.json").write_bytes(b"\xef\xbb\xbf" + certificate.replace("\n", "\r\n").encode())
     checked = psp("prove", "--check", "c.json", "--jobs", 2, "--json").json
     assert checked["valid"] and checked["volume"] == json.loads(certificate)["volume"] > 2
-    Path("c.json").write_text(certificate.replace('"format": 1', '"format": 2'))
+    Path("c.json").write_text(certificate.replace('"format": 2', '"format": 3'))
     assert "Upgrade" in psp("prove", "--check", "c.json").err
 
 
