@@ -2,13 +2,13 @@
 
 import json
 import re
-import tomllib
 import typing
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomli  # Python's own copy reads TOML 1.1 only from 3.15, and a file must open on any
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from psp_control.psp.errors import InputError, suggest
@@ -25,7 +25,7 @@ _STRING_OR_COMMENT = re.compile(  # an open string matches too, or scanning woul
     re.DOTALL,
 )
 _CODE_FENCE = re.compile(r"\A(\s*)```\w*[ \t]*$(.*)^```\s*\Z", re.DOTALL | re.MULTILINE)
-_ENDLESS_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){16}")  # tomllib takes quadratic time
+_ENDLESS_KEY = re.compile(r"(?:\.[ \t]*+[\w-]++[ \t]*+){16}")  # tomli takes quadratic time
 _BARE_KEY = re.compile(r"(?<![\w-])([\w-]+)(?=[ \t]*(?:[=.]|\][ \t]*$))", re.MULTILINE)
 _BINARY = re.compile(r"^[^#\n]*?[\x00-\x08\x0e-\x19]", re.MULTILINE)  # no editor types these
 _UNDECODED = "\ufffd"
@@ -81,7 +81,7 @@ def read_tables(text: str, source: str, schema: type[Schema], newest_format: int
     if _ENDLESS_KEY.search(_STRING_OR_COMMENT.sub("x", text)):
         raise InputError(f"{source}: a dotted key has more than 16 parts.")
     try:
-        data = _with_plain_keys(tomllib.loads(_as_strict_toml(text)))
+        data = _with_plain_keys(tomli.loads(_as_strict_toml(text)))
     except RecursionError:
         raise InputError(f"{source}: tables or lists are nested too deeply.") from None
     except ValueError as error:
@@ -106,7 +106,7 @@ def replace_strings(text: str, key: str, replacements: Mapping[str, str]) -> str
     for i in range(1, len(parts), 2):
         if assignment.search(plain("".join(parts[max(0, i - 2) : i])[-200:])):
             with suppress(ValueError):  # a comment
-                parts[i] = replacements.get(tomllib.loads(f"s = {parts[i]}")["s"], parts[i])
+                parts[i] = replacements.get(tomli.loads(f"s = {parts[i]}")["s"], parts[i])
     return "".join(parts)
 
 
@@ -153,10 +153,8 @@ def _syntax_message(text: str, cause: str) -> str:
         mend = "Put a digit on both sides of the point: 0.5 or 5.0."
     elif re.search(r"=\s*(True|False|TRUE|FALSE|yes|no)\b", code):
         mend = "Write true or false."
-    elif re.search(r",\s*}", code):
-        mend = "Remove the comma before the }."
     elif code.count("{") != code.count("}"):
-        mend = "Keep a { ... } table on one line."
+        mend = "Close each { with a }."
     else:
         mend = 'Write key = value, with formulas and text in quotes: rate = "2*x".'
     cause = re.sub(r" \(at .*\)$", "", cause)[:200]

@@ -42,6 +42,7 @@ MANY_STATES = "".join(f"s{i} = {{ initial = 0, rate = 0 }}\n" for i in range(49)
 SAVED = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     **{name: CLEAN.encode(name) for name in ("cp1252", "cp437", "shift_jis")},
+    "TOML 1.1": CLEAN.replace("max = 4 }", "\n  max = 4,\n}").encode(),
     "utf-16-le": CLEAN.encode("utf-16-le"),
     "end-of-file mark": CLEAN.encode() + b"\x1a",
     "CRLF": CLEAN.replace("\n", "\r\n").encode(),
@@ -134,7 +135,7 @@ FAULTS = [
     ("min = -4", "min = 5", "controls.force", "Swap"),
     ("max = 4", "wrap = true", "controls.force", "wrap needs"),
     ("max = 4", "wrap = True", "line 11", "true or false"),
-    ("max = 4", "max = 4,", "line 11", "comma"),
+    ("max = 4", "max = 4,,", "line 11", "key = value"),
     ("time = 8", 'when = "x <= 0"\nmax_time = 8', "end.when", "already true"),
     ("time = 8", 'when = "x = 0"\nmax_time = 8', "end.when", "comparison"),
     (", tolerance = 0.1", "", "targets.x.tolerance", "above 0"),
