@@ -20,19 +20,18 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding
+import llvmlite
 import numba
 import platformdirs
 from llvmlite import ir
-from numba.core.caching import Cache
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from psp_control.psp import formula as formula_package
 from psp_control.psp.errors import PspError
+from psp_control.psp.formula.processor import processor
 from psp_control.psp.interrupts import interrupts_deferred
 from psp_control.psp.storage import write_atomically
+from psp_control.simulation.kernel.object_code import compile_object, load_object
+from psp_control.simulation.kernel.quick_load import loading_without_compiler
 
 _FORMULA_MODULES = (
     "bytecode",
@@ -48,7 +47,7 @@ _FORMULA_MODULES = (
 _CODE_SETTINGS = (  # of numba; code compiled for debugging must not serve later runs
     "OPT", "BOUNDSCHECK", "DEBUGINFO_DEFAULT", "ENABLE_AVX", "LOOP_VECTORIZE", "SLP_VECTORIZE",
 )  # fmt: skip
-_LIBRARY_PARTS = ("object", "bitcode")
+_OBJECT = "object"  # the one part of an assembled function's entry
 _LOCK = threading.Lock()
 _LOADED: dict[str, Any] = {}
 
@@ -72,13 +71,9 @@ _SOURCES = _read_sources()
 @cache
 def _toolchain() -> str:
     """Everything beside the model that decides the machine code."""
-    processor = (
-        numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
-        numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten(),
-    )
     versions = (sys.version, numba.__version__, llvmlite.__version__)
-    settings = [getattr(numba.config, name) for name in _CODE_SETTINGS]
-    return repr((versions, processor, settings, _SOURCES))
+    settings = [getattr(numba.config, name, None) for name in _CODE_SETTINGS]
+    return repr((versions, processor(), settings, _SOURCES))
 
 
 def compiled(
@@ -95,14 +90,16 @@ def compiled(
         code = function.__code__.replace(co_filename=str(file or name), co_firstlineno=1)
         copy = types.FunctionType(code, {**function.__globals__, **(bindings or {})}, name)
         copy.__qualname__ = name  # numba names the machine code after it
-        with _cache_beside_source(), _loading_without_compiler():
-            return jit(signature, cache=file is not None)(copy)
+        if file is None:
+            return jit(signature)(copy)
+        with loading_without_compiler(), _cache_beside_source():
+            return jit(signature, cache=True)(copy)
 
     def load() -> Any:
         try:
             with tempfile.TemporaryDirectory(prefix="psp-") as private:
                 return _load_through(Path(private), name, build)
-        except OSError:  # not even a temporary file can be written
+        except (OSError, RuntimeError):  # no temporary file, or numba finds no place to cache
             return build(None)
 
     return _once(name, load)
@@ -113,30 +110,19 @@ def assembled(
 ) -> int:
     """The address of a function that `write(module, name)` writes in LLVM's own language.
 
-    That needs only numba's back end. Its front end would take longer to load than this to compile.
+    That needs only llvmlite. numba's front end would take longer to load than this to compile.
     Code that is not `optimised` gives the same bits a little slower, and compiles in half the time.
     """
     name = _name(key)
 
-    def load() -> Any:
-        entry, codegen = _entry(name), cpu_target.target_context.codegen()
-        if set(kept := _unpacked(entry)) == set(_LIBRARY_PARTS):
-            return codegen.unserialize_library((name, "object", [kept[n] for n in _LIBRARY_PARTS]))
-        library = codegen.create_library(name)
-        library.enable_object_caching()
-        if not optimised:  # numba's own switch would hold for the whole process
-            library._optimize_functions = library._optimize_final_module = lambda *module: None
-        module = library.create_ir_module(name)
-        write(module, name)
-        library.add_ir_module(module)
-        if keep:
-            _, _, parts = library.serialize_using_object_code()
-            _pack(dict(zip(_LIBRARY_PARTS, parts, strict=True)), entry)
-        return library
+    def load() -> int:
+        if (code := _unpacked(_entry(name)).get(_OBJECT)) is None:
+            code = compile_object(write, name, optimised)
+            if keep:
+                _pack({_OBJECT: code}, _entry(name))
+        return load_object(code, name)
 
-    library = _once(name, load)
-    with global_compiler_lock:
-        return library.get_pointer_to_function(name)
+    return _once(name, load)
 
 
 def is_kept(key: str) -> bool:
@@ -153,7 +139,7 @@ def _entry(name: str) -> Path:
 
 
 def _once(name: str, load: Callable[[], Any]) -> Any:
-    if numba.config.DISABLE_JIT:
+    if getattr(numba.config, "DISABLE_JIT", False):
         raise PspError(
             "NUMBA_DISABLE_JIT is set, but flights run only as machine code. "
             "Unset it, or set it to 0, and start Python again."
@@ -161,8 +147,7 @@ def _once(name: str, load: Callable[[], Any]) -> Any:
     # LLVM calls back into Python, and a KeyboardInterrupt that is raised there is lost.
     with _LOCK, interrupts_deferred():
         if name not in _LOADED:
-            with global_compiler_lock:
-                _LOADED[name] = load()
+            _LOADED[name] = load()
         return _LOADED[name]
 
 
@@ -174,23 +159,6 @@ def _cache_beside_source() -> Iterator[None]:
             if hasattr(numba.config, setting):
                 restore.callback(setattr, numba.config, setting, getattr(numba.config, setting))
                 setattr(numba.config, setting, "")
-        yield
-
-
-@contextmanager
-def _loading_without_compiler() -> Iterator[None]:
-    """Before it loads anything, numba imports all that it could compile, which takes most of a
-    second. This code needs only the runtime. If it is not in the cache, compiling does the rest.
-    """
-
-    def load(cache: Any, signature: Any, context: Any) -> Any:
-        rtsys.initialize(context)
-        return cache._load_overload(signature, context)
-
-    with global_compiler_lock, ExitStack() as restore:  # so no other thread loads meanwhile
-        if hasattr(Cache, "_load_overload"):
-            restore.callback(setattr, Cache, "load_overload", Cache.load_overload)
-            Cache.load_overload = load
         yield
 
 

@@ -1,5 +1,6 @@
 """Faults of the kernel cache cost one compilation, and nothing more."""
 
+import builtins
 import ctypes
 import signal
 import subprocess
@@ -12,8 +13,10 @@ import numba
 import pytest
 from llvmlite import ir
 from numba import cfunc
+from numba.core import caching
 
-from psp_control.simulation.kernel import cache
+from psp_control.psp.formula import processor
+from psp_control.simulation.kernel import cache, object_code, quick_load
 from psp_control.simulation.kernel.model import make_model
 from psp_control.simulation.problem.loading import load_problem
 
@@ -92,6 +95,51 @@ def test_ctrl_c_in_a_callback_of_the_compiler_is_not_lost(folder):
     with pytest.raises(KeyboardInterrupt):
         cache.compiled(scaled, jit, "f8(f8)", "interrupted", {"FACTOR": 1.0})
     assert len(list(folder.iterdir())) == 1  # and the compilation was not in vain
+
+
+@pytest.mark.parametrize("name", ["caching", "compiler_lock", "registry", "runtime"])
+def test_the_cache_works_if_a_private_module_of_numba_has_moved(start, monkeypatch, name):
+    start()
+    usual = builtins.__import__
+
+    def moved(module, scope=None, *others, **options):
+        if module == f"numba.core.{name}" and scope["__name__"].startswith("psp_control"):
+            raise ModuleNotFoundError(module)
+        return usual(module, scope, *others, **options)
+
+    monkeypatch.setattr(builtins, "__import__", moved)
+    for module in (cache, object_code, processor, quick_load):
+        exec(Path(module.__file__).read_text(), {**vars(module)})  # as on a first import
+    assert [start(), start(4.0), start(4.0)] == [True, False, True]
+
+
+def test_the_cache_works_if_numbas_private_loader_has_changed(start, monkeypatch):
+    inner = caching.Cache._load_overload
+
+    def load_overload(self, signature, context):
+        context.refresh()
+        return inner(self, signature, context)
+
+    monkeypatch.setattr(caching.Cache, "load_overload", load_overload)
+    monkeypatch.setattr(caching.Cache, "_load_overload", lambda self: None)
+    assert [start(), start()] == [False, True]
+    assert caching.Cache.load_overload is load_overload
+
+
+def test_an_untested_numba_is_not_patched(monkeypatch):
+    usual = caching.Cache.load_overload
+    monkeypatch.setattr(numba, "__version__", "9.0.0")
+    with quick_load.loading_without_compiler():
+        assert caching.Cache.load_overload is usual
+
+
+def test_it_works_if_numba_finds_no_place_to_cache(folder):
+    def jit(signature, cache=False):
+        if cache:
+            raise RuntimeError("cannot cache function: no locator available")
+        return cfunc(signature)
+
+    assert cache.compiled(scaled, jit, "f8(f8)", "no place", {"FACTOR": 3.0}).ctypes(2.0) == 6.0
 
 
 def flip(content, at):
