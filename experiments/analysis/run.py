@@ -1,32 +1,27 @@
 """Analyse a law as a control engineer would. docs/analysis.md gives the methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from psp_control.experiments.analysis import strain
-from psp_control.experiments.analysis.checks import Check
-from psp_control.experiments.analysis.singularities import jumps_check, jumps_of
 from psp_control.experiments.analysis.soundness import Soundness, soundness
 from psp_control.experiments.montecarlo.run import check_sampling
 from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.subject import Target, load_subject
 from psp_control.psp.errors import PspError
-from psp_control.psp.formula.finiteness import Jump
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.actuators import (
     Demand,
     Optimum,
-    demands_of,
-    is_violent,
-    optimum_sweeps,
 )
-from psp_control.simulation.analysis.chatter import Chatter, chatter_of
 from psp_control.simulation.analysis.stress import Stress, stress_of
 from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.analysis.to_control import loop_as_system
+from psp_control.simulation.checks.actuators import actuators_summary
+from psp_control.simulation.checks.check import Check
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem
@@ -39,20 +34,17 @@ class Analysis:
     problem: Problem
     law: Law
     soundness: Soundness
-    found_jumps: list[Jump]
     found_stress: Stress
-    demands: dict[str, Demand]
-    optimum_sweeps: dict[str, float]  # empty if no optimum was needed, or none was found
     beyond_tables: list[str]
-    chatters: Sequence[Chatter] = ()
 
     @property
+    def demands(self) -> dict[str, Demand]:
+        return self.soundness.demands
+
+    @cached_property
     def findings(self) -> list[Check]:
-        finite, *regulation = self.soundness.checks()
-        jumps = jumps_check(self.found_jumps, self.chatters)
-        actuators = strain.actuators_check(self.problem, self.demands, self.optimum_sweeps)
         return [
-            *([finite, jumps, *regulation, actuators] if self.law.controls else regulation),
+            *self.soundness.checks(),
             strain.stress_check(self.problem, self.found_stress),
             *[Check("Tables", "measured", text) for text in self.beyond_tables],
         ]
@@ -72,13 +64,13 @@ class Analysis:
                     "where": jump.where,
                     "cause": jump.cause,
                     "size": jump.size,
-                    "chatters": any(jump.part == found.part for found in self.chatters),
+                    "chatters": any(jump.part == found.part for found in self.soundness.chatters),
                 }
-                for jump in self.found_jumps
+                for jump in self.soundness.jumps
             ],
             "stress": strain.stress_summary(self.found_stress),
-            "actuators": strain.actuators_summary(self.demands, self.optimum_sweeps),
-            "checks": [check._asdict() for check in self.findings],
+            "actuators": actuators_summary(self.demands, self.soundness.optimum_sweeps),
+            "checks": [check.summary() for check in self.findings],
         }
 
     def loop(self, control: str | None = None) -> Any:
@@ -105,15 +97,20 @@ def analyze(
     size: int | None = None,
     seed: int = 0,
     case: str | None = None,
+    say: Callable[[str], None] | None = None,
 ) -> Analysis:
     """Find whether a law is finite, stable and gentle, and where it breaks.
+
+    `say` is told of each case as its turn comes.
 
     >>> analyze("lunar-descent", "3 - 1/(u + 0.5)").finite
     'refuted'
     """
     check_sampling(1, seed, None)
     subject = load_subject(target, law, overrides, size, case=case)
-    return analysis_of(subject.problem, subject.law, seed, partial(_optimum, subject.problem))
+    return analysis_of(
+        subject.problem, subject.law, seed, partial(_optimum, subject.problem), say=say
+    )
 
 
 def analysis_of(
@@ -122,24 +119,17 @@ def analysis_of(
     seed: int,
     optimum: Callable[[], Optimum | None],
     jobs: int | None = None,
+    say: Callable[[str], None] | None = None,
 ) -> Analysis:
     """`optimum` is called only if there is a large sweep to compare with it."""
-    sound, demands = soundness(problem, law), demands_of(problem, law, seed)
-    best = optimum() if any(is_violent(demand.sweep) for demand in demands.values()) else None
-    jumps = jumps_of(law, sound.proof.envelope)
+    sound = soundness(problem, law, seed, optimum)
+    for number, (name, case) in enumerate(sound.cases.items(), 1):
+        if say and len(sound.cases) > 1:
+            say(f"Case {number} of {len(sound.cases)}: {name}")
+            _ = case.worst, case.unsettled, case.hold  # which it keeps
     with workers(jobs, threads=True) as spread:
         stress = stress_of(problem, law, seed, spread)
-    return Analysis(
-        problem,
-        law,
-        sound,
-        jumps,
-        stress,
-        demands,
-        optimum_sweeps(problem, best, demands) if best else {},
-        beyond_tables(problem, law),
-        chatter_of(problem, law, [jump.part for jump in jumps], seed),
-    )
+    return Analysis(problem, law, sound, stress, beyond_tables(problem, law))
 
 
 def _optimum(problem: Problem) -> Optimum | None:

@@ -11,8 +11,8 @@ from psp_control.psp.formula.nodes import Const, Formula, names, substitute
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tables import Table, lookups_in
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.regulation import regulation_of, rest_not_found, why_not
 from psp_control.simulation.analysis.table_ranges import beyond_tables
+from psp_control.simulation.checks.estimate import check_requirements
 from psp_control.simulation.flying.flight import Flight, fly, scorer_for
 from psp_control.simulation.problem.csv_table import CsvTable
 from psp_control.simulation.problem.laws import LawText, make_law, needs_plant
@@ -20,8 +20,12 @@ from psp_control.simulation.problem.loading import Overrides, Tables, load_probl
 from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
-from psp_control.simulation.tracking.task import ends_at_rest, reference_parameters, tracking_of
-from psp_control.simulation.training.requirements import check_requirements
+from psp_control.simulation.structure.regulation import regulation_of, rest_not_found, why_not
+from psp_control.simulation.structure.tracking import (
+    ends_at_rest,
+    reference_parameters,
+    tracking_of,
+)
 
 
 @dataclass(frozen=True)

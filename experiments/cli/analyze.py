@@ -29,7 +29,13 @@ def analyze(
     from psp_control.experiments.report import analysis_tables as tables
 
     analysis = run.analyze(
-        target, law, overrides=parse_settings(settings), size=size, seed=seed, case=case
+        target,
+        law,
+        overrides=parse_settings(settings),
+        size=size,
+        seed=seed,
+        case=case,
+        say=console(stderr=True).print,
     )
     if json:
         print_json(analysis.summary())

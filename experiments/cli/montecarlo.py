@@ -181,7 +181,8 @@ def _summary(trial: _Trial, result: "MonteCarlo") -> dict[str, Any]:
 
 
 def _print_result(trial: _Trial, result: "MonteCarlo") -> None:
-    from psp_control.experiments.montecarlo.run import describe_rate, percent
+    from psp_control.experiments.montecarlo.run import describe_rate
+    from psp_control.simulation.checks.check import percent
 
     say = console().print
     say(f"{trial.law}\n\n{describe_rate(result)}.")
@@ -233,7 +234,7 @@ def _print_sweep(trials: list[_Trial], results: list["MonteCarlo"]) -> None:
 
 
 def _rates(result: "MonteCarlo | CaseResult", random: bool) -> list[object]:
-    from psp_control.experiments.montecarlo.run import percent
+    from psp_control.simulation.checks.check import percent
 
     return [
         percent(result.success_rate),

@@ -106,7 +106,7 @@ def fitted_to(theory: FlightObjective, limits: Constraints, may_shrink: bool) ->
     most, needed = limits.max_size, 0
     if theory.sketches:
         needed = theory.sketches[0].size_with()
-    elif theory.following and theory.starts:
+    elif theory.tracker:
         needed = theory.starts[0].size
     if needed and may_shrink:
         most = max(_for_one_control(len(theory.inputs)), math.ceil(_BEYOND_THEORY * needed))

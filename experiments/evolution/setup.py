@@ -149,7 +149,7 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
     if tuned and problem.law_controls:  # what the user wrote may be lopsided on purpose
         flights.learn_from_the_textbook(constraints.memory, symmetric=not given)
-    by_heart = flights.following and flights.following.may_be_learnt_by_heart
+    by_heart = flights.tracker and flights.tracker.may_be_learnt_by_heart
     if by_heart and constraints.functions is None and not (given or settings.least_cost):
         constraints = constraints.as_plain_as([f for law in flights.starts for f in law.lines])
     flights.sketches = [
@@ -180,7 +180,7 @@ def _suited_to(flights: FlightObjective, plan: Plan, work: float) -> tuple[Plan,
     usual = _USUAL_IN_GUIDANCE
     if flights.textbook_is_local:
         plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
-    elif flights.starts and flights.following:
+    elif flights.tracker:
         work = min(work, _TRACKING_WORK)
     elif flights.starts and flights.demanding and not flights.problem.requirements.margins:
         plan, usual = plan.paced(least_patience=_PATIENCE_AFTER_LQR), _USUAL_AFTER_LQR

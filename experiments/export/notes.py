@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from psp_control.experiments.analysis.singularities import finiteness_check, proof_of
 from psp_control.experiments.storage.law_file import problem_hash
 from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.export.single import in_single_precision
@@ -13,6 +12,7 @@ from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Control, Law
 from psp_control.psp.version import VERSION
 from psp_control.simulation.analysis.envelope import Envelope
+from psp_control.simulation.checks.singularities import finiteness_check, proof_of
 from psp_control.simulation.flying.flight import (
     Flight,
     compile_law,

@@ -1,6 +1,5 @@
 """Fly a law through many disturbed flights, and say how often and how well it succeeds."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import partial
@@ -19,6 +18,7 @@ from psp_control.experiments.montecarlo.tally import (
 from psp_control.experiments.parallel.workers import check_jobs, workers
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
+from psp_control.simulation.checks.check import percent
 from psp_control.simulation.flying.flight import Outcomes, fly_many, scorer_for, step_for
 from psp_control.simulation.problem.model import Problem
 
@@ -161,13 +161,6 @@ def confidence_interval(successes: int, runs: int) -> tuple[float, float]:
     low = betaincinv(successes, failures + 1, tail) if successes else 0.0
     high = betaincinv(successes + 1, failures, 1 - tail) if failures else 1.0
     return float(low), float(high)
-
-
-def percent(rate: float) -> str:
-    """With enough digits that a rare failure does not round to 100, or a rare success to 0."""
-    rare = min(rate, 1 - rate)
-    digits = max(2, math.ceil(-math.log10(100 * rare) - 1e-9)) if rare > 0 else 0
-    return f"{100 * rate:.{digits}f}"
 
 
 def describe_rate(result: MonteCarlo | CaseResult) -> str:

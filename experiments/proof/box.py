@@ -10,11 +10,11 @@ from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.formula.nodes import Name
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.envelope import envelope_around, envelope_of
-from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.proof.loop import Loop
 from psp_control.simulation.proof.patches import starts_patch
+from psp_control.simulation.structure.regulation import regulation_of
 
 Box = dict[str, tuple[float, float]]
 

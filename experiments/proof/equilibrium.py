@@ -7,11 +7,12 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import names
 from psp_control.psp.formula.recurrence import STARTED
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.loop import Rest, rest_of
-from psp_control.simulation.analysis.regulation import regulates, rest_not_found, why_not
+from psp_control.simulation.analysis.equilibrium import Rest, rest_of
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.proof.loop import Loop, applied_name, closed_loop, refuse_uncovered
 from psp_control.simulation.proof.rest import NotProvedError
+from psp_control.simulation.structure.course import regulates
+from psp_control.simulation.structure.regulation import rest_not_found, why_not
 
 _ROUNDING = 1e-9  # of a target's limit, by which an equilibrium that lies on it may miss
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from psp_control.experiments.analysis.stability import continuous_poles
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Axes, Figure, own_style, patches, ticker
 from psp_control.experiments.figures.plots import BLUE, GREEN, GREY, OPTIMUM_STYLE, RED
-from psp_control.simulation.analysis.loop import Rest
+from psp_control.simulation.analysis.equilibrium import Rest
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, Stress
+from psp_control.simulation.checks.stability import continuous_poles
 from psp_control.simulation.problem.model import Problem
 
 _WIDEST_SPREAD = 20.0  # of the poles' magnitudes, beyond which linear axes hide the slow ones

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from psp_control.experiments.analysis.along_flight import least_margins_at
 from psp_control.experiments.analysis.run import Analysis
 from psp_control.experiments.analysis.soundness import Soundness
-from psp_control.experiments.analysis.stability import continuous_poles, pole_text
-from psp_control.experiments.montecarlo.run import percent
 from psp_control.experiments.report.cells import Table, number
-from psp_control.simulation.analysis.loop import Rest
+from psp_control.simulation.analysis.equilibrium import Rest
+from psp_control.simulation.analysis.loop import Loop
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, can_fail
+from psp_control.simulation.checks.along_flight import least_margins_at
+from psp_control.simulation.checks.check import percent
+from psp_control.simulation.checks.stability import continuous_poles, pole_text
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.along import AlongFlight
 
 _MOST_POLES = 12  # rows; an exact delay brings a pole for each sample of it
 _SOME_POINTS = 6
@@ -96,11 +96,11 @@ def margins_table(soundness: Soundness, others: dict[str, Margins | None]) -> Ta
     return Table([*header, "further delay", "disk", "sensitivity peak"], rows, 2)
 
 
-def along_table(along: AlongFlight | None) -> Table:
+def along_table(along: Loop | None) -> Table:
     """A few of the points, with the least stable one and those of the least margins."""
     if along is None or along.worst is None:
         return Table([], [])
-    problem, points = along.course.problem, along.points
+    problem, points = along.problem, along.shown_points
 
     shown = [*points[:: math.ceil(len(points) / _SOME_POINTS)], points[-1], along.worst]
     shown += [points[k] for k in np.argmin(list(map(least_margins_at, points)), axis=0)]

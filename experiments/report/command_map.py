@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psp_control.experiments.analysis.checks import point_text
 from psp_control.experiments.analysis.run import Analysis
-from psp_control.experiments.analysis.singularities import deciding_point
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import (
     Axes,
@@ -25,6 +23,8 @@ from psp_control.psp.formula.intervals import Interval
 from psp_control.psp.formula.memory import opened
 from psp_control.psp.formula.nodes import Formula, names, walk
 from psp_control.psp.law import Control
+from psp_control.simulation.checks.check import point_text
+from psp_control.simulation.checks.singularities import deciding_point
 from psp_control.simulation.flying.flight import fly, signals_read
 from psp_control.simulation.problem.model import Problem
 
@@ -63,7 +63,7 @@ def command_map(analysis: Analysis, seed: int) -> Figure | None:
     figure, panels = plots.panel_grid(2 * len(commands), height=3.7, columns=2)
     box = analysis.soundness.proof.envelope.box
     along = analysis.soundness.along
-    settles = analysis.soundness.hold or (along and along.judged)
+    settles = analysis.soundness.hold or (along and not along.course.is_guidance)
     share = _LAST_SHARE_OF_REGULATOR if settles else _LAST_SHARE
     for command, whole, close in zip(commands, panels[::2], panels[1::2], strict=True):
         shown = _telling_inputs(command)

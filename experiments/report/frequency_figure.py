@@ -5,15 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psp_control.experiments.analysis.along_flight import gain_factor
 from psp_control.experiments.analysis.soundness import Soundness
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Axes, Figure, new_figure, own_style, ticker
 from psp_control.experiments.figures.plots import GREY, INK, PALETTE, RED
-from psp_control.psp.law import Law
-from psp_control.simulation.analysis.closed_loop import ClosedLoop
 from psp_control.simulation.analysis.linear import LinearLoop
 from psp_control.simulation.analysis.margins import Margins, margins_of, response_of
+from psp_control.simulation.checks.along_flight import gain_factor
 from psp_control.simulation.problem.model import Problem
 
 _DECIBELS = 40.0  # either way; beyond them a loop's gain decides nothing
@@ -29,8 +27,8 @@ class _Curve(NamedTuple):
 
 
 @own_style()
-def frequency_figure(soundness: Soundness, law: Law) -> Figure | None:
-    problem, curves = soundness.problem, _at_rest(soundness, law) or _on_the_way(soundness)
+def frequency_figure(soundness: Soundness) -> Figure | None:
+    problem, curves = soundness.problem, _on_the_way(soundness) or _at_rest(soundness)
     if not (curves and (controls := problem.control_names)):
         return None
     figure = new_figure(plots.WIDTH, 4.4 * len(controls) + 0.5, layout="constrained")
@@ -52,7 +50,7 @@ def frequency_figure(soundness: Soundness, law: Law) -> Figure | None:
     return figure
 
 
-def _at_rest(soundness: Soundness, law: Law) -> list[_Curve]:
+def _at_rest(soundness: Soundness) -> list[_Curve]:
     """Each case, and the corner of the dispersions that comes nearest to instability."""
     cases = {n: case for n, case in soundness.cases.items() if case.rest and case.rest.loop}
     curves = [
@@ -63,11 +61,12 @@ def _at_rest(soundness: Soundness, law: Law) -> list[_Curve]:
     corners = [(n, *case.worst.least("disk_margin")) for n, case in cases.items() if case.worst]
     if corners:
         name, corner, _ = min(corners, key=lambda found: found[1].merit("disk_margin", found[2]))
-        sides = corner.parameters and ClosedLoop(cases[name].problem, law).at_rest(
-            corner.parameters
+        nominal = cases[name].loop
+        frozen = (
+            nominal.at(corner.parameters).at_equilibrium if nominal and corner.parameters else None
         )
-        if sides and sides.worst:
-            curves.append(_Curve(f"worst corner{name and f', in {name}'}", sides.worst, "--"))
+        if frozen and frozen.loop:
+            curves.append(_Curve(f"worst corner{name and f', in {name}'}", frozen.loop, "--"))
     return curves
 
 

@@ -59,7 +59,7 @@ def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, 
             rest = analysis.soundness.rest
             keep(f"poles-{laws}", analysis_figures.poles_figure(flown, rest, study.lqr_rest))
             keep(f"along-{laws}", along_figure(analysis.soundness))
-            keep(f"frequency-{laws}", frequency_figure(analysis.soundness, trial.law))
+            keep(f"frequency-{laws}", frequency_figure(analysis.soundness))
             keep(f"stress-{laws}", analysis_figures.stress_figure(analysis.found_stress))
             if trial.run:
                 if trial.law.controls:  # parameters have no size to set against their score

@@ -20,7 +20,7 @@ from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.course import Course
+from psp_control.simulation.structure.course import Course
 
 REPLAY = "the optimum, replayed (open loop)"
 BASELINE = f"{baseline.NAME} (closed loop)"

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from psp_control.experiments.analysis.checks import Status, point_text
-from psp_control.experiments.montecarlo.run import CaseResult, MonteCarlo, percent
+from psp_control.experiments.montecarlo.run import CaseResult, MonteCarlo
 from psp_control.experiments.report.study import Study, Trial
 from psp_control.simulation.analysis.specification import Finding
+from psp_control.simulation.checks.check import Status, percent, point_text
 
 RELIABLE = 0.95  # the success rate that is asked for where the file names none
 

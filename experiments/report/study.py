@@ -24,13 +24,13 @@ from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.nodes import names
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.loop import Rest, rest_of
+from psp_control.simulation.analysis.equilibrium import Rest, rest_of
+from psp_control.simulation.analysis.loop import Loop, loop_of
 from psp_control.simulation.flying.flight import Flight, fly
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.flight import Reflight, refly
-from psp_control.simulation.tracking.along import AlongFlight, along_flight
-from psp_control.simulation.tracking.course import course_of
+from psp_control.simulation.structure.course import course_of
 from psp_control.simulation.training.unseen import tracking_scenarios
 
 _MASS_UNITS = ("kg", "g", "t", "lb", "lbm")
@@ -77,7 +77,7 @@ class Study:
     seed: int
     lqr: Law | None  # with feed-forward if the task follows a reference; None if no design fits
     lqr_rest: Rest | None
-    lqr_along: AlongFlight | None = None
+    lqr_along: Loop | None = None
     varied: bool = False  # whether a parameter shapes the reference
 
     @property
@@ -114,7 +114,7 @@ def run_study(
     scenarios = tracking_scenarios(tracker, True, 1.0) if tracker else []
     for name, subject in subjects.items():
         say(f"Flying {name}")
-        trial = _trial(name, subject, sampling, lambda: optimum)
+        trial = _trial(name, subject, sampling, lambda: optimum, say)
         if course:
             unseen = unseen_of(tracker, scenarios, subject.law, sampling.seed) if tracker else []
             trial = replace(trial, unseen=unseen)
@@ -137,13 +137,17 @@ def run_study(
     return Study(
         problem, optimum, bound, unsolved, trials, sweep, comparison, sampling.seed, lqr,
         lqr_rest=rest_of(problem, lqr) if lqr else None,
-        lqr_along=along_flight(problem, tracker.law) if tracker else None,
+        lqr_along=loop_of(problem, tracker.law) if tracker else None,
         varied=bool(tracker and tracker.references),
     )  # fmt: skip
 
 
 def _trial(
-    name: str, subject: Subject, sampling: Sampling, optimum: Callable[[], Optimum | None]
+    name: str,
+    subject: Subject,
+    sampling: Sampling,
+    optimum: Callable[[], Optimum | None],
+    say: Callable[[str], None],
 ) -> Trial:
     problem, law, (runs, seed, jobs) = subject.problem, subject.law, sampling
     flight, *others = (fly(problem, law, None, n) for n in range(max(1, len(problem.cases))))
@@ -155,7 +159,7 @@ def _trial(
         flight,
         refly(problem, law, flight),
         monte_carlo(problem, law, runs, seed, jobs) if problem.varies else None,
-        analysis_of(problem, law, seed, optimum, jobs),
+        analysis_of(problem, law, seed, optimum, jobs, say),
         others,
         band_of(problem, law, seed, runs) if problem.varies else None,
         room_to_limits(problem, law, seed, runs),

@@ -4,14 +4,14 @@ import math
 import re
 from collections.abc import Sequence
 
-from psp_control.experiments.analysis.checks import point_text
-from psp_control.experiments.montecarlo.run import MonteCarlo, percent
+from psp_control.experiments.montecarlo.run import MonteCarlo
 from psp_control.experiments.report.cells import Table, number
 from psp_control.experiments.report.on_the_way import Room
 from psp_control.experiments.report.requirements import requirements_of
 from psp_control.experiments.report.study import Study, Trial
 from psp_control.experiments.storage.law_file import problem_hash
 from psp_control.psp.formula.printer import to_text
+from psp_control.simulation.checks.check import percent, point_text
 from psp_control.simulation.problem.model import Condition, Problem
 
 

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from psp_control.experiments.analysis.checks import Check
-from psp_control.experiments.montecarlo.run import percent
 from psp_control.psp.law import Law
 from psp_control.simulation.baseline.tracker import NAME, TrackingBaseline
+from psp_control.simulation.checks.check import Check, percent
 from psp_control.simulation.training.scenarios import Scenario
 
 TITLE = "Other references"

@@ -18,10 +18,10 @@ from psp_control.experiments.storage.subject import Subject, Target, load_subjec
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import new_folder, require_new, to_json, write_new
+from psp_control.simulation.checks.estimate import check_requirements
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.requirements import check_requirements
 
 FORMAT = 1
 

@@ -3,19 +3,20 @@
 import math
 from typing import NamedTuple
 
-from psp_control.experiments.analysis.checks import (
-    Check,
-    Status,
-    listed,
-    worst_faults,
-    worst_status,
-)
-from psp_control.experiments.montecarlo.run import describe_rate, percent
+from psp_control.experiments.montecarlo.run import describe_rate
 from psp_control.experiments.report.requirements import success_of
 from psp_control.experiments.report.study import Study, Trial
 from psp_control.experiments.report.unseen import unseen_check
 from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.stress import can_fail
+from psp_control.simulation.checks.check import (
+    Check,
+    Status,
+    listed,
+    percent,
+    worst_faults,
+    worst_status,
+)
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.reflight.verdict import refutation
 

@@ -6,11 +6,16 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from psp_control.psp.formula.nodes import substitute
 from psp_control.psp.law import Control, Law
+from psp_control.simulation.analysis.signals import along
 from psp_control.simulation.flying.flight import run_law, scorer_for
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording, Simulator
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import default_period
+from psp_control.simulation.structure.clock import signals_of
+from psp_control.simulation.structure.regulation import regulation_of
+from psp_control.simulation.structure.tracking import tracking_of
 
 VIOLENT_SWEEP = 0.4  # of a range in two samples; tight classical loops reach about a third
 _OVER_OPTIMUM = 2.0  # feedback has disturbances to answer, so it may move somewhat faster
@@ -19,7 +24,8 @@ _MOST_RATE_LIMITED, _MOST_OVERRUN = 0.05, 2.0  # of the time, and times the limi
 _LUCK = 1.1  # how much more other flights may ask
 FLIGHTS = 16
 _MOST_SAMPLES = 400_000  # of all the recorded flights together, which bounds the memory
-_OPENING = 10  # samples, in which a law answers a disturbed start that the optimum never meets
+_KICK = 10  # samples, in which a law answers its first error, or a step of a set-point
+_STEP = 5.0  # times a signal's changes in the samples before and after
 _AT_BOUND = 1e-3  # of the range, since a tanh saturates without ever reaching its bound
 
 
@@ -65,7 +71,7 @@ class _Commands(NamedTuple):
     times: np.ndarray
     values: np.ndarray
     span: float
-    opening: int = 0  # so many samples do not count towards the sweep
+    kicked: np.ndarray | bool = False  # the changes that answer a step, and so are no sweep
     rate_limit: float = math.inf
 
 
@@ -158,9 +164,29 @@ def _commands(
         if np.isnan(values).all():
             continue  # the flights fail before this command, or by it
         span = _span(control, values, simulator.half_ranges[number])
-        opening = _OPENING if flights.disturbed and number < each else 0
+        kicked = _kicks(problem, law, flights, result.trace[0], is_first=number < each)
         limit = problem.disturbances.rate_limit.get(problem.control_names[number % each], math.inf)
-        yield _Commands(control, np.where(flying, times, np.nan), values, span, opening, limit)
+        yield _Commands(control, np.where(flying, times, np.nan), values, span, kicked, limit)
+
+
+def _kicks(
+    problem: Problem, law: Law, flights: Flights, trace: np.ndarray, is_first: bool
+) -> np.ndarray:
+    """For each change from one sample to the next, whether it answers a step in what the law reads.
+
+    The start is one if it is disturbed, or if the task has errors to remove from the first sample.
+    """
+    read = [substitute(formula, problem.definitions) for formula in law.formulas]
+    signals, steps = signals_of(problem, read, {"t"}), np.zeros(trace[:, 1:, 0].shape, dtype=bool)
+    samples = trace[..., : 1 + len(problem.states)]
+    for values in along(problem, law, flights, signals, samples) if signals else ():
+        changes = np.pad(abs(np.diff(values)), ((0, 0), (1, 1)), mode="reflect")
+        steps |= changes[:, 1:-1] > _STEP * np.maximum(changes[:, :-2], changes[:, 2:])
+    steps[:, :1] |= is_first and bool(
+        flights.disturbed or regulation_of(problem) or tracking_of(problem)
+    )
+    seen = np.cumsum(steps, axis=1)
+    return seen > np.pad(seen, ((0, 0), (_KICK, 0)))[:, :-_KICK]
 
 
 def _span(control: Control, values: np.ndarray, typical_size: float) -> float:
@@ -172,7 +198,7 @@ def _span(control: Control, values: np.ndarray, typical_size: float) -> float:
 
 
 def _demand(commands: _Commands) -> Demand:
-    control, times, values, span, opening, rate_limit = commands
+    control, times, values, span, kicked, rate_limit = commands
     saturated = _time_at_bound(commands)
     if values.shape[1] < 2:
         return Demand(0.0, saturated, 0.0, 0.0, span)
@@ -187,15 +213,15 @@ def _demand(commands: _Commands) -> Demand:
         counts = np.count_nonzero(steps, axis=1)
         switching = float((counts / samples).max())
         return Demand(peak_rate, None, 0.0, 0.0, span, None, int(counts.max()), switching)
-    swept = abs(steps)
-    swept[:, :-1] = np.maximum(swept[:, :-1], abs(steps[:, :-1] + steps[:, 1:]))
-    swept[:, :opening] = 0.0
+    unforced = np.where(kicked, 0.0, steps)
+    swept = abs(unforced)
+    swept[:, :-1] = np.maximum(swept[:, :-1], abs(unforced[:, :-1] + unforced[:, 1:]))
     worst = np.unravel_index(swept.argmax(), swept.shape)
     found = Demand(peak_rate, saturated, float(swept[worst] / span), float(times[worst]), span)
     if math.isinf(rate_limit):
         return found
     limited = _samples_behind(steps, rate_limit * np.diff(times)) / samples.sum()
-    fastest = float(np.fmax.reduce(rates[:, opening:], axis=None, initial=0.0))
+    fastest = float(np.fmax.reduce(np.where(kicked, 0.0, rates), axis=None, initial=0.0))
     return found._replace(time_at_rate_limit=float(limited), overrun=fastest / rate_limit)
 
 

@@ -10,12 +10,10 @@ import numpy as np
 from psp_control.psp.formula.nodes import Call, Formula, call, parts
 from psp_control.simulation.analysis.closed_loop import ClosedLoop
 from psp_control.simulation.analysis.linearisation import Sides
-from psp_control.simulation.analysis.newton import slopes
-from psp_control.simulation.analysis.point_function import PointFunction
+from psp_control.simulation.structure.point_function import PointFunction
 
 _BESIDE = 0.01  # sizes, or less where that would use up half a target's tolerance
 _AT_REST = 1e-6  # sizes; a border within this is a kink or a jump at the rest point itself
-_GROWS = 1e-3  # in a flight
 
 
 class Branches:
@@ -23,17 +21,14 @@ class Branches:
         self._loop = loop
         tests = [test for part in parts(loop.formulas) for test in _tests(part)]
         self._tests = PointFunction(loop.problem, tests, list(loop.states)) if tests else None
-        self.exist = bool(tests)
 
-    def points(self, rest: np.ndarray, parameters: Mapping[str, float] | None = None) -> np.ndarray:
+    def _points(self, rest: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
         """One in each such branch, as rows."""
-        loop, plant = self._loop, self._loop.plant
+        loop = self._loop
         if self._tests is None:
             return np.empty((0, len(rest)))
-        values, own = {**loop.free, **(parameters or {})}, loop.own
-        errors = plant.function(call("/", aim.error, aim.tolerance) for aim in plant.aims)
-        spans = abs(slopes(errors, rest[:own], loop.sizes[:own])) @ loop.sizes[:own]
-        share = 1 / max(1 / _BESIDE, 2 * np.nan_to_num(spans).max(initial=0.0))
+        values, own = {**loop.free, **parameters}, loop.own
+        share = min(_BESIDE, loop.plant.tolerated(rest[:own], loop.sizes[:own]) / 2)
         shifts = np.hstack([np.diag(loop.sizes), -np.diag(loop.sizes)])
         near, far = (
             self._tests(rest[:, None] + x * shifts, free=values) for x in (_AT_REST, share)
@@ -43,15 +38,13 @@ class Branches:
         found = {row.tobytes(): k for k, row in enumerate(changed) if row.any()}
         return rest + share * shifts.T[list(found.values())]
 
-    def loops(self, rest: np.ndarray, parameters: Mapping[str, float]) -> list[Sides]:
-        """Their linear models. One that only stands still, as in saturation, tells nothing."""
-        problem, found = self._loop.problem, []
-        growing = np.exp(_GROWS * (problem.period or 1.0) / problem.max_time)
-        for point in self.points(rest, parameters):
-            sides = self._loop.at(point, parameters=parameters)
-            if sides.worst and (sides.stable() or sides.worst.spectral_radius > growing):
-                found.append(sides)
-        return found
+    def loops(self, rest: np.ndarray, parameters: Mapping[str, float], own: Sides) -> list[Sides]:
+        """Those unlike its `own`. One that stands still, as if saturated, tells nothing."""
+        with np.errstate(all="ignore"):
+            found = [
+                self._loop.at(x, parameters=parameters) for x in self._points(rest, parameters)
+            ]
+            return [s for s in found if (s.stable() or s.grows) and not s.is_like(own)]
 
 
 def _tests(part: Call) -> list[Formula]:

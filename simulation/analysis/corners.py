@@ -2,26 +2,26 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.formula.nodes import names
-from psp_control.simulation.analysis.linearisation import Sides
-from psp_control.simulation.analysis.margins import Margins, margins_of
-from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.analysis.loop import Effort, Frozen, Loop, Stability
+from psp_control.simulation.analysis.margins import Margins
+from psp_control.simulation.structure.course import Course
 
 FIGURES = ("gain_margin", "phase_margin", "delay_margin", "disk_margin", "sensitivity_peak")
 DEVIATIONS = 3.0  # of a normal dispersion, at which its range is taken to end
-ALL_CORNERS = 5  # parameters; with more, the worst corner is searched for
-_MOST_POINTS = 120  # beyond those that move one parameter at a time
+ALL_CORNERS = 5  # parameters; with more, corners are drawn at random
+_INSIDE_FOR_EACH, _MOST_INSIDE = 6, 24  # points that are spread inside the ranges
+# Points of the descent from the worst. Each one of a loop that varies in time takes a flight.
+_DESCENT, _DESCENT_IN_FLIGHT = 120, 24
 _LEVELS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # of a parameter's range, from its middle
+_FINER = (0.2, 0.07, 0.02)  # steps of the last descent
 _SAME = 1e-5  # relative, in a figure
-
-# For values of some parameters, the loop at rest or along its flight. Empty if none is found.
-Probe = Callable[[Mapping[str, float]], Sequence[Sides]]
 
 
 class Ranges(NamedTuple):
@@ -37,9 +37,11 @@ class Ranges(NamedTuple):
         return dict(zip(self.names, values.tolist(), strict=True))
 
 
-def ranges_of(problem: Problem, stores: Iterable[str] = ()) -> Ranges:
-    """`stores` are states that keep their start in the linear model, such as a mass."""
-    phase, start, stores = problem.phases[-1], problem.start(), set(stores)
+def ranges_of(course: Course) -> Ranges:
+    """The start of a store, such as a mass, counts as a parameter."""
+    problem, trim = course.problem, course.trim
+    phase, start = problem.phases[-1], problem.start()
+    stores = set(itertools.compress(course.plant.names, trim.frozen if trim else ()))
     formulas = [*phase.rates, *phase.nexts.values(), *problem.inputs.values()]
     formulas += [state.initial for state in problem.states if state.name in stores]
     read = {name for formula in formulas for name in names(formula)}
@@ -81,7 +83,7 @@ class Corner(NamedTuple):
         return 1 / value if figure == "sensitivity_peak" else value
 
 
-UNSTABLE = "is unstable"
+UNSTABLE, NO_MODEL = "is unstable", "has no linear model that can decide"
 
 
 @dataclass(frozen=True)
@@ -109,82 +111,112 @@ class Worst:
         return min(pairs, key=lambda pair: pair[0].merit(figure, pair[1]))
 
 
-def worst_of(
-    problem: Problem, probe: Probe, ranges: Ranges, most_points: int = _MOST_POINTS
-) -> Worst:
-    search, count = _Search(probe, ranges, problem.control_names), len(ranges.names)
-    nominal = search.at(np.zeros(count))
-    if not count or nominal.trouble:
-        method = "The loop has no margins to begin with." if nominal.trouble else ""
+def worst_of(loop: Loop) -> Worst:
+    """Parameters may matter only together, or be worst inside their ranges."""
+    ranges, problem = ranges_of(loop.course), loop.problem
+    search, count = _Search(loop, ranges), len(ranges.names)
+    if not count or search.nominal.trouble:
+        method = "The loop has no margins to begin with." if search.nominal.trouble else ""
         return search.worst(method or "No dispersed parameter enters the loop.")
-    ends = [[search.at(side * axis) for side in (-1, 1)] for axis in np.eye(count)]
-    search.budget = len(search.tried) + most_points
-    telling = [k for k, pair in enumerate(ends) if any(search.differ(c, nominal) for c in pair)]
-    telling = list(range(count)) if count < ALL_CORNERS else telling
     judged = [f for f in FIGURES if f in {*problem.requirements.margins, *FIGURES[:2]}]
     goals = list(itertools.product(judged, problem.control_names))
-    if 2 ** len(telling) <= min(2**ALL_CORNERS, most_points):
-        method = f"Every corner of the ranges of {', '.join(ranges.names[k] for k in telling)}"
-        for signs in itertools.product((-1.0, 1.0), repeat=len(telling)):
-            search.at(np.array(signs) @ np.eye(count)[telling])
-    else:
-        method = f"Each of {count} parameters alone, and all at their worse ends together"
+    method = f"Every corner of the ranges of {', '.join(ranges.names)}"
+    if count > ALL_CORNERS:
+        method = f"Each of {count} parameters alone, all at their worse ends, some other corners"
+        ends = [[search.at(side * axis) for side in (-1, 1)] for axis in np.eye(count)]
         for goal in itertools.product(FIGURES, problem.control_names):
             search.at(np.array([1.0 - 2 * (a.merit(*goal) < b.merit(*goal)) for a, b in ends]))
+    for levels in (*corners_of(count), *_inside(count)):
+        search.at(levels)
+    search.budget = len(search.tried) + (_DESCENT_IN_FLIGHT if loop.points else _DESCENT)
     for goal in goals:
-        search.descend(goal, telling)
+        search.descend(goal)
+    for goal in itertools.product(
+        dict.fromkeys([*judged, *["delay_margin"] * loop.exact_delays]), problem.control_names
+    ):
+        search.confirm(goal)
     return search.worst(
-        f"{method}; then, from the worst, one parameter at a time across its range: "
+        f"{method}, and points inside; then, from the worst, one parameter at a time: "
         f"{len(search.tried)} points in all."
     )
 
 
+def corners_of(count: int) -> np.ndarray:
+    """As rows of levels. Those that are drawn have each pair of ends, with near certainty."""
+    if count <= ALL_CORNERS:
+        return np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
+    return np.random.default_rng(0).choice([-1.0, 1.0], (2**ALL_CORNERS, count))
+
+
+def _inside(count: int) -> np.ndarray:
+    """A Latin hypercube, so that each parameter alone is tried across its range too."""
+    points = min(max(2, count) * _INSIDE_FOR_EACH, _MOST_INSIDE)
+    levels = np.tile(np.linspace(-1, 1, points + 2)[1:-1], (count, 1))
+    return np.random.default_rng(0).permuted(levels, axis=1).T
+
+
 class _Search:
-    def __init__(self, probe: Probe, ranges: Ranges, controls: list[str]) -> None:
-        self.probe, self.ranges, self.controls = probe, ranges, controls
-        self.tried: dict[tuple[float, ...], Corner] = {}
-        self.budget = math.inf
+    def __init__(self, loop: Loop, ranges: Ranges) -> None:
+        self.loop, self.ranges, self.budget = loop, ranges, math.inf
+        middle = (0.0,) * len(ranges.names)
+        self.nominal = corner_of(loop, ranges.at(middle))
+        self.tried, self._confirmed = {middle: self.nominal}, {middle}
 
     def worst(self, method: str) -> Worst:
-        return Worst(list(self.tried.values()), self.controls, method)
+        return Worst(list(self.tried.values()), self.loop.problem.control_names, method)
 
     def at(self, levels: np.ndarray) -> Corner:
         if (key := tuple(levels.tolist())) not in self.tried:
-            self.tried[key] = corner_at(self.probe, self.ranges.at(key), self.controls)
+            self._try(key, Effort.CORNER)
         return self.tried[key]
 
-    def differ(self, one: Corner, other: Corner) -> bool:
-        goals = itertools.product(FIGURES, self.controls)
-        return not all(math.isclose(one.merit(*g), other.merit(*g), rel_tol=_SAME) for g in goals)
+    def _try(self, key: tuple[float, ...], effort: Effort) -> None:
+        parameters = self.ranges.at(key)
+        self.tried[key] = corner_of(self.loop.at(parameters, effort), parameters)
 
-    def descend(self, goal: tuple[str, str], axes: list[int]) -> None:
+    def _least(self, goal: tuple[str, str]) -> tuple[tuple[float, ...], float]:
+        key = min(self.tried, key=lambda key: self.tried[key].merit(*goal))
+        return key, self.tried[key].merit(*goal)
+
+    def descend(self, goal: tuple[str, str]) -> None:
         """The worst may lie inside the ranges, as where a resonance meets a delay's phase."""
-        centre = None
-        while True:
-            best = min(self.tried, key=lambda key: self.tried[key].merit(*goal))
-            worse = centre is None or self.tried[best].merit(*goal) < (1 - _SAME) * centre
-            if not worse or self.tried[best].trouble:
+        for step in (None, *_FINER):
+            before, (best, merit) = math.inf, self._least(goal)
+            while merit < (1 - _SAME) * before and not self.tried[best].trouble:
+                for axis, own in enumerate(best):
+                    beside = _LEVELS if step is None else (own - step, own + step)
+                    for level in [
+                        x for x in beside if abs(x) <= 1 and len(self.tried) < self.budget
+                    ]:
+                        self.at(np.array([*best[:axis], round(level, 9), *best[axis + 1 :]]))
+                before, (best, merit) = merit, self._least(goal)
+            if step and all(abs(level) == 1 for level in best):
                 return
-            centre = self.tried[best].merit(*goal)
-            for axis, level in itertools.product(axes, _LEVELS):
-                if len(self.tried) < self.budget:
-                    self.at(np.array([*best[:axis], level, *best[axis + 1 :]]))
+
+    def confirm(self, goal: tuple[str, str]) -> None:
+        """The figure that is reported gets the nominal loop's effort."""
+        if (key := self._least(goal)[0]) not in self._confirmed:
+            self._confirmed.add(key)
+            self._try(key, Effort.FULL)
 
 
-def corner_at(probe: Probe, parameters: dict[str, float], controls: Sequence[str]) -> Corner:
-    points = [_frozen(sides, parameters, controls) for sides in probe(parameters)]
-    if not points:
-        return Corner(parameters, None, "does not settle")
+def corner_of(loop: Loop, parameters: dict[str, float]) -> Corner:
+    frozen, stability = loop.all_points, loop.stability
+    if stability == Stability.UNSTABLE:
+        return Corner(parameters, None, UNSTABLE, loop.worst.time if loop.worst else None)
+    if stability != Stability.STABLE:
+        return Corner(parameters, None, NO_MODEL if frozen else "does not settle")
+    points = [_at_point(point, parameters) for point in frozen]
     if troubled := [point for point in points if point.trouble]:
-        return min(troubled, key=lambda point: point.trouble != UNSTABLE)
+        return troubled[0]
     least = Margins.least([point.margins for point in points if point.margins])
     return Corner(parameters, least, points=tuple(points))
 
 
-def _frozen(sides: Sides, parameters: dict[str, float], controls: Sequence[str]) -> Corner:
-    with np.errstate(all="ignore"):
-        if any(loop.known and not loop.stable() for loop in sides.loops):
-            return Corner(parameters, None, UNSTABLE, sides.time)
-        if not sides.loops or not all(loop.known for loop in sides.loops):
-            return Corner(parameters, None, "has no linear model", sides.time)
-        return Corner(parameters, margins_of(sides.loops, controls), "", sides.time)
+def _at_point(point: Frozen, parameters: dict[str, float]) -> Corner:
+    if not all(sides.stable() for sides in point.beside):
+        return Corner(parameters, None, UNSTABLE, point.time)
+    beside = [point.meter(sides.loops) for sides in point.beside]
+    return Corner(
+        parameters, Margins.least([*filter(None, [point.margins]), *beside]), "", point.time
+    )

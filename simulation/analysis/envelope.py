@@ -12,10 +12,7 @@ from psp_control.psp.formula.memory import MEMORY_OPERATORS, operators_in
 from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, substitute
 from psp_control.psp.formula.tables import Table
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.plant import plant_of, typical
-from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.analysis.signals import along, calm_flights, recording_of
-from psp_control.simulation.analysis.structure import affine_fit
 from psp_control.simulation.flying.flight import (
     recalled,
     run_law,
@@ -25,6 +22,9 @@ from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import flyable
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.conserved import affine_fit
+from psp_control.simulation.structure.regulation import regulation_of
+from psp_control.simulation.structure.structure import structure_of, typical
 
 _FLIGHTS = Flights(seed=-1, many=64, disturbed=True)  # Monte Carlo's seeds are never negative
 _SAMPLES = 250  # of each flight
@@ -169,7 +169,7 @@ class _Inputs:
     """Relates each input to the targets and the end event, by samples about the start."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.plant = problem, plant_of(problem)
+        self.problem, self.plant = problem, structure_of(problem)
         regulation, start = regulation_of(problem), self.plant.start
         with np.errstate(all="ignore"):
             sizes = regulation.trim.sizes if regulation else self.plant.sizes_about(start, start)

@@ -1,16 +1,15 @@
 """Whether a regulator stays where it has brought its plant, long after the flight has ended."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import Const, names
+from psp_control.psp.formula.nodes import names
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.regulation import HOLD_LENGTHS, regulation_of, why_not
 from psp_control.simulation.analysis.signals import along, recording_of
+from psp_control.simulation.analysis.track import lengthened
 from psp_control.simulation.flying.flight import (
     compile_law,
     run_law,
@@ -19,11 +18,13 @@ from psp_control.simulation.flying.flight import (
     scorer_for_law,
 )
 from psp_control.simulation.flying.scoring import Scorer
-from psp_control.simulation.flying.simulator import Flights, PhaseResult, Simulator
+from psp_control.simulation.flying.simulator import Flights, PhaseResult
 from psp_control.simulation.kernel.layout import ENDED
-from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.clock import HOLD_LENGTHS
+from psp_control.simulation.structure.regulation import regulation_of, why_not
+from psp_control.simulation.structure.structure import structure_of
 
 _FLIGHTS = Flights(seed=-2, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
 _SAMPLES = 400  # of each long flight
@@ -72,11 +73,11 @@ def hold_of(problem: Problem, law: Law, checked: bool = False) -> Hold:
     return Hold(False, share, f"{1 - share:.0%} of disturbed flights do not: mostly, {commonest}")
 
 
-def long_flights(
+def _long_flights(
     problem: Problem, law: Law, flights: Flights, scorer: Scorer | None = None
 ) -> PhaseResult:
     """The last phase of flights that go on to five times their length, with their traces."""
-    longer, length = _longer(problem)
+    longer, length = lengthened(problem)
     longer = scorer if scorer and length > 1 else longer
     flights = flights._replace(variation=flights.variation._replace(length=length))
     recording = recording_of(longer.simulator, flights, _SAMPLES)
@@ -95,9 +96,9 @@ def _watch(
     results = run_programs(scorer, law, programs, flights)
     succeeded, end = scorer.failures(results) == "", results[-1].end[:, :1]
 
-    last = long_flights(problem, law, flights, scorer)
+    last = _long_flights(problem, law, flights, scorer)
     assert last.trace is not None
-    kernel = _longer(problem)[0].kernels[-1]
+    kernel = lengthened(problem)[0].kernels[-1]
     samples = last.trace[0]
     after = samples[..., 0] >= end
 
@@ -120,7 +121,7 @@ def _watch(
     with np.errstate(all="ignore"):
         states = samples[..., : kernel.columns.integral]
         faults |= _runs_away(problem, states, end)
-        if not plant_of(problem).targets:
+        if not structure_of(problem).targets:
             faults |= _drifts(problem, flights, states, end)
     table = np.array(list(faults.values()))
     causes = np.array(["", *faults], dtype=object)
@@ -145,7 +146,7 @@ def _drifts(
     problem: Problem, flights: Flights, samples: np.ndarray, end: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Without targets, each judged state is watched by its root-mean-square distance from rest."""
-    regulation, plant = regulation_of(problem), plant_of(problem)
+    regulation, plant = regulation_of(problem), structure_of(problem)
     assert regulation is not None
     trim = regulation.trim
     judged = np.flatnonzero(trim.judged)
@@ -184,20 +185,3 @@ def _goal_varies(problem: Problem, flights: Flights) -> bool:
     varied |= set(problem.cases[problem.case] if len(problem.cases) > 1 else ())
     read = names(problem.running_cost or problem.final_cost)
     return any(name in varied and name in problem.parameters for name in read)
-
-
-@kept_by_the_problem
-def _longer(problem: Problem) -> tuple[Scorer, float]:
-    """A scorer, and the multiple of its length, for flights that go on in their last phase."""
-    scorer, last = scorer_for(problem), problem.phases[-1]
-    if len(problem.phases) == 1 and last.end_time is not None:
-        return scorer, HOLD_LENGTHS
-    # A variation would stretch every phase, and cannot pass an event. This takes a compile.
-    time = HOLD_LENGTHS * problem.max_time
-    endless = replace(last, event=None, end_time=Const(time), max_time=time)
-    scoring = replace(problem.scoring, miss_weights={}, cost_scale=scorer.cost_scale)
-    longer = replace(problem, phases=(*problem.phases[:-1], endless), scoring=scoring)
-    simulator = Simulator(longer, scorer.simulator.stiff)
-    simulator.sizes = scorer.simulator.sizes
-    simulator.use_step(scorer.simulator.step)
-    return Scorer(simulator), 1.0

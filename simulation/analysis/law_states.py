@@ -10,10 +10,9 @@ from psp_control.psp.formula.nodes import Call, Const, Formula, Name, names, sub
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.recurrence import STARTED, lower
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.newton import slopes
-from psp_control.simulation.analysis.plant import REACTION_TIME
-from psp_control.simulation.analysis.point_function import PointFunction
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.jacobian import jacobian
+from psp_control.simulation.structure.structure import REACTION_TIME, structure_of
 
 
 class Scaled(Protocol):
@@ -88,7 +87,7 @@ def settled(
     if constants is not None:
         known = {**problem.definitions, **{name: Const(x) for name, x in constants.items()}}
         firsts = [substitute(formula, known) for formula in firsts]
-    begun = PointFunction(problem, firsts, list(found.states))
+    begun = structure_of(problem).function(firsts, list(found.states))
     start, sizes = (np.append(x, np.zeros(len(firsts))) for x in (trim.point, trim.sizes))
     own, controls = len(trim.point), [control.name for control in law.controls]
     # The last controls come first, then each operator after those inside it.
@@ -98,7 +97,7 @@ def settled(
             start[own + j], sizes[own + j] = start[place], sizes[place]
             continue
         spans = np.where(sizes > 0, sizes, 1.0)
-        size = abs(slopes(lambda p: begun(p, free=law.parameters), start, spans)[j]) @ sizes
+        size = abs(jacobian(lambda p: begun(p, free=law.parameters), start, spans)[j]) @ sizes
         if isinstance(kept, Call) and kept.op == "integral":
             size *= REACTION_TIME * problem.max_time / law.period
         else:

@@ -1,19 +1,21 @@
 """A linear loop, sampled or continuous, with exact delays: its poles, stability and response."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.simulation.analysis.dead_time import (
+from psp_control.simulation.analysis.frequencies import follows, grid, refined, with_neighbours
+from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.dead_time import (
     Terms,
     lags_by_variable,
     with_pade,
     with_registers,
 )
-from psp_control.simulation.analysis.frequencies import follows, grid, refined, with_neighbours
-from psp_control.simulation.analysis.newton import RANK_TOLERANCE
+from psp_control.simulation.structure.jacobian import RANK_TOLERANCE
 
 _SLOWEST_DECAY = 1e-5  # over the flight's length; a slower mode is taken not to decay
 _QUICK_ORDER = 48  # up to here, eigenvalues are quicker than counting the poles by their phase
@@ -42,6 +44,15 @@ def projected(terms: Terms, basis: np.ndarray) -> Terms:
     return {lag: change.T @ term @ change for lag, term in terms.items()}
 
 
+class Unsampled(NamedTuple):
+    """What a sampled loop was stepped from. The first rows are the rates of the plant's states."""
+
+    terms: Terms
+    discrete: np.ndarray  # for each of those states, whether it steps
+    order: int
+    problem: Problem
+
+
 @dataclass(frozen=True)
 class LinearLoop:
     """Its variables are the states, and then the controls.
@@ -55,6 +66,7 @@ class LinearLoop:
     period: float
     length: float  # of the flight
     exact: bool = True  # or else `sampling.stepped` had to stop short
+    unsampled: Unsampled | None = field(default=None, repr=False)
 
     @property
     def controls(self) -> int:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psp_control.simulation.analysis.delay_margin import FINE, Precision, exact_delay_margin
 from psp_control.simulation.analysis.frequencies import refined, with_neighbours
 from psp_control.simulation.analysis.linear import LinearLoop
 
@@ -14,6 +15,7 @@ _WIDEST = 1e6  # a gain margin beyond this factor is none
 _REAL = 0.05  # radians; a response this near to the real axis at the grid's end lies on it
 _LARGEST_CHANGE = 0.4  # of the logarithm of L or of S, between two frequencies
 _NEAR_THE_PEAK = 0.9
+_SLIGHT_GAIN = 0.7  # of L; where it is less, a part of a sample's delay cannot lift it to 1
 _BALANCINGS = 12
 _BETWEEN = np.linspace(0, 1, 17)[:, None]  # of the two intervals beside a peak
 
@@ -59,8 +61,13 @@ class Margins:
         )
 
 
-def margins_of(loops: Sequence[LinearLoop], names: Sequence[str]) -> Margins:
-    """The least of these stable loops', whose controls have these names."""
+def margins_of(
+    loops: Sequence[LinearLoop], names: Sequence[str], precision: Precision | None = FINE
+) -> Margins:
+    """The least of these stable loops', whose controls have these names.
+
+    Without a `precision`, a delay margin is the phase lag over the crossover frequency.
+    """
     found = []
     for loop in loops:
         frequencies, sensitivity = _resolved(loop)
@@ -69,6 +76,11 @@ def margins_of(loops: Sequence[LinearLoop], names: Sequence[str]) -> Margins:
         low, high, *others = (dict(zip(names, row.tolist(), strict=True)) for row in figures)
         joint = float(1 / _structured_gain(sensitivity).max()) if names else math.inf
         phase, crossover, delay, disk, peak = others
+        strong = abs(1 - each) > _SLIGHT_GAIN * abs(each)
+        for k, name in enumerate(names):
+            reach = float(frequencies[strong[k]].max(initial=0.0))
+            if precision:
+                delay[name] = exact_delay_margin(loop, k, delay[name], reach, precision)
         gains = {name: (low[name], high[name]) for name in names}
         found.append(Margins(gains, phase, crossover, delay, disk, peak, joint))
     return Margins.least(found)

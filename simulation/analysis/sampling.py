@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.simulation.analysis.dead_time import Terms
+from psp_control.simulation.structure.dead_time import Terms
 
 _DIGITS = 9  # of a lag in periods; one this near to a whole number is one, as in the kernel
 _DEPTHS = (4, 8, 16, 32, 64)  # passes through the delays, for a plant that feeds back through one

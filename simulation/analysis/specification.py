@@ -3,16 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
-
-from psp_control.psp.law import Law
-from psp_control.simulation.analysis.branches import Branches
-from psp_control.simulation.analysis.closed_loop import ClosedLoop
-from psp_control.simulation.analysis.corners import Corner, Ranges, Worst, ranges_of, worst_of
-from psp_control.simulation.analysis.linearisation import Sides
-from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.regulation import regulation_of
-from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.analysis.corners import Corner, Worst
 
 # What a loop is cautioned under, where the file asks for nothing.
 CUSTOMARY = {"gain_margin": 2.0, "phase_margin": 30.0}
@@ -29,7 +20,8 @@ class Finding(NamedTuple):
     control: str
     corner: dict[str, float]  # values of the dispersed parameters
     trouble: str = ""  # why the loop has no margins there, as words that can follow "the loop"
-    time: float | None = None  # along the flight of a task that follows a reference
+    time: float | None = None  # along the flight of a loop that varies
+    flown: bool = False  # whether flights alone show it, so that `achieved` is what was flown
 
     @property
     def title(self) -> str:
@@ -44,26 +36,6 @@ class Finding(NamedTuple):
             return f"it has no {self.title}{where}, where the loop {self.trouble}"
         side = "over" if self.requirement == "sensitivity_peak" else "under"
         return f"the {self.title} of {self.control} is {side} {self.asked:g}{unit}{where}"
-
-
-def ranges_at_rest(problem: Problem) -> Ranges:
-    regulation = regulation_of(problem)
-    assert regulation is not None
-    frozen = zip(plant_of(problem).names, regulation.trim.frozen, strict=True)
-    return ranges_of(problem, [name for name, is_store in frozen if is_store])
-
-
-def worst_at_rest(problem: Problem, law: Law) -> Worst:
-    """Of one case of a task that regulates."""
-    branches = Branches(loop := ClosedLoop(problem, law))
-
-    def probe(parameters: Mapping[str, float]) -> list[Sides]:
-        if (point := loop.rest_point(parameters)) is None:
-            return []
-        with np.errstate(all="ignore"):
-            return [loop.at(point, parameters=parameters), *branches.loops(point, parameters)]
-
-    return worst_of(problem, probe, ranges_at_rest(problem))
 
 
 def findings_of(asked: Mapping[str, float], worsts: Mapping[str, Worst]) -> list[Finding]:

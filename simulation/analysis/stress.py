@@ -11,7 +11,6 @@ import numpy as np
 
 from psp_control.psp.law import Law
 from psp_control.psp.search.loop.state import Map
-from psp_control.simulation.analysis.regulation import far_set_point, far_start, regulates
 from psp_control.simulation.analysis.signals import calm_flights
 from psp_control.simulation.flying.flight import (
     Outcomes,
@@ -23,6 +22,8 @@ from psp_control.simulation.flying.flight import (
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.course import regulates
+from psp_control.simulation.structure.regulation import far_set_point, far_start
 
 REQUIRED_RATE = 0.99
 # From 0.1 to 100 in steps of about 10 %, which is as finely as 1,000 flights place the limit.

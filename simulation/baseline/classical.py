@@ -2,13 +2,13 @@
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.regulation import regulation_of, why_not
 from psp_control.simulation.baseline.linear_tangent import LinearTangent, linear_tangent
 from psp_control.simulation.baseline.lqr import lqr_law
 from psp_control.simulation.baseline.tracker import tracking_baseline
 from psp_control.simulation.baseline.zem_zev import zem_zev_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.course import course_of
+from psp_control.simulation.structure.course import course_of
+from psp_control.simulation.structure.regulation import regulation_of, why_not
 
 
 def classical_baseline(problem: Problem) -> Law | LinearTangent:

@@ -7,10 +7,10 @@ import numpy as np
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.nodes import names
-from psp_control.simulation.analysis.regulation import Regulation, regulation_of
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.regulation import Regulation, regulation_of
 
 _STEP = 0.01  # of a parameter, or of 1 if it is 0
 

@@ -10,12 +10,12 @@ from contextlib import suppress
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.baseline.lqr_designer import RANK, Designer, Weights
 from psp_control.simulation.baseline.lqr_memory import structures_for
 from psp_control.simulation.baseline.lqr_relay import relays_from
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.structure import structure_of
 
 # Powers of ten, on the weight of the controls.
 _FAMILY_EFFORTS = (2.0, 1.0, 0.0, -1.0, -2.0)  # beside the chosen one
@@ -28,7 +28,7 @@ def lqr_law(problem: Problem, memory: int | None = None) -> Law:
 
     Raises `InputError`, with the reason, where no such law fits the problem.
     """
-    if plant_of(problem).has_levels:
+    if structure_of(problem).has_levels:
         return _relays(problem, memory)[0]
     return _chosen(_designers(problem, memory)).best().law
 
@@ -39,7 +39,7 @@ def lqr_family(problem: Problem, memory: int | None = None) -> list[Law]:
     The best of each other structure follows: P, PI, PD or PID.
     """
     try:
-        if plant_of(problem).has_levels:
+        if structure_of(problem).has_levels:
             return _relays(problem, memory)
         designers = _designers(problem, memory)
     except InputError:

@@ -13,8 +13,6 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.loop import is_stable
 from psp_control.simulation.analysis.operating_points import OperatingPoints
-from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.regulation import Regulation, regulation_of, why_not
 from psp_control.simulation.analysis.signals import calm_flights
 from psp_control.simulation.analysis.specification import CUSTOMARY
 from psp_control.simulation.baseline.lqr_formulas import Writer, significant
@@ -31,6 +29,8 @@ from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.regulation import Regulation, regulation_of, why_not
+from psp_control.simulation.structure.structure import structure_of
 
 _FLIGHTS = Flights(seed=-3, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
 _SAFETY = 1.1  # on the disturbances, so that the cheapest design does not sit at a tolerance
@@ -206,7 +206,7 @@ class Designer:
         results = run_law(scorer, law, flights)
         flown = outcomes_of(scorer, results)
         # A relay's cost hardly depends on its band, so the charge for its switches has to count.
-        costs = scorer.assess(results).base if plant_of(problem).has_levels else flown.cost
+        costs = scorer.assess(results).base if structure_of(problem).has_levels else flown.cost
         cost = np.where(np.isfinite(costs), costs, np.inf).mean()
         missed = tuple(
             target.name

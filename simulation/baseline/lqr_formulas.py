@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.nodes import Const, Formula, Name, call
-from psp_control.simulation.analysis.regulation import Regulation
 from psp_control.simulation.baseline.feedforward import following
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.regulation import Regulation
 
 DIGITS = 5
 _NEGLIGIBLE_SLOPE = 1e-4  # of a size, for a reference that doubles; less is rounding

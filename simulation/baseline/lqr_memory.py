@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, Name, call
-from psp_control.simulation.analysis.plant import REACTION_TIME
 from psp_control.simulation.baseline.lqr_design import Design, output_feedback, state_feedback
 from psp_control.simulation.baseline.lqr_model import ANY_START, LinearModel
+from psp_control.simulation.structure.structure import REACTION_TIME
 
 _INDEPENDENT = 1e-6  # of a row's length, what the earlier rows must leave unexplained
 _LEAST_WEIGHT = 1e-10  # of the largest, so that the Riccati equation sees every mode

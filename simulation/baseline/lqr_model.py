@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.nodes import Const, Formula, call
-from psp_control.simulation.analysis.aims import aims_of
-from psp_control.simulation.analysis.dead_time import LaggedFunction, stacked, with_pade
 from psp_control.simulation.analysis.linear import changeable
-from psp_control.simulation.analysis.newton import RANK_TOLERANCE, Function, slopes
-from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.point_function import PointFunction
-from psp_control.simulation.analysis.regulation import Regulation, clocks_of
 from psp_control.simulation.baseline.lqr_design import Design, design_for
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.aims import aims_of
+from psp_control.simulation.structure.dead_time import LaggedFunction, stacked, with_pade
+from psp_control.simulation.structure.jacobian import RANK_TOLERANCE, Function, jacobian
+from psp_control.simulation.structure.point_function import PointFunction
+from psp_control.simulation.structure.regulation import Regulation, clocks_of
+from psp_control.simulation.structure.structure import structure_of
 
 _PADE_DEGREE = 10  # for the design alone; each law is then judged with its exact delays
 _CURVATURE_STEP = 1e-3  # sizes
@@ -40,7 +40,7 @@ class Anchor(NamedTuple):
 
 
 def anchor_at_rest(problem: Problem, regulation: Regulation) -> Anchor:
-    plant, trim = plant_of(problem), regulation.trim
+    plant, trim = structure_of(problem), regulation.trim
     drifting = plant.is_state & ~trim.resting & ~trim.frozen
     usable = {
         name: formula
@@ -48,7 +48,7 @@ def anchor_at_rest(problem: Problem, regulation: Regulation) -> Anchor:
         if name not in clocks_of(problem) and not (plant.read_by([formula]) & drifting).any()
     }
     read = plant.read_by(usable.values())
-    moving = plant.upstream(trim.judged | trim.runaway | read, trim.frozen)
+    moving = plant.upstream(trim.watched | read, trim.frozen)
     return Anchor(trim.point, trim.sizes, trim.judged, moving, usable, trim.lagged_rates)
 
 
@@ -56,13 +56,13 @@ class LinearModel:
     def __init__(self, problem: Problem, anchor: Anchor | Regulation) -> None:
         if isinstance(anchor, Regulation):
             anchor = anchor_at_rest(problem, anchor)
-        plant, self.length = plant_of(problem), problem.max_time
+        plant, self.length = structure_of(problem), problem.max_time
         point, sizes, _, states, usable, _, time, turning = anchor
         variables = states | ~plant.is_state
         self.control_sizes = sizes[plant.order :]
 
         def scaled_slopes(function: PointFunction) -> np.ndarray:
-            return slopes(partial(function, time=time), point, sizes) * sizes
+            return jacobian(partial(function, time=time), point, sizes) * sizes
 
         rates = {
             lag: term[states[: plant.order]] / sizes[states, None]
@@ -74,7 +74,7 @@ class LinearModel:
             np.sum(list(rates.values()), axis=0)[:, columns]
             for columns in (states, ~plant.is_state)
         )
-        sensors = LaggedFunction(problem, list(usable.values())).terms(point, sizes, time)
+        sensors = plant.lagged(usable.values()).terms(point, sizes, time)
         terms = {lag: term[:, variables] for lag, term in stacked(rates, sensors).items()}
         whole = with_pade(terms, len(a), lambda lag: _PADE_DEGREE)
         count = len(whole) - len(usable)

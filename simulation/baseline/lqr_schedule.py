@@ -8,11 +8,10 @@ from psp_control.psp.formula.memory import tied_constants
 from psp_control.psp.formula.nodes import Formula, Name, call, map_constants, names
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.operating_points import OperatingPoints
-from psp_control.simulation.analysis.regulation import Regulation
 from psp_control.simulation.baseline.lqr_formulas import Gain, plus, significant
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.corners import PointsAlong
+from psp_control.simulation.structure.regulation import Regulation
 
 _WORTH_A_SCHEDULE = 0.1  # the change of a gain over the cases, as a share of it
 _FIRMNESS = 30.0  # of a shortfall, against changing a constant by a factor of e
@@ -61,9 +60,7 @@ def _fit(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(np.column_stack([np.ones(len(values)), columns]), values, rcond=None)[0]
 
 
-def meeting(
-    points: OperatingPoints | PointsAlong, law: Law, asked: Mapping[str, float]
-) -> tuple[Law, float]:
+def meeting(points: OperatingPoints, law: Law, asked: Mapping[str, float]) -> tuple[Law, float]:
     """The nearest law of this form that has these margins, and the most that it falls short by."""
     from scipy.optimize import least_squares
 

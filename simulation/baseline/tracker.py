@@ -14,8 +14,12 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, constants_of, map_constants
 from psp_control.psp.law import Law
+from psp_control.simulation.analysis.loop import Effort, Loop
+from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.specification import CUSTOMARY
+from psp_control.simulation.baseline.first_errors import FirstErrors
 from psp_control.simulation.baseline.lqr_schedule import meeting
+from psp_control.simulation.baseline.references import Reference, other_references
 from psp_control.simulation.baseline.tracker_feedback import Gains, feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
 from psp_control.simulation.flying.flight import (
@@ -25,17 +29,12 @@ from psp_control.simulation.flying.flight import (
 )
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
-from psp_control.simulation.tracking.along import frozen_loops, least_margins, stable_at
-from psp_control.simulation.tracking.corners import PointsAlong
-from psp_control.simulation.tracking.course import Course
-from psp_control.simulation.tracking.first_errors import FirstErrors
-from psp_control.simulation.tracking.motion import Motion, reference_motion
-from psp_control.simulation.tracking.references import Reference, other_references
-from psp_control.simulation.tracking.symmetry import Mirror, mirrors_of
+from psp_control.simulation.structure.course import Course
+from psp_control.simulation.structure.reference_motion import Motion
+from psp_control.simulation.structure.symmetry import Mirror, mirrors_of
 
 NAME = "feed-forward with LQR"
 _FLIGHTS = Flights(seed=-3, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
-_POINTS = 8  # at which a design has to be stable
 _AS_OFTEN = 0.01  # success rates that differ by less count as one
 _MOSTLY = 0.5
 _WORTH_A_STATE = 0.01  # of the cost
@@ -59,6 +58,12 @@ class TrackingBaseline:
     def law(self) -> Law:
         return self.designs[0]
 
+    @property
+    def may_be_learnt_by_heart(self) -> bool:
+        """Whether a law is told of its reference, and has no other one to be tried on."""
+        tracking, alone = self.course.tracking, len(self.course.problem.cases) < 2
+        return bool(tracking and tracking.references and alone and not self.references)
+
 
 class _Flown(NamedTuple):
     law: Law
@@ -76,7 +81,7 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
     def refusal(reason: str) -> InputError:
         return InputError(f"{problem.source}: {NAME} does not apply: {reason}.")
 
-    own = reference_motion(problem, tracking, course.sizes)
+    own = course.motion
     if own is None or own.miss > _CANNOT_FOLLOW:
         raise refusal("no motion of the plant was found that stays on the reference")
     if not (models := frozen_models(course, own)):
@@ -92,7 +97,7 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
             # The inputs may not tell the references apart, so that only its own can be known.
             flown += _flown(course, feedbacks, Feedforward(problem, [own], model.inputs, []))
         if flown and (asked := problem.requirements.margins):
-            points = PointsAlong(problem, flown[0].law)
+            points = OperatingPoints(problem, flown[0].law)
             nearest = [_meeting(points, feedback, asked) for feedback in feedbacks]
             flown += _flown(course, nearest, Feedforward(problem, motions, model.inputs, mirrors))
             flown = [one._replace(shortfall=_shortfall(points, one.law, asked)) for one in flown]
@@ -145,9 +150,9 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
                 wanted -= gains.get(Name(name), 0.0) * values
             formulas.append(_sum([*feedforward.fitted(wanted, control).items(), *gains.items()]))
         law = make_law(problem, formulas)
-        points = frozen_loops(course, law, count=_POINTS)
-        if stable_at(points, names, {}):
-            least = stable_at(points, names, margins) and least_margins(points, names)
+        loop = Loop(course, law, Effort.LOCAL)
+        if all(point.stable for point in loop.points) and loop.points:
+            least = loop.stable_with(margins) and loop.margins
             has_margin = bool(
                 least and min(least.phase_margin.values()) >= CUSTOMARY["phase_margin"]
             )
@@ -157,7 +162,7 @@ def _flown(course: Course, feedbacks: list[Gains], feedforward: Feedforward) -> 
     return found
 
 
-def _meeting(points: PointsAlong, feedback: Gains, asked: Mapping[str, float]) -> Gains:
+def _meeting(points: OperatingPoints, feedback: Gains, asked: Mapping[str, float]) -> Gains:
     """The nearest gains that have these margins. Their feed-forward is yet to be fitted."""
     products = [[call("*", gain, term) for term, gain in row.items()] for row in feedback]
     sums = [reduce(partial(call, "+"), [Const(0.0), *row]) for row in products]
@@ -173,7 +178,7 @@ def _meeting(points: PointsAlong, feedback: Gains, asked: Mapping[str, float]) -
     return found
 
 
-def _shortfall(points: PointsAlong, law: Law, asked: Mapping[str, float]) -> float:
+def _shortfall(points: OperatingPoints, law: Law, asked: Mapping[str, float]) -> float:
     """The largest share of a required margin that is missed, in any case and corner."""
     shortfalls = points.shortfalls(law.program, asked)
     return float(shortfalls(np.array([law.program.constants]), 0.0).max()) if shortfalls else np.inf

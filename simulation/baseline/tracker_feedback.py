@@ -7,13 +7,13 @@ from contextlib import suppress
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, Name
-from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.baseline.lqr_memory import Extension, structures_for
 from psp_control.simulation.baseline.lqr_model import Anchor, LinearModel
-from psp_control.simulation.tracking.course import Course
-from psp_control.simulation.tracking.frame import turning
-from psp_control.simulation.tracking.motion import Motion, TimedFunction
-from psp_control.simulation.tracking.symmetry import Mirror
+from psp_control.simulation.structure.course import Course
+from psp_control.simulation.structure.frame import turning
+from psp_control.simulation.structure.reference_motion import Motion
+from psp_control.simulation.structure.structure import structure_of
+from psp_control.simulation.structure.symmetry import Mirror
 
 Gains = list[dict[Formula, float]]  # for each control, the gain on each term
 
@@ -27,7 +27,7 @@ _NEGLIGIBLE_GAIN = 1e-4  # of a control's largest, with the inputs in their size
 
 def frozen_models(course: Course, motion: Motion) -> list[LinearModel]:
     """At the most typical instant, and then at the least. Empty if no input reads a state."""
-    problem, plant, sizes = course.problem, plant_of(course.problem), course.sizes
+    problem, plant, sizes = course.problem, structure_of(course.problem), course.sizes
     inputs = _errors_first(course, motion)
     moving = course.moving(list(inputs.values()))
     places = np.linspace(0, len(motion.times) - 1, _PLACES + 2)[1:-1].astype(int)
@@ -49,11 +49,11 @@ def frozen_models(course: Course, motion: Motion) -> list[LinearModel]:
 def _errors_first(course: Course, motion: Motion) -> dict[str, Formula]:
     """Of two inputs that tell the same, the one that is 0 on the reference is to be fed back."""
     given = course.problem.inputs
-    inputs = TimedFunction(course.problem, list(given.values()), motion.parameters)
-    slopes = inputs.slopes(motion.times, motion.points, course.sizes)[..., ~course.frozen]
+    inputs = course.plant.function(given.values(), parameters=motion.parameters)
+    slopes = inputs.jacobians(motion.points, motion.times, course.sizes)[..., ~course.frozen]
     with np.errstate(all="ignore"):
         spans = np.median(np.linalg.norm(slopes, axis=2), axis=0)
-        off = abs(inputs(motion.times, motion.points)).mean(axis=1) / spans
+        off = abs(inputs(motion.points, motion.times)).mean(axis=1) / spans
     shares = dict(zip(given, np.round(off, 3), strict=True))
     return {
         name: given[name]

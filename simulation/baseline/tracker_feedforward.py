@@ -22,13 +22,13 @@ from psp_control.psp.formula.nodes import (
     size,
     substitute,
 )
-from psp_control.simulation.analysis.plant import plant_of
-from psp_control.simulation.analysis.structure import affine_fit
 from psp_control.simulation.problem.laws import needs_plant
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.motion import Motion
-from psp_control.simulation.tracking.symmetry import Mirror
-from psp_control.simulation.tracking.task import sizes_of, tracking_of
+from psp_control.simulation.structure.conserved import affine_fit
+from psp_control.simulation.structure.reference_motion import Motion
+from psp_control.simulation.structure.structure import structure_of
+from psp_control.simulation.structure.symmetry import Mirror
+from psp_control.simulation.structure.tracking import tracking_of
 
 ONE = Const(1.0)
 _SAME = 0.02  # of its spread: a state and an input that differ by less are one on the reference
@@ -50,7 +50,7 @@ class Feedforward:
         fed_back: Collection[str],
         mirrors: Sequence[Mirror],
     ) -> None:
-        plant = plant_of(problem)
+        plant = structure_of(problem)
         points = np.hstack([motion.points for motion in motions])
         # A step of the reference asks for more than the bounds give, and teaches nothing.
         kept = ((plant.low[:, None] <= points) & (points <= plant.high[:, None])).all(axis=0)
@@ -127,7 +127,7 @@ def _stand_ins(
 def _candidates(
     problem: Problem, told: dict[str, np.ndarray], stand_ins: dict[str, Formula]
 ) -> list[Formula]:
-    plant = plant_of(problem)
+    plant = structure_of(problem)
     sensors = {n for n in told if (plant.read_by([problem.inputs[n]])).any()}
     given = [Name(n) for n in told if n not in sensors or not _vanishes(problem, n, told[n])]
     known = {**problem.numbers, **stand_ins}
@@ -148,16 +148,16 @@ def _candidates(
 
 def _is_linear(problem: Problem) -> bool:
     """For such a plant a product can only stand in for an input that is missing, by chance."""
-    plant, tracking = plant_of(problem), tracking_of(problem)
+    plant, tracking = structure_of(problem), tracking_of(problem)
     if tracking is None or any("t" in names(rate) for rate in plant.rate_formulas):
         return False
-    points = plant.samples(plant.start, sizes_of(problem))
+    points = plant.samples(plant.start, structure_of(problem).sizes)
     values = plant.function([*plant.rate_formulas, *tracking.errors])(points)
     return all(affine_fit(points, row) is not None for row in values)
 
 
 def _vanishes(problem: Problem, name: str, values: np.ndarray) -> bool:
     """Whether an input is an error, and so about 0 on the reference."""
-    plant, sizes = plant_of(problem), sizes_of(problem)
+    plant, sizes = structure_of(problem), structure_of(problem).sizes
     usual = plant.function([problem.inputs[name]])(plant.samples(plant.start, sizes), 0.0)
     return bool(abs(values).max() < _VANISHING * np.nanstd(usual))

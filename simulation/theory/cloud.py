@@ -16,10 +16,10 @@ from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, name
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.formula.sums import sum_of, terms_of
 from psp_control.psp.search.objective import Signal
-from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.structure import structure_of
 
 POINTS = 600
 _INSTANT = 1e-7  # of the flight: the step of a derivative along it
@@ -37,7 +37,7 @@ class Cloud:
     def __init__(self, problem: Problem, signals: Sequence[Signal], states: np.ndarray) -> None:
         """`states` has a column for each point."""
         self.problem, self.phase = problem, problem.phases[-1]
-        self.rate_formulas = plant_of(problem).rate_formulas  # also of difference equations
+        self.rate_formulas = structure_of(problem).rate_formulas  # also of difference equations
         self.signals = [signal for signal in signals if signal.name != "t"]
         self.inputs = {s.name: problem.inputs.get(s.name, Name(s.name)) for s in self.signals}
         self.states = states
@@ -48,19 +48,8 @@ class Cloud:
     @cached_property
     def radians(self) -> dict[str, float]:
         """The inputs that are angles, each with the radians in one of its units."""
-        turns = {self.problem.state_names[place]: turn for place, turn in turns_of(self).items()}
-        found, known = {}, self.values_at(self.states)
-        for signal in self.signals:
-            formula = self.inputs[signal.name]
-            read = [name for name in names(formula) if name not in self.problem.parameters]
-            if signal.angle or (isinstance(formula, Call) and formula.op == "atan2"):
-                found[signal.name] = 1.0
-            elif read and set(read) <= set(turns):  # such as pi - theta, but not its sine
-                turned = known | {read[0]: known[read[0]] + turns[read[0]]}
-                gain = abs(evaluate(formula, turned) - known[signal.name])
-                if gain.min() > _SAME * np.ptp(known[signal.name]) > np.ptp(gain):
-                    found[signal.name] = float(f"{math.tau / gain.mean():.14g}")
-        return found
+        found = {n: structure_of(self.problem).radians_in(f) for n, f in self.inputs.items()}
+        return {name: radians for name, radians in found.items() if radians}
 
     def values_at(self, states: np.ndarray) -> dict[str, Any]:
         known: dict[str, Any] = {**self.problem.parameters, "t": 0.0}
@@ -143,7 +132,11 @@ def on_the_way(simulator: Simulator, signals: Sequence[Signal], errors: Sequence
             )
     way = goal - start
     scatter = _SCATTER * np.where(abs(way) > _SAME * sizes, abs(way), sizes)
-    turns = {k: turn for k, turn in turns_of(around).items() if not abs(way[k, 0]) > _SAME * turn}
+    turns = {
+        k: turn
+        for k, turn in structure_of(problem).turns.items()
+        if not abs(way[k, 0]) > _SAME * turn
+    }
 
     def drawn(count: int) -> np.ndarray:
         shares, spreads = rng.random((2, len(start), count))  # each state goes at its own pace
@@ -172,7 +165,7 @@ def swinging(
     """At the speeds that the plant reaches when it is let go, with these controls held."""
     problem, rng = simulator.problem, np.random.default_rng(0)
     start, pieces = start_of(problem), []
-    turns = turns_of(Cloud(problem, signals, centre[:, None]))
+    turns = structure_of(problem).turns
     code = simulator.compile([Const(0.0)] * len(controls))
     row = np.array([[*controls, *(problem.parameters[p.name] for p in problem.free)]])
     recording = Recording(1, _RELEASE_SAMPLES, math.ceil(simulator.most_steps / _RELEASE_SAMPLES))
@@ -191,22 +184,3 @@ def swinging(
     for place in np.flatnonzero(np.ptp(states, axis=1) == 0).tolist():
         states[place] += _SCATTER * simulator.sizes[-1][place] * rng.normal(size=states.shape[1])
     return Cloud(problem, signals, states)
-
-
-def turns_of(cloud: Cloud) -> dict[int, float]:
-    """The states that are angles, by their places, each with the size of a whole turn."""
-    rng, found = np.random.default_rng(0), dict[int, float]()
-    states = cloud.states[:, :1] * (1 + _SCATTER * rng.random((len(cloud.states), 4)))
-    states = states + _SAME**0.5 * rng.random(states.shape)
-    controls = {control.name: 0.5 for control in cloud.phase.controls}
-    rates = cloud.rates(controls, states)
-    arguments = {part.args[0] for part in parts(cloud.rate_formulas) if part.op in ("sin", "cos")}
-    known = cloud.values_at(states) | controls
-    for place, name in enumerate(cloud.problem.state_names):
-        for angle in sorted((a for a in arguments if name in names(a)), key=str):
-            slope = evaluate(angle, known | {name: known[name] + 1}) - evaluate(angle, known)
-            turn = math.tau / (abs(np.median(slope)) or math.nan)
-            turned = cloud.rates(controls, states + turn * np.eye(len(states))[:, place, None])
-            if np.all(abs(turned - rates) <= _SAME * abs(rates).max(axis=1, keepdims=True)):
-                found[place] = min(turn, found.get(place, math.inf))
-    return found

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Const, Formula, call, names, parts, substitute
+from psp_control.psp.formula.nodes import Const, Formula, call, names, substitute
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.law import Control
+from psp_control.simulation.structure.angles import phases_in
 from psp_control.simulation.theory.cloud import Cloud
 from psp_control.simulation.theory.fitting import rms
 
@@ -96,7 +97,7 @@ def _direct(cloud: Cloud, middles: np.ndarray, halves: np.ndarray) -> Drive:
 def _angles(cloud: Cloud, middles: np.ndarray) -> Iterator[_Angle]:
     """The controls that stand in a sine or a cosine."""
     controls = cloud.problem.control_names
-    arguments = [part.args[0] for part in parts(cloud.rate_formulas) if part.op in ("sin", "cos")]
+    arguments = phases_in(cloud.rate_formulas)
     for place, name in enumerate(controls):
         for argument in [a for a in arguments if set(names(a)) & set(controls) == {name}]:
             at_0, at_1 = (substitute(argument, {name: Const(value)}) for value in (0.0, 1.0))

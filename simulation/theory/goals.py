@@ -5,8 +5,8 @@ from typing import NamedTuple
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Const, Formula, names, substitute
 from psp_control.psp.formula.simplify import simplify
-from psp_control.simulation.analysis.aims import aims_of, parts_of_norm
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.aims import aims_of, parts_of_norm
 
 
 class Goal(NamedTuple):

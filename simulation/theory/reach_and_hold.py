@@ -60,7 +60,7 @@ class Swing:
             if scale:
                 angle = call("*", scale, error)
                 self.peaks.append(simplify(call("cos", angle)))
-                if signal.angle or outermost != "atan2":  # which wraps it already
+                if outermost != "atan2":  # which wraps it already
                     error = simplify(call("/", call("sin", angle), scale))
                 periodic[signal.name] = call("+", error, at_rest)
             elif at_rest and abs(edge) < _AT_ITS_PEAK * np.ptp(values):

@@ -16,13 +16,13 @@ from psp_control.psp.search.objective import (
     Scores,
     least_squares,
 )
+from psp_control.simulation.checks.evidence import Yardstick
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import deviations
 from psp_control.simulation.training.scenarios import Scenario
-from psp_control.simulation.training.soundness import Standard
 from psp_control.simulation.training.traces import Traces, recording_for
 
 _HARD_WEIGHT = 0.005  # of each hard flight, where the others have 1 together
@@ -46,7 +46,7 @@ class Training(Objective, Protocol):
     problem: Problem
     disturbed: bool
     scenarios: Sequence[Scenario]
-    standard: Standard
+    yardstick: Yardstick
     penalty_factor: float
     runaway_cost: float
     model_work: float
@@ -59,7 +59,7 @@ class Flyer:
     def __init__(self, objective: Training, program: Program) -> None:
         self.objective, self.scorer = objective, objective.scorer
         self.programs = self.scorer.simulator.compile(program)
-        self.shortfalls = objective.standard.margins.shortfalls(program)
+        self.shortfalls = objective.yardstick.margins.shortfalls(program)
         problem = objective.problem
         nodes = program.size / len(problem.phases)
         if self.programs[0].memory:  # an instruction does the work of two nodes

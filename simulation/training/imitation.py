@@ -12,10 +12,10 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Name
 from psp_control.psp.search.objective import Demonstration, Reference, Run
 from psp_control.simulation.analysis.envelope import envelope_around
-from psp_control.simulation.analysis.plant import plant_of
 from psp_control.simulation.flying.simulator import PhaseResult
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.structure import structure_of
 from psp_control.simulation.training.neighbours import TRACKING, TUBES, neighbours
 
 _MOMENTS = 24  # at which the flights are compared
@@ -24,7 +24,7 @@ _STILL = 1e-6  # a state whose range is under this share of its size does not mo
 
 
 def reference_from(problem: Problem, optimum: Optimum, inputs: Sequence[str]) -> Reference:
-    if len(problem.phases) > 1 or "t" in inputs or not plant_of(problem).aims:
+    if len(problem.phases) > 1 or "t" in inputs or not structure_of(problem).aims:
         return Reference(_run_of(optimum))
     shown = []
     for tube in TUBES if problem.disturbances.random else (*TUBES, TRACKING):

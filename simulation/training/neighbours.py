@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula
-from psp_control.simulation.analysis.newton import slopes
-from psp_control.simulation.analysis.plant import Plant, plant_of
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem, half_range
+from psp_control.simulation.structure.jacobian import jacobian
+from psp_control.simulation.structure.structure import Structure, structure_of
 
 _EVEN_KNOTS, _LAST_KNOTS = 60, 24  # the last crowd towards the end, where the gains grow
 _NEAREST = 3e-3  # of the flight: the least time to go
@@ -45,7 +45,7 @@ class _Path(NamedTuple):
 
 def neighbours(problem: Problem, optimum: Optimum, tube: Tube) -> dict[str, np.ndarray]:
     """t, the states and the commands of many neighbours, by name. For a problem of one phase."""
-    plant, rng = plant_of(problem), np.random.default_rng(0)
+    plant, rng = structure_of(problem), np.random.default_rng(0)
     path = _knots(plant, optimum)
     carries, pushes = _steps(plant, path, optimum)
     gains = _gains(carries, pushes, _slopes_of_misses(plant, path, optimum), path.times, tube)
@@ -74,7 +74,7 @@ def _gains(
     return gains[::-1]
 
 
-def _knots(plant: Plant, optimum: Optimum) -> _Path:
+def _knots(plant: Structure, optimum: Optimum) -> _Path:
     from scipy.interpolate import CubicHermiteSpline  # slow, and a search's workers need none of it
 
     even = np.linspace(1, 0, _EVEN_KNOTS + 1)[:-4]
@@ -95,7 +95,7 @@ def _knots(plant: Plant, optimum: Optimum) -> _Path:
     )
 
 
-def _freedom(plant: Plant, path: _Path) -> np.ndarray:
+def _freedom(plant: Structure, path: _Path) -> np.ndarray:
     """For each control and knot, how far it can take part in a correction."""
     controls, halves = path.points[plant.order :], path.sizes[plant.order :, None]
     room = np.minimum(
@@ -105,14 +105,16 @@ def _freedom(plant: Plant, path: _Path) -> np.ndarray:
     return np.where(wraps | (room > _AT_A_BOUND * halves), 1.0, _LEFT_AT_A_BOUND)
 
 
-def _steps(plant: Plant, path: _Path, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+def _steps(plant: Structure, path: _Path, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
     """How an offset and a correction at one knot move the next, in units of their sizes."""
     from scipy.linalg import expm
 
     order, exponents = plant.order, []
     for knot, span in enumerate(np.diff(path.times)):
         point, time = path.points[:, knot : knot + 2].mean(axis=1), path.times[knot] + span / 2
-        found = slopes(partial(plant.rates, time=time, free=optimum.parameters), point, path.sizes)
+        found = jacobian(
+            partial(plant.rates, time=time, free=optimum.parameters), point, path.sizes
+        )
         exponent = np.zeros((len(point), len(point)))
         exponent[:order] = span * found * path.sizes / path.sizes[:order, None]
         exponents.append(exponent)
@@ -120,13 +122,13 @@ def _steps(plant: Plant, path: _Path, optimum: Optimum) -> tuple[np.ndarray, np.
     return steps[..., :order], steps[..., order:] * _freedom(plant, path).T[:-1, None]
 
 
-def _slopes_of_misses(plant: Plant, path: _Path, optimum: Optimum) -> np.ndarray:
+def _slopes_of_misses(plant: Structure, path: _Path, optimum: Optimum) -> np.ndarray:
     """In tolerances, along each state at the end. A free end time takes up what it can."""
     phase, end, order = plant.phase, path.points[:, -1], plant.order
 
     def along_states(formulas: list[Formula]) -> np.ndarray:
         function = plant.function(formulas)
-        found = slopes(lambda p: function(p, optimum.time, optimum.parameters), end, path.sizes)
+        found = jacobian(lambda p: function(p, optimum.time, optimum.parameters), end, path.sizes)
         return (found * path.sizes)[:, :order]
 
     errors = along_states([aim.error for aim in plant.aims])

@@ -8,7 +8,7 @@ import numpy as np
 
 from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.finiteness import Box
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, walk
+from psp_control.psp.formula.nodes import Const, Formula, Name
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate
@@ -23,25 +23,29 @@ from psp_control.psp.search.objective import (
 )
 from psp_control.psp.search.sketch import Sketch
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.analysis.regulation import regulation_of
+from psp_control.simulation.baseline.tracker import TrackingBaseline
+from psp_control.simulation.checks.estimate import MarginStandard
+from psp_control.simulation.checks.evidence import Yardstick
 from psp_control.simulation.flying.calibration import coarse_strides
 from psp_control.simulation.flying.flight import lives_on_step_error, scorer_for
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.course import course_of
-from psp_control.simulation.tracking.task import ends_at_rest
+from psp_control.simulation.structure.course import course_of
+from psp_control.simulation.structure.regulation import regulation_of
+from psp_control.simulation.structure.structure import structure_of
+from psp_control.simulation.structure.tracking import ends_at_rest
 from psp_control.simulation.training.flyer import Flyer, model_work
-from psp_control.simulation.training.following import Following
 from psp_control.simulation.training.scenarios import (
     Scenario,
     biased_flights,
     scenarios_for,
 )
-from psp_control.simulation.training.soundness import Standard, margins_kept_by
+from psp_control.simulation.training.soundness import inspect, matching
 from psp_control.simulation.training.textbook import for_regulation, for_tracking, without_designs
 from psp_control.simulation.training.traces import probe_samples
+from psp_control.simulation.training.unseen import tracking_scenarios
 
 # Shares of the cost that are not worth a longer law. Most of a guidance task's cost, such as the
 # time to land, no law can save. All of a regulator's is the law's doing.
@@ -71,7 +75,7 @@ class FlightObjective:
         regulation = regulation_of(problem) if rests else None
         self.regulates = regulation is not None
         self.course = course_of(problem) if list(inputs) != ["t"] else None  # None unless it tracks
-        self.following: Following | None = None
+        self.tracker: TrackingBaseline | None = None
         guides = not (self.regulates or self.course)
         at_rest = regulation.inputs if regulation else {}
         self.inputs: Sequence[Signal] = [_signal(problem, n, at_rest.get(n)) for n in inputs]
@@ -102,7 +106,7 @@ class FlightObjective:
         self.scenarios: Sequence[Scenario] = []
         if demanding and self.random and guides and self.ranking.by_success:
             self.scenarios = biased_flights(problem)
-        self.standard = Standard(problem, at_rest if regulation else None, flight_work)
+        self.yardstick = Yardstick(MarginStandard(problem), self.regulates)
         self._first_envelope: Box | None = None
 
     @property
@@ -125,7 +129,7 @@ class FlightObjective:
         else:
             book = without_designs(problem, inputs)
         self.starts, (self.sketches, self.offered) = book.starts, book.suggestions
-        self.textbook_is_local, self.following = book.is_local, book.following
+        self.textbook_is_local, self.tracker = book.is_local, book.tracker
         if not book.starts:
             for sketch in self.sketches[:1]:
                 if self._mostly_succeeds(usual := Candidate(sketch.middle(), self._neutral().free)):
@@ -140,9 +144,9 @@ class FlightObjective:
             if self.demanding:
                 self._ask_as_much_as(book.designs, scale)
         mirrors = book.mirrors(problem) if symmetric and self.demanding else []
-        self.standard = replace(self.standard, mirrors=mirrors, swings=book.is_local)
+        self.yardstick = self.yardstick._replace(mirrors=mirrors, swings=book.is_local)
         # This works out the plant's responses, before they travel to the workers.
-        self.standard.margins.shortfalls(self.starts[0].program)
+        self.yardstick.margins.shortfalls(self.starts[0].program)
 
     def _size_penalties_for(self, cost: float) -> None:
         self.runaway_cost = cost if self.textbook_is_local else np.inf
@@ -154,14 +158,13 @@ class FlightObjective:
 
     def _ask_as_much_as(self, designs: Sequence[Law], cost: float) -> None:
         """Of other starts and references, and of margins."""
-        if self.following:
-            self.scenarios = self.following.vary(self.disturbed, cost)
-            self.standard = replace(self.standard, guide=designs[0])
-            return
-        if not self.textbook_is_local:
+        if self.tracker:
+            self.scenarios = tracking_scenarios(self.tracker, self.disturbed, cost)
+            guided = MarginStandard(self.problem, guide=designs[0])
+            self.yardstick = self.yardstick._replace(margins=guided)
+        elif not self.textbook_is_local:
             self.scenarios = scenarios_for(self.problem, designs, self.disturbed, cost)
-        gains = margins_kept_by(self.problem, designs[0])
-        self.standard = replace(self.standard, gains=gains, scenarios=self.scenarios)
+        self.yardstick = matching(self.yardstick, designs[0], self.scenarios)
 
     def _keep_strides_true_to(self, law: Candidate) -> float:
         """Constant controls do not show how often a feedback must act. This returns its cost."""
@@ -185,9 +188,7 @@ class FlightObjective:
     def inspect(self, candidate: Candidate, depth: Depth, stride: int) -> Inspection:
         law = self._reading_every_input(candidate)
         if self.demanding:
-            found = self.standard.inspect(law, depth, stride)
-            if self.following:
-                found = self.following.inspected(law, depth, found, self._flight_work)
+            found = inspect(law, self.yardstick, self._flight_work, depth, stride)
         else:
             found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
         if depth < Depth.FRONT or found.fault:
@@ -232,10 +233,6 @@ class FlightObjective:
 def _signal(problem: Problem, name: str, at_rest: float | None) -> Signal:
     formula = problem.inputs.get(name, Name(name))
     wanted = [c.low for c in problem.phases[-1].targets if c.formula == formula and c.low == c.high]
-    angle = any(
-        isinstance(node, Call) and node.op in ("sin", "cos") and node.args[0] == formula
-        for rate in problem.phases[0].rates
-        for _, node in walk(rate)
-    )
+    angle = structure_of(problem).radians_in(formula) == 1
     unit = problem.search.paper_units.get(name, 1.0)
     return Signal(name, wanted[0] if wanted else at_rest or 0.0, angle, unit, at_rest is not None)

@@ -12,7 +12,7 @@ import numpy as np
 from psp_control.psp.law import Law
 from psp_control.psp.search.objective import Cases, Measurement
 from psp_control.simulation.analysis.holding import holding
-from psp_control.simulation.analysis.regulation import far_set_point, far_start
+from psp_control.simulation.baseline.first_errors import arrives
 from psp_control.simulation.flying.flight import (
     outcomes_of,
     run_law,
@@ -21,7 +21,7 @@ from psp_control.simulation.flying.flight import (
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Condition, Problem
-from psp_control.simulation.tracking.first_errors import arrives
+from psp_control.simulation.structure.regulation import far_set_point, far_start
 
 _POOL, _POOL_SEED = 512, -(2**62) - 7  # flights of each scenario; no other flights have that seed
 _SHARE = 4  # training flights for each one of a scenario

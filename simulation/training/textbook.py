@@ -9,15 +9,15 @@ from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import Signal
-from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.baseline.lqr import local_lqr_laws, lqr_family, lqr_law
+from psp_control.simulation.baseline.tracker import TrackingBaseline, tracking_baseline
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.problem.laws import flyable_program
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.structure.course import Course
+from psp_control.simulation.structure.regulation import regulation_of
+from psp_control.simulation.structure.symmetry import Mirror, mirrors_of
 from psp_control.simulation.theory.suggestions import Suggestions, for_a_far_rest, for_guidance
-from psp_control.simulation.tracking.course import Course
-from psp_control.simulation.tracking.symmetry import Mirror, mirrors_of
-from psp_control.simulation.training.following import Following
 from psp_control.simulation.training.scenarios import mostly_arrives
 from psp_control.simulation.training.traces import probe_samples
 from psp_control.simulation.training.windup import with_clipped_integrals
@@ -27,7 +27,7 @@ class Textbook(NamedTuple):
     designs: Sequence[Law] = ()  # the baseline first
     starts: Sequence[Candidate] = ()  # those, and variants of them
     is_local: bool = False  # as on a swing-up, where the designs can only balance
-    following: Following | None = None  # of a task that tracks
+    tracker: TrackingBaseline | None = None  # of a task that follows a reference
     suggestions: Suggestions = Suggestions()
 
     def mirrors(self, problem: Problem) -> list[Mirror]:
@@ -39,10 +39,11 @@ class Textbook(NamedTuple):
 
 def for_tracking(course: Course, inputs: Sequence[Signal], memory: int, rests: bool) -> Textbook:
     """It `rests` if its reference comes to a stop."""
-    problem, following = course.problem, Following(course, memory)
-    if not (following.designs or rests):
-        return without_designs(problem, inputs)._replace(following=following)
-    return Textbook(following.designs, _starts(problem, following.designs), False, following)
+    try:
+        tracker = tracking_baseline(course, memory)
+    except InputError:
+        return Textbook() if rests else without_designs(course.problem, inputs)
+    return Textbook(tracker.designs, _starts(course.problem, tracker.designs), False, tracker)
 
 
 def for_regulation(

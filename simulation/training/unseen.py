@@ -9,11 +9,11 @@ from itertools import groupby
 
 import numpy as np
 
+from psp_control.simulation.analysis.track import Tracker
 from psp_control.simulation.baseline.tracker import TrackingBaseline
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.tracking.track import Tracker
 from psp_control.simulation.training.scenarios import Kind, Scenario, recovers, within_reach
 
 _TRIAL = Flights(seed=-5, many=64, disturbed=True)  # Monte Carlo's seeds are never negative
@@ -53,7 +53,7 @@ def _references(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
 def _opposite(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
     """From the other side of the reference, which needs neither a symmetry nor a parameter."""
     course, errors = baseline.course, baseline.first_errors
-    problem, track = course.problem, Tracker(course, baseline.law, {}).track
+    problem, track = course.problem, Tracker(course, baseline.law).track
     if not abs(track.errors[:, :1]).max(initial=0.0) > _OFF:
         return
     order = len(problem.states)
@@ -73,7 +73,7 @@ def _penalty(problem: Problem) -> float:
 def _first_errors(baseline: TrackingBaseline, trial: Flights) -> Iterator[Kind]:
     """In the states that the errors read. And in the other state that moves the errors most."""
     course, law, errors = baseline.course, baseline.law, baseline.first_errors
-    problem, tracker = course.problem, Tracker(course, law, {})
+    problem, tracker = course.problem, Tracker(course, law)
 
     def excursion(shift: np.ndarray) -> float:
         return float(abs(tracker.from_beside(shift).errors).max(initial=0.0))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from psp_control import InputError, load_problem, simulate
-from psp_control.simulation.analysis.loop import rest_of
+from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.analysis.to_control import loop_as_system
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import problem_from_text

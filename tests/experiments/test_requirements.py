@@ -12,11 +12,11 @@ import pytest
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.psp.errors import InputError
 from psp_control.psp.search.objective import Depth
-from psp_control.simulation.analysis.regulation import regulation_of
 from psp_control.simulation.analysis.specification import findings_of, worst_at_rest
 from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
+from psp_control.simulation.checks.estimate import MarginStandard
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.training.requirements import MarginStandard
+from psp_control.simulation.structure.regulation import regulation_of
 from psp_control.simulation.training.soundness import Standard
 from tests.loops import crossings
 from tests.regulators import case, closed, plant

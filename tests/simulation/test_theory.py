@@ -8,7 +8,8 @@ from psp_control.psp.formula.nodes import Const, Name, names
 from psp_control.psp.search.objective import Signal
 from psp_control.simulation.problem.loading import load_problem
 from psp_control.simulation.problem.model import half_range, middle
-from psp_control.simulation.theory.cloud import Cloud, turns_of
+from psp_control.simulation.structure.structure import structure_of
+from psp_control.simulation.theory.cloud import Cloud
 from psp_control.simulation.theory.descending import pulls_of
 from psp_control.simulation.theory.drive import drive_of
 from psp_control.simulation.theory.energy import energies_of
@@ -103,7 +104,7 @@ def test_a_plant_that_feels_an_angle_in_other_ways_has_no_push():
 def test_the_energy_of_a_two_link_arm_is_found_and_the_motor_works_on_the_shoulder():
     problem = load_problem(example("pendubot").source, {"friction": 0})
     cloud = cloud_of(problem, [np.pi, np.pi, 8, 8])
-    assert turns_of(cloud) == pytest.approx({0: 2 * np.pi, 1: 2 * np.pi})
+    assert structure_of(problem).turns == pytest.approx({0: 2 * np.pi, 1: 2 * np.pi})
     exact = min(
         energies_of(cloud, drive(cloud), np.zeros(1), np.zeros(4)), key=lambda energy: energy.leak
     )

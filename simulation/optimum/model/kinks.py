@@ -22,8 +22,8 @@ from psp_control.psp.formula.nodes import (
     without_clip,
 )
 from psp_control.psp.law import Control
-from psp_control.simulation.analysis.aims import parts_of_norm
 from psp_control.simulation.problem.model import Condition, Problem
+from psp_control.simulation.structure.aims import parts_of_norm
 
 _MOST_SIDES = 16  # into which one limit is split
 

@@ -6,16 +6,15 @@ the solver changes the orbit. Each number of revolutions has a local optimum of 
 
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from psp_control.simulation.optimum.model.equations import TIME, Equations, at_points
 from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory, unwrap
 from psp_control.simulation.optimum.starts.guess import Start
+from psp_control.simulation.structure.structure import structure_of
 
 FEWEST_REVOLUTIONS = 3  # a mesh in time copes with fewer
-_TURNS = (2 * np.pi, 360.0)
 _POINTS = 48  # in a revolution of a start
 
 
@@ -23,18 +22,7 @@ def angles(equations: Equations) -> dict[int, float]:
     """The places in z of the states that the rates read and repeat with, each with its turn."""
     if len(equations.phases) > 1 or equations.problem.delays or equations.discrete:
         return {}
-    rates, (z, u) = equations.phases[0].rates, equations.trial_points()
-    symbolic, usual = (
-        rates(equations.z, equations.u, equations.p),
-        at_points(rates, z, u, equations.free_guess),
-    )
-    found = {}
-    for index in range(len(equations.problem.states)):
-        for turn in _TURNS if ca.depends_on(symbolic, equations.z[index]) else ():
-            turned = at_points(rates, z + turn * np.eye(z.shape[1])[index], u, equations.free_guess)
-            if np.allclose(turned, usual, rtol=1e-6, atol=0):
-                found[index] = turn
-    return found
+    return structure_of(equations.problem).turns
 
 
 def on_its_angle(equations: Equations, start: Start) -> Start | None:

@@ -7,7 +7,8 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import lambertw
 
-from psp_control.simulation.analysis.loop import is_stable, rest_of
+from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.loop import is_stable
 from tests.regulators import case, closed, plant
 
 RESONANT = """

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.experiments.analysis.stability import rest_check
-from psp_control.simulation.analysis.loop import rest_of
-from psp_control.simulation.analysis.regulation import regulation_of, rest_not_found, why_not
+from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.checks.stability import rest_check
+from psp_control.simulation.structure.regulation import regulation_of, rest_not_found, why_not
 from tests.regulators import case, closed, plant
 
 # In these, m and s are a metre and a second in the file's units.

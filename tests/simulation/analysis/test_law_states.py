@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.simulation.analysis.loop import is_stable, rest_of
+from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.loop import is_stable
 from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
 from psp_control.simulation.flying.flight import fly_many

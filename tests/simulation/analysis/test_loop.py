@@ -8,11 +8,12 @@ import pytest
 from hypothesis import given, settings
 
 from psp_control.simulation.analysis.envelope import envelope_of
+from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.analysis.holding import holding
-from psp_control.simulation.analysis.loop import is_stable, rest_of
-from psp_control.simulation.analysis.regulation import regulation_of
+from psp_control.simulation.analysis.loop import is_stable
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law, read_law
+from psp_control.simulation.structure.regulation import regulation_of
 from tests.formulas import formulas
 from tests.regulators import ATTITUDE, CAR, HEATER, HOVER, LUCKY_CARTPOLE, plant, with_law
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from psp_control.psp.formula.nodes import constants_of
-from psp_control.simulation.analysis.loop import rest_of
+from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from tests.loops import crossings
 from tests.regulators import closed, plant

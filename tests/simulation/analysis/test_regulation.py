@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from psp_control.psp.errors import InputError
-from psp_control.simulation.analysis.regulation import (
+from psp_control.simulation.problem.loading import load_problem
+from psp_control.simulation.structure.regulation import (
     far_set_point,
     far_start,
     regulates,
     regulation_of,
     why_not,
 )
-from psp_control.simulation.problem.loading import load_problem
 from tests.regulators import (
     ATTITUDE,
     CAR,

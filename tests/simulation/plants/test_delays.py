@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.analysis.loop import rest_of
+from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.baseline.lqr import lqr_law
 from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.problem.laws import read_law

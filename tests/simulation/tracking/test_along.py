@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from psp_control.experiments.analysis.along_flight import along_checks
+from psp_control.simulation.checks.along_flight import along_checks
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
+from psp_control.simulation.structure.tracking import tracking_of
 from psp_control.simulation.tracking.along import along_flight
-from psp_control.simulation.tracking.task import tracking_of
 
 ROOT = Path(__file__).parents[3]
 RAMP = (ROOT / "tests/cases/ramp.toml").read_text()

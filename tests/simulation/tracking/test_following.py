@@ -9,7 +9,7 @@ from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.tracking.course import course_of
+from psp_control.simulation.structure.course import course_of
 from psp_control.simulation.training.following import Following
 
 ROOT = Path(__file__).parents[3]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from psp_control.experiments.analysis.along_flight import along_checks
 from psp_control.simulation.baseline.classical import classical_baseline
+from psp_control.simulation.checks.along_flight import along_checks
 from psp_control.simulation.problem.laws import read_law
+from psp_control.simulation.structure.tracking import tracking_of
 from psp_control.simulation.tracking.along import along_flight
-from psp_control.simulation.tracking.task import tracking_of
 from tests.regulators import plant
 
 CAR = """states.x = {{ initial = {x}, rate = "2*cos(psi)" }}

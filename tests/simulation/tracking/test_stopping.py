@@ -7,12 +7,12 @@ from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.search.objective import Depth
-from psp_control.simulation.analysis.loop import rest_of
-from psp_control.simulation.analysis.regulation import regulates
+from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.checks.estimate import MarginStandard
 from psp_control.simulation.problem.laws import read_law
-from psp_control.simulation.tracking.task import ends_at_rest
+from psp_control.simulation.structure.regulation import regulates
+from psp_control.simulation.structure.tracking import ends_at_rest
 from psp_control.simulation.training.objective import FlightObjective
-from psp_control.simulation.training.requirements import MarginStandard
 from psp_control.simulation.training.textbook import candidate_of
 from tests.regulators import plant
 

@@ -5,7 +5,7 @@ import pytest
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.tracking.symmetry import mirrors_of
+from psp_control.simulation.structure.symmetry import mirrors_of
 
 ROOT = Path(__file__).parents[3]
 MASS = """format = 1

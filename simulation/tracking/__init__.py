@@ -1,1 +1,0 @@
-"""Tasks that follow a moving reference, and the mirror symmetries of any task."""
