@@ -28,7 +28,7 @@ from psp_control.experiments.report.templates import render_html
 from psp_control.experiments.report.typeset import typeset
 from psp_control.experiments.report.verdict import judge
 from psp_control.psp.version import VERSION
-from psp_control.simulation.reflight.flight import TOLERANCE
+from psp_control.simulation.reflight.constraints import TOLERANCE
 
 
 def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, str]]:

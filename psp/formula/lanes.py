@@ -37,7 +37,7 @@ class Block:
     """`width` lanes of a workspace. Whatever is asked for twice is computed once."""
 
     def __init__(self, builder: ir.IRBuilder, first_lane: ir.Value, width: int) -> None:
-        self.builder, self._first_lane, self.width = builder, first_lane, width
+        self.builder, self.first_lane, self.width = builder, first_lane, width
         self._computed: dict[Hashable, Lanes] = {}
         self._loaded: dict[Hashable, Lanes] = {}
 
@@ -65,7 +65,7 @@ class Block:
         """Load each lane from a row of its own. The offsets are whole numbers, as reals."""
         own = ir.VectorType(_REAL, self.width)([float(lane) for lane in range(self.width)])
         places = self.builder.fadd(offsets.value, own)
-        return Lanes(self, _gather(self.builder, self._first_lane, places))
+        return Lanes(self, _gather(self.builder, self.first_lane, places))
 
     def store_at(self, offsets: Lanes, value: Lanes) -> None:
         """In a row that only `gather` reads. All lanes have the same offset."""
@@ -88,6 +88,24 @@ class Block:
             yield
         self._computed, self._loaded = computed, {}
 
+    def while_any(self, condition: Callable[[], Lanes]) -> Iterator[None]:
+        """A loop that runs while some lane asks for it. It hands on its results by `store`."""
+        builder, computed = self.builder, dict(self._computed)
+        test, body, done = (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        self._loaded = {}
+        builder.cbranch(any_lane(builder, condition().value), body, done)
+        builder.position_at_end(body)
+        yield
+        builder.branch(test)
+        builder.position_at_end(done)
+        self._computed, self._loaded = computed, {}
+
+    def forget_rows(self) -> None:
+        """After a call that may have changed them."""
+        self._loaded = {}
+
     def all_or_not(self, condition: Lanes) -> Iterator[bool]:
         """Code for when every lane meets the condition, and then code for when some does not."""
         computed = self._computed
@@ -104,9 +122,7 @@ class Block:
     def _address(self, offset: int | ir.Value) -> ir.Value:
         index = _INDEX(offset) if isinstance(offset, int) else offset
         vector = ir.VectorType(_REAL, self.width)
-        return self.builder.bitcast(
-            self.builder.gep(self._first_lane, [index]), vector.as_pointer()
-        )
+        return self.builder.bitcast(self.builder.gep(self.first_lane, [index]), vector.as_pointer())
 
 
 def _operator(for_reals: str, for_integers: str, *symbol: str, swap: bool = False) -> Any:

@@ -1,6 +1,7 @@
 """A look-up table, which a formula calls like a function."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -104,6 +105,30 @@ class Table(str):
                 spline = make_interp_spline(axis, hull, min(3, len(axis) - 1), axis=number)
                 hull = np.moveaxis(spline.c, 0, number)
         return float(hull.min()), float(hull.max())
+
+    @cached_property
+    def cell_bounds(self) -> np.ndarray:
+        """Over (cell along each axis..., the value and then each partial derivative, low and high).
+
+        A polynomial stays between its least and its largest Bernstein coefficient.
+        """
+        count, degree = len(self.axes), self.terms - 1
+        found = self.coefficients.reshape(*map(len, self.corners), *[self.terms] * count)
+        powers, terms = np.arange(degree, -1, -1), tuple(range(count, 2 * count))
+        basis = [[math.comb(k, p) / math.comb(degree, p) for k in powers[::-1]] for p in powers]
+        gradient = [np.zeros_like(found)] * count
+        if degree:
+            widths = [_along(np.diff(axis), n, 2 * count) for n, axis in enumerate(self.axes)]
+            for width, term in zip(widths, terms, strict=True):
+                scaled = found * width ** _along(powers, term, 2 * count)
+                found = np.moveaxis(np.moveaxis(scaled, term, -1) @ basis, -1, term)
+            gradient = [degree * np.diff(found, axis=count + n) / widths[n] for n in range(count)]
+        bounds = [np.stack([x.min(terms), x.max(terms)], -1) for x in (found, *gradient)]
+        return np.stack(bounds, -2)
+
+
+def _along(values: np.ndarray, axis: int, axes: int) -> np.ndarray:
+    return values.reshape([-1 if n == axis else 1 for n in range(axes)])
 
 
 def _horner(coefficients: Sequence[Any], offset: Any) -> Any:

@@ -1,17 +1,17 @@
 """Compile a model's tasks into one C function, which the driver calls by its address."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from llvmlite import ir
 from numba.core import cgutils
 
-from psp_control.psp.formula.lanes import NARROW, Block, Lanes, align_stack, any_lane
+from psp_control.psp.formula.lanes import NARROW
 from psp_control.psp.formula.processor import has_avx512
 from psp_control.simulation.kernel import ending, locating, motion, substeps
 from psp_control.simulation.kernel.cache import assembled, is_kept
 from psp_control.simulation.kernel.layout import Task
 from psp_control.simulation.kernel.model import Model
-from psp_control.simulation.kernel.workspace import Workspace
+from psp_control.simulation.kernel.workspace import Writer, block_function
 
 _INTEGER, _REALS = ir.IntType(64), ir.DoubleType().as_pointer()
 # task, workspace, settings, clock, lanes, counter -> whether the task's answer holds in any lane
@@ -22,8 +22,6 @@ SIGNATURE = ir.FunctionType(
 # On a wide block, one register is worked on while the others wait for their operands.
 _LIGHT_TASKS = (Task.DRAW, Task.ACTUATE)  # need few registers, so they can be widest
 _WIDE_TASKS = (Task.SENSE, Task.STEP, Task.TRACK, Task.COMMIT)
-
-_Writer = Callable[[Workspace], Lanes | None]
 
 
 def tasks_address(model: Model, wide: bool) -> int:
@@ -68,7 +66,7 @@ def _widths(task: Task) -> tuple[int, ...]:
     return (2 * NARROW, NARROW) if gains else (NARROW,)
 
 
-def _tasks(model: Model) -> dict[Task, _Writer]:
+def _tasks(model: Model) -> dict[Task, Writer]:
     staged = {Task.REWIND: motion.rewind, Task.STAGE: motion.stage}
     bracket = locating.bracket_event if model.event else locating.bracket_nearest
     located = {Task.BRACKET: bracket, Task.REFINE: locating.refine}
@@ -92,9 +90,9 @@ def _dispatch(model: Model, wide: bool, builder: ir.IRBuilder, *args: ir.Value) 
     task, workspace, settings, clock, lanes, counter = args
     answer, done = cgutils.alloca_once_value(builder, task.type(0)), builder.append_basic_block()
 
-    def call(write: _Writer, first: ir.Value, width: int) -> None:
+    def call(write: Writer, first: ir.Value, width: int) -> None:
         passed = [builder.gep(workspace, [first]), settings, clock, counter]
-        found = builder.call(_for_one_block(model, write, width, builder.module, passed), passed)
+        found = builder.call(block_function(model, write, width, builder.module, passed), passed)
         builder.store(builder.or_(builder.load(answer), builder.zext(found, task.type)), answer)
 
     switch = builder.switch(task, done)
@@ -107,19 +105,3 @@ def _dispatch(model: Model, wide: bool, builder: ir.IRBuilder, *args: ir.Value) 
         builder.branch(done)
     builder.position_at_end(done)
     return builder.load(answer)
-
-
-def _for_one_block(
-    model: Model, write: _Writer, width: int, module: ir.Module, passed: list[ir.Value]
-) -> ir.Function:
-    kind = ir.FunctionType(ir.IntType(1), [value.type for value in passed])
-    function = ir.Function(module, kind, f"task_{write.__name__}_{width}")
-    function.linkage = "internal"
-    # Inside the loop, LLVM would hoist more constants than there are registers.
-    function.attributes.add("noinline")
-    align_stack(function)
-    builder = ir.IRBuilder(function.append_basic_block())
-    first_lane, *others = function.args
-    found = write(Workspace(model, Block(builder, first_lane, width), *others))
-    builder.ret(kind.return_type(0) if found is None else any_lane(builder, found.value))
-    return function

@@ -1,7 +1,5 @@
 """What happens at the end of a step: discrete states move on, and the event and limits are read."""
 
-from collections.abc import Mapping
-
 from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, select, to_real
 from psp_control.simulation.kernel.workspace import Workspace
@@ -41,33 +39,31 @@ def judge(w: Workspace) -> None:
         )
     for j, formula in enumerate(model.constraints):
         column = model.columns.excess.start + j
+        worst = w["passed", j] if model.in_parts else w["now", column]
+        excess = excess_of(w, j, w.evaluator(earlier)(formula))
         if j in model.windowed:
-            excess = _excess_in_window(w, j, earlier, evaluate(formula))
-        else:
-            excess = _excess(w, j, evaluate(formula))
-            if model.nexts:
-                excess = vm.maximum(excess, _excess(w, j, w.evaluator(earlier)(formula)))
-        w["next", column] = vm.maximum(excess, w["now", column])
+            within = meets_window(w, j, w["now", 0], earlier["t"]) & _in_window(w, j, earlier["t"])
+            excess = select(within, excess, worst)
+        if model.nexts:
+            sampled = excess_of(w, j, evaluate(formula))
+            if j in model.windowed:
+                sampled = select(_in_window(w, j, earlier["t"]), sampled, worst)
+            excess = vm.maximum(sampled, excess)
+        w["next", column] = vm.maximum(excess, worst)
 
 
-def _excess(w: Workspace, j: int, value: Lanes) -> Lanes:
+def excess_of(w: Workspace, j: int, least: Lanes, most: Lanes | None = None) -> Lanes:
+    """How far a value, or a range of them, reaches beyond a constraint's band."""
     low, high = w.setting(f"constraint_low{j}"), w.setting(f"constraint_high{j}")
-    return vm.maximum(low - value, value - high)
+    return vm.maximum(low - least, (least if most is None else most) - high)
 
 
-def _excess_in_window(w: Workspace, j: int, end: Mapping[str, Lanes], sampled: Lanes) -> Lanes:
-    """At both ends of the part of the step that is in the window, by linear interpolation.
-
-    A step that only touches the window is outside it, since its controls are not held there.
-    """
-    after, before = w.setting(f"after{j}"), w.setting(f"before{j}")
-    begun, ended, none = w["now", 0], end["t"], w["now", w.model.columns.excess.start + j]
-    first, last = (w.evaluator(point)(w.model.constraints[j]) for point in (w.values("now"), end))
-    back = [(ended - vm.clip(edge, begun, ended)) / (ended - begun) for edge in (after, before)]
-    excesses = [_excess(w, j, select(b > 0.0, fma(b, first - last, last), last)) for b in back]
+def meets_window(w: Workspace, j: int, begun: Lanes, ended: Lanes) -> Lanes:
+    """A step that only touches the window is outside it, since its controls are not held there."""
     slack = WINDOW_SLACK * ended
-    worst = select((ended - slack > after) & (begun + slack < before), vm.maximum(*excesses), none)
-    if w.model.nexts:
-        inside = (ended + slack >= after) & (ended - slack <= before)
-        worst = vm.maximum(worst, select(inside, _excess(w, j, sampled), none))
-    return worst
+    return (ended - slack > w.setting(f"after{j}")) & (begun + slack < w.setting(f"before{j}"))
+
+
+def _in_window(w: Workspace, j: int, t: Lanes) -> Lanes:
+    slack = WINDOW_SLACK * t
+    return (t + slack >= w.setting(f"after{j}")) & (t - slack <= w.setting(f"before{j}"))

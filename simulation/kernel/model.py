@@ -9,15 +9,22 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, names
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.tables import lookups_in
 from psp_control.simulation.kernel.layout import PIECE, Columns
-from psp_control.simulation.kernel.rewriting import Cheapener, divisors_in, operation_count
+from psp_control.simulation.kernel.rewriting import (
+    Cheapener,
+    divisors_in,
+    operation_count,
+    with_linear_parts_named,
+)
 from psp_control.simulation.problem.delays import read_delay, replace_delays
 from psp_control.simulation.problem.model import Problem
 
 MAX_OPERATIONS = 2_500  # distinct ones; compiling takes too long beyond that
 _MOST_TO_UNROLL = 120  # operations of one RK4 stage; a larger model loops over the stages
+
+PER_STEP = "@per step"  # the name of 1 over the step's length
 
 _SINGLE_ROWS = (
     *("flight", "key", "status", "steps", "start_time", "end_time"),
@@ -43,6 +50,31 @@ class DelayLine(NamedTuple):
     time: Formula
     before: Formula
     felt: bool  # whether the signal carries the noise that the dynamics feel
+
+
+class Watched(NamedTuple):
+    """The constraints that may be at their worst inside a step, as formulas of `coordinates`."""
+
+    constraints: dict[int, Formula]
+    coordinates: dict[Name, Formula]  # linear in t and the continuous states
+
+
+def delay_names(name: str) -> list[str]:
+    """Of the time until which its older piece counts, its break, and the rows of both pieces."""
+    return [f"{name} {j}" for j in range(2 + 2 * PIECE)]
+
+
+def _delayed(name: str) -> Formula:
+    """`Workspace.delayed` as a formula of t."""
+    until, moment, *rows = map(Name, delay_names(name))
+    since = call("*", call("-", Name("t"), moment), Name(PER_STEP))
+
+    def piece(share: Formula, first: Formula, last: Formula, bulge: Formula) -> Formula:
+        slope = call("+", call("*", call("-", 1, share), bulge), call("-", last, first))
+        return call("+", call("*", share, slope), first)
+
+    older, newer = piece(call("+", since, 1), *rows[:PIECE]), piece(since, *rows[PIECE:])
+    return call("where", call("<", Name("t"), until), older, newer)
 
 
 @dataclass(frozen=True)
@@ -120,6 +152,20 @@ class Model:
         ]
 
     @cached_property
+    def flowing(self) -> list[str]:
+        """The signals that change inside a step."""
+        return [name for j, name in enumerate(self.signals) if j not in self.nexts]
+
+    @cached_property
+    def watched(self) -> Watched:
+        flowing, delayed = set(self.flowing), {name: _delayed(name) for name in self.delays}
+        constraints, named = {}, dict[Formula, Name]()
+        for j, formula in enumerate(substitute(f, delayed) for f in self.constraints):
+            if j in self.windowed or not flowing.isdisjoint(names(formula)):
+                constraints[j] = with_linear_parts_named(formula, flowing, named)
+        return Watched(constraints, {name: formula for formula, name in named.items()})
+
+    @cached_property
     def moving(self) -> list[int]:
         """The columns of a point that a step changes."""
         columns = self.columns
@@ -130,6 +176,7 @@ class Model:
         """The workspace has a row of lanes for each quantity. These are the groups of rows."""
         columns, controls, delays = self.columns, len(self.controls), len(self.delays)
         step_inputs = columns.point + controls + len(self.randoms) + (2 * PIECE + 1) * delays
+        watching = bool(self.watched.constraints)
         counts = {
             **dict.fromkeys(_SINGLE_ROWS, 1),
             **dict.fromkeys(("now", "next", "nearest"), columns.point),
@@ -151,6 +198,12 @@ class Model:
             **dict.fromkeys(("whole_lag", "part_lag", "prehistory", "break"), delays),
             **dict.fromkeys(("older", "newer"), PIECE * delays),
             **dict.fromkeys(("entering", "leaving", "area"), delays),  # of this step's signals
+            "passed": len(self.constraints) * self.in_parts,  # the worst excess up to this part
+            # for the search inside a step
+            "searched": len(self.watched.constraints),
+            "control_point": 4 * len(self.watched.coordinates),
+            "span": (2 + delays) * watching,
+            "piece": 3 * watching,
             # where the last phase left off
             "previous": columns.excess.start + controls + len(self.coloured),
             "result": columns.width,
@@ -175,7 +228,7 @@ class Model:
         for j in range(len(self.targets)):
             found += [f"target_low{j}", f"target_high{j}", f"target_weight{j}"]
         for j in range(len(self.constraints)):
-            found += [f"constraint_low{j}", f"constraint_high{j}", f"constraint_weight{j}"]
+            found += [f"constraint_{key}{j}" for key in ("low", "high", "width", "weight")]
         found += [f"{edge}{j}" for j in self.windowed for edge in ("after", "before")]
         for j in range(len(self.randoms)):
             found += [f"relative{j}", f"absolute{j}"]

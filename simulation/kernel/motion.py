@@ -5,7 +5,9 @@ import math
 from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, from_bits, select, to_bits, to_real
 from psp_control.simulation.kernel import history, lane_math
+from psp_control.simulation.kernel.between_steps import watch
 from psp_control.simulation.kernel.judging import judge, prepare_discrete
+from psp_control.simulation.kernel.path import Step
 from psp_control.simulation.kernel.resolution import mark_unresolved, set_suspicion
 from psp_control.simulation.kernel.workspace import Workspace
 
@@ -37,6 +39,8 @@ def start(w: Workspace) -> None:
             w["now", j] = before_jump(formula)
     for j in range(columns.excess.start, columns.excess.stop):
         w["now", j] = -1e300
+    if model.in_parts:
+        w.fill("passed", w.group("now")[columns.excess])
     w["start_time"] = t = w["now", 0]
     end = w.setting("max_time")
     if model.end_time:
@@ -158,6 +162,17 @@ def step(w: Workspace) -> None:
                 bends[j] = (a + d) - (b + c)
     judge(w)
     mark_unresolved(w, h, bends, points, slopes[0])
+    _watch_step(w, slopes[0], slopes[-1])
+
+
+def _watch_step(w: Workspace, first_slopes: list[Lanes], last_slopes: list[Lanes]) -> None:
+    if not w.model.watched.constraints:
+        return
+    # A step that crosses the event is flown again, as far as the event.
+    kept = w.flying & (w["next_event"] > 0.0) if w.model.event else w.flying
+    ends = w.group("now"), w.group("next")
+    flown = Step(w["h"], *ends, first_slopes, last_slopes, w.group("break"))
+    watch(w, flown, (kept | (w["locating"] > 0.0)) & (w["unresolved"] == 0.0))
 
 
 def rewind(w: Workspace) -> None:
@@ -188,6 +203,7 @@ def stage(w: Workspace) -> None:
     with w.block.if_any(k == 3):
         judge(w)
         _mark_staged(w, values, slopes)
+        _watch_step(w, w.group("first_slope"), slopes)
 
 
 def _mark_staged(w: Workspace, last_point: dict[str, Lanes], last_slopes: list[Lanes]) -> None:

@@ -129,7 +129,7 @@ class PhaseKernel:
             values[f"target_weight{j}"] = 1 / width
         for j, (low, high, width) in enumerate(self.constraint_bands):
             values[f"constraint_low{j}"], values[f"constraint_high{j}"] = low, high
-            values[f"constraint_weight{j}"] = 1 / width
+            values[f"constraint_width{j}"], values[f"constraint_weight{j}"] = width, 1 / width
         for j, constraint in enumerate(phase.constraints):
             values[f"after{j}"], values[f"before{j}"] = constraint.after, constraint.before
         for j, (_, spread) in enumerate(problem.disturbances.spreads):

@@ -40,6 +40,24 @@ def _factors(formula: Formula) -> Iterator[Formula]:
         yield formula
 
 
+def with_linear_parts_named(
+    formula: Formula, moving: set[str], named: dict[Formula, Name]
+) -> Formula:
+    """Each largest part that is linear in the `moving` names gets a name, and joins `named`."""
+
+    def is_linear(node: Formula) -> bool:
+        if not isinstance(node, Call) or moving.isdisjoint(names(node)):
+            return True
+        scaled = node.op == "*" and any(moving.isdisjoint(names(arg)) for arg in node.args)
+        return (scaled or node.op in ("+", "-", "neg")) and all(map(is_linear, node.args))
+
+    if moving.isdisjoint(names(formula)):
+        return formula
+    if isinstance(formula, Call) and not is_linear(formula):
+        return call(formula.op, *[with_linear_parts_named(x, moving, named) for x in formula.args])
+    return named.setdefault(formula, Name(f"~{len(named)}"))
+
+
 class Cheapener:
     """Takes the parts that read only `fixed` names out of the step, and shares divisions."""
 

@@ -6,6 +6,7 @@ It is L-stable, and of third order with any matrix for the Jacobian, so differen
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, select
@@ -32,13 +33,17 @@ _CURVATURE_WEIGHT = 0.1  # the later stages remove most of the error that it mea
 _LEAST_PIVOT = 0.25  # below it a mode grows too fast for the step, which would damp it
 
 
+class StiffStep(NamedTuple):
+    end: list[Lanes]
+    error: Lanes  # in tolerances
+    without_fast_modes: Callable[[Sequence[Lanes]], list[Lanes]]  # filters a vector
+    time_constants: list[Lanes]  # how long a slope of each variable lasts, up to the step
+
+
 def rosenbrock_step(
     rates: Rates, start: Sequence[Lanes], h: Lanes, sizes: Sequence[Lanes]
-) -> tuple[list[Lanes], Lanes]:
-    """The end of the step, and its error in tolerances.
-
-    `start` is t, the states, and then integrals that no rate reads. `sizes` are the states'.
-    """
+) -> StiffStep:
+    """`start` is t, the states, and then integrals that no rate reads. `sizes` are the states'."""
     first, states = rates(start), range(1, 1 + len(sizes))
     spans = [abs(start[j]) + _floor(sizes[j - 1], abs(h * first[j]) * _DIFFERENCE) for j in states]
     jacobian = _jacobian(rates, start, first, [abs(start[0]) + h, *spans])
@@ -53,10 +58,13 @@ def rosenbrock_step(
         stages.append(_combined(solved, [-share for share in shares], stages))
     end = _combined(start, _WEIGHTS, stages)
 
-    # Two more solves take the fast modes out of the estimate, since they decay within the step.
+    def without_fast_modes(vector: Sequence[Lanes]) -> list[Lanes]:
+        return _solve(factors, _solve(factors, vector))
+
+    # The fast modes are no part of the error, since they decay within the step.
     gaps = [a - b for a, b in zip(_WEIGHTS, _SECOND_ORDER, strict=True)]
     estimate = _combined([h.block.lanes(0.0)] * len(start), gaps, stages)
-    slow = _solve(factors, _solve(factors, estimate))
+    slow = without_fast_modes(estimate)
     # They decay to the right place only if the Jacobian holds across the step.
     bends = [
         reduce(lambda rest, j: fma(row[j], start[j] - point[j], rest), row, last - slope)
@@ -72,7 +80,8 @@ def rosenbrock_step(
     error = reduce(vm.maximum, errors) * (1 / _TOLERANCE)
     for j in states:
         error = select(factors[j][j] * (factors[j][j] - 1 / _LEAST_PIVOT) > 0.0, math.inf, error)
-    return end, error
+    lasting = [h / fma(h, abs(row[j]), 1.0) if j in row else h for j, row in enumerate(jacobian)]
+    return StiffStep(end, error, without_fast_modes, lasting)
 
 
 def _floor(size: Lanes, otherwise: Lanes) -> Lanes:

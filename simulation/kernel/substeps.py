@@ -6,7 +6,9 @@ from collections.abc import Callable, Sequence
 from psp_control.psp.formula import vector_math as vm
 from psp_control.psp.formula.lanes import Lanes, fma, select
 from psp_control.simulation.kernel import history
+from psp_control.simulation.kernel.between_steps import may_hide_failure, watch
 from psp_control.simulation.kernel.judging import before_sample, judge
+from psp_control.simulation.kernel.path import Step
 from psp_control.simulation.kernel.poles import jumps_pole
 from psp_control.simulation.kernel.resolution import mark_unresolved
 from psp_control.simulation.kernel.rosenbrock import Rates, rosenbrock_step
@@ -17,6 +19,7 @@ _SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.8, 0.1, 5.0  # factors on a stiff part'
 # Of a stiff step, or of its rest after a delayed jump. A new command stirs the fast modes, and a
 # second part damps what the first leaves of them.
 _FIRST_PART = 0.5
+_MOST_TRACED_PARTS = 200  # of one step, that may go into following a fast mode near a limit
 
 
 def substep(w: Workspace) -> Lanes:
@@ -42,16 +45,18 @@ def substep(w: Workspace) -> Lanes:
 
     rows = [("next", j) for j in range(len(model.rates))] + [("area", k) for k in range(len(lags))]
     start, h, unresolved = [w[row] for row in rows], goal - covered, w["unresolved"] > 0.0
+    breaks = [select(covered < lag, math.inf, -math.inf) for lag in lags]
     if model.stiff:
-        end, accepted = _stiff_part(w, rates, values_at, start, h)
+        part, accepted = _stiff_part(w, rates, values_at, start, h, breaks)
         accepted &= active
         for lag in lags:
             anew = vm.minimum(w["trial"], (w["to_cover"] - goal) * _FIRST_PART)
             w.update("trial", accepted & (goal == lag), anew)
     else:
         end, bends, points = _rk4_part(rates, start, h, len(model.signals))
+        part = Step(h, start, end, rates(start), rates(points[-1]), breaks)
         accepted = active
-    for row, value in zip(rows, [begun + goal, *end[1:]], strict=True):
+    for row, value in zip(rows, [begun + goal, *part.end[1:]], strict=True):
         w.update(row, accepted, value)
     w.update("covered", accepted, goal)
     if not model.stiff:
@@ -60,6 +65,7 @@ def substep(w: Workspace) -> Lanes:
     left = w["covered"] < w["to_cover"]
     unresolved |= left & (w.counter >= _MOST_PARTS)
     w["unresolved"] = select(unresolved, 1.0, 0.0)
+    watch(w, part, accepted & ~unresolved)
     with w.block.if_any(~left):
         judge(w)
         w.fill("leaving", history.signals(w, before_sample(w)))
@@ -71,6 +77,8 @@ def _begin(w: Workspace) -> None:
     moving = w.flying | (w["locating"] > 0.0)
     for j in range(len(w.model.rates)):
         w.update(("next", j), moving, w["now", j])
+    for j, excess in enumerate(w.group("now")[w.model.columns.excess]):
+        w.update(("passed", j), moving, excess)
     w.update("unresolved", moving, 0.0)
     w["covered"], w["to_cover"] = 0.0, select(moving, w["h"], 0.0)
     w["trial"] = w["h"] * _FIRST_PART
@@ -100,10 +108,23 @@ def _stiff_part(
     values_at: Callable[[Sequence[Lanes]], dict[str, Lanes]],
     start: list[Lanes],
     h: Lanes,
-) -> tuple[list[Lanes], Lanes]:
-    """Its end, and where that is to be kept. It also chooses the length of the next trial."""
+    breaks: list[Lanes],
+) -> tuple[Step, Lanes]:
+    """The part, and where that is to be kept. It also chooses the length of the next trial."""
     sizes = [w.setting(f"size{j}") for j in range(1, len(w.model.signals))]
-    end, error = rosenbrock_step(rates, start, h, sizes)
+    end, error, without_fast_modes, time_constants = rosenbrock_step(rates, start, h, sizes)
+    part = Step(h, start, end, (), (), breaks)
+    if w.model.watched.constraints:
+        # A fast mode's slope lasts for an instant, and would throw the cubic far off the path.
+        chord = [(b - a) / h for a, b in zip(start, end, strict=True)]
+        first, last = (
+            _plus(chord, without_fast_modes(_minus(rates(point), chord))) for point in (start, end)
+        )
+        part = part._replace(first_slopes=first, last_slopes=last)
+        fast = zip(_minus(rates(start), first), time_constants, strict=True)
+        damped = [abs(slope) * time for slope, time in fast]
+        traced = may_hide_failure(w, part, damped) & (w.counter < _MOST_TRACED_PARTS)
+        error = select(traced, math.inf, error)
     error = select(jumps_pole(w, values_at(start), values_at(end), rates(start)), math.inf, error)
     change = vm.clip(_SAFETY / vm.sqrt(vm.sqrt(error)), _LEAST_CHANGE, _MOST_CHANGE)
     accepted = error <= 1.0
@@ -111,4 +132,12 @@ def _stiff_part(
     w["trial"] = select(accepted & (change > 1.0), vm.maximum(trial, w["trial"]), trial)
     for slope in rates(start):  # no shorter part mends these, so the flight is to fail on them
         accepted |= ~(abs(slope) < math.inf)
-    return end, accepted
+    return part, accepted
+
+
+def _plus(left: Sequence[Lanes], right: Sequence[Lanes]) -> list[Lanes]:
+    return [a + b for a, b in zip(left, right, strict=True)]
+
+
+def _minus(left: Sequence[Lanes], right: Sequence[Lanes]) -> list[Lanes]:
+    return [a - b for a, b in zip(left, right, strict=True)]

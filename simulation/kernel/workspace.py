@@ -5,7 +5,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from llvmlite import ir
 
 from psp_control.psp.formula.bytecode import LANES
-from psp_control.psp.formula.lanes import Block, Lanes, Operand, fma, select, to_real
+from psp_control.psp.formula.lanes import (
+    NARROW,
+    Block,
+    Lanes,
+    Operand,
+    align_stack,
+    any_lane,
+    fma,
+    select,
+    to_real,
+)
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, whole_exponent
 from psp_control.psp.formula.tables import Table
 from psp_control.psp.formula.vector_math import LANE_OPERATIONS, whole_power
@@ -14,6 +24,7 @@ from psp_control.simulation.kernel.lookup import look_up
 from psp_control.simulation.kernel.model import Model
 
 Row = str | tuple[str, int]  # a group of `Model.rows`, and a place in it
+Writer = Callable[["Workspace"], Lanes | None]  # of a task, which may answer for each lane
 
 
 class Workspace:
@@ -21,7 +32,7 @@ class Workspace:
         self, model: Model, block: Block, settings: ir.Value, clock: ir.Value, counter: ir.Value
     ) -> None:
         self.model, self.block = model, block
-        self._settings, self._clock = settings, clock
+        self._settings, self._clock, self._counter = settings, clock, counter
         self.counter = block.lanes(counter)  # the driver's argument: a tick, a step or a stage
 
     def __getitem__(self, row: Row) -> Lanes:
@@ -107,12 +118,40 @@ class Workspace:
 
         return evaluate
 
+    def call(self, write: Writer) -> None:
+        """Long and rare code, compiled once and out of line. It is handed its inputs in rows."""
+        builder = self.block.builder
+        for first in range(0, self.block.width, NARROW):
+            lane = builder.gep(self.block.first_lane, [ir.IntType(32)(first)])
+            passed = [lane, self._settings, self._clock, self._counter]
+            builder.call(block_function(self.model, write, NARROW, builder.module, passed), passed)
+        self.block.forget_rows()
+
     def _element(self, array: ir.Value, index: int) -> Lanes:
         return self.block.lanes(self.block.emit(_load, array, index).value)
 
     def _offset(self, row: Row) -> int:
         group, j = (row, 0) if isinstance(row, str) else row
         return self.model.rows[group][j] * LANES
+
+
+def block_function(
+    model: Model, write: Writer, width: int, module: ir.Module, passed: list[ir.Value]
+) -> ir.Function:
+    """It takes the block's first lane, the settings, the clock and the counter."""
+    if (name := f"task_{write.__name__}_{width}") in module.globals:
+        return module.globals[name]
+    kind = ir.FunctionType(ir.IntType(1), [value.type for value in passed])
+    function = ir.Function(module, kind, name)
+    function.linkage = "internal"
+    # Inside the loop, LLVM would hoist more constants than there are registers.
+    function.attributes.add("noinline")
+    align_stack(function)
+    builder = ir.IRBuilder(function.append_basic_block())
+    first_lane, *others = function.args
+    found = write(Workspace(model, Block(builder, first_lane, width), *others))
+    builder.ret(kind.return_type(0) if found is None else any_lane(builder, found.value))
+    return function
 
 
 def _apply(node: Call, evaluate: Callable[[Formula], Lanes]) -> Lanes:

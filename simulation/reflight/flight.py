@@ -12,11 +12,10 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Formula, Name, substitute
 from psp_control.psp.law import Control, Controller, Law
 from psp_control.simulation.problem.model import WINDOW_SLACK, Condition, Phase, Problem
+from psp_control.simulation.reflight.constraints import LOOKS, TOLERANCE, Watch, holds
 from psp_control.simulation.reflight.delays import Evaluator, Past
 from psp_control.simulation.reflight.verdict import KernelFlight, Reflight
 
-TOLERANCE = 1e-11  # relative
-_LOOKS = np.linspace(0, 1, 9)  # at the event and the constraints, within each step
 _SPARE_STEPS = 10_000  # beyond `_STEPS_PER_SAMPLE`; a continuous law that chatters needs endless
 _STEPS_PER_SAMPLE = 20
 # For LSODA, which flies a stiff plant and has to follow its fast modes anew after each sample.
@@ -49,7 +48,8 @@ def _flown_again(problem: Problem, law: Law, flight: KernelFlight) -> Reflight:
             command = partial(_stepped, controller, own, command)
         with np.errstate(all="ignore"):
             stopped = pilot.fly(phase, command, flight.phase_times[number])
-        found = [stopped] if stopped else [*pilot.violated, *_misses(phase, pilot)]
+        broken = [f"{c.name} out of bounds on the way" for c in pilot.violated]
+        found = [stopped] if stopped else [*broken, *_misses(phase, pilot)]
         failures += [f"{phase.name}: {reason}" if phase.name else reason for reason in found]
         if stopped:
             break
@@ -71,14 +71,7 @@ def _stepped(controller: Controller, own: slice, sensors: Evaluator, *point: Any
 
 def _misses(phase: Phase, pilot: "_Pilot") -> list[str]:
     reached = [(c, pilot.value_of(c.formula)) for c in phase.targets]
-    return [
-        f"{c.name} too {'low' if x < c.low else 'high'}" for c, x in reached if not _holds(c, x)
-    ]
-
-
-def _holds(condition: Condition, values: Any) -> bool:
-    slack = condition.tolerance + TOLERANCE * np.maximum(1, abs(values))
-    return bool(np.all((condition.low - slack <= values) & (values <= condition.high + slack)))
+    return [f"{c.name} too {'low' if x < c.low else 'high'}" for c, x in reached if not holds(c, x)]
 
 
 def _slewed(control: Control, old: float, new: float, most: float) -> float:
@@ -103,7 +96,7 @@ class _Pilot:
         )
         self.atol = self.tolerance * np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
         self.held: list[float] = []
-        self.violated: list[str] = []
+        self.violated: list[Condition] = []
         self.steps_left = _SPARE_STEPS
 
     def value_of(self, formula: Formula) -> float:
@@ -119,6 +112,7 @@ class _Pilot:
         self.rates = self.past.formulas([*phase.rates, problem.running_cost or Const(0.0)])
         watched = [phase.event or Const(1.0), *[c.formula for c in phase.constraints]]
         self.watched = self.past.formulas(watched)
+        self.watches = [Watch(constraint, self.past) for constraint in phase.constraints]
         nexts = self.past.formulas(list(phase.nexts.values()))
         end = phase.max_time if phase.event is not None else kernels_end
         if phase.end_time is not None:
@@ -144,13 +138,9 @@ class _Pilot:
         self.y[[self.problem.state_names.index(name) for name in self.phase.nexts]] = values
         event, *reached = self._at(self.watched, self.t, self.y)
         for constraint, value in zip(self.phase.constraints, reached, strict=True):
-            if constraint.applies(self.t):
-                self._judge(constraint, value)
+            if constraint.applies(self.t) and not holds(constraint, value):
+                self.violated.append(constraint)
         return None if event > 0 else ""
-
-    def _judge(self, constraint: Condition, values: Any) -> None:
-        if not _holds(constraint, values):
-            self.violated.append(f"{constraint.name} out of bounds on the way")
 
     def _commanded(self, t: Any, y: np.ndarray) -> list[Any]:
         controls = self.phase.controls
@@ -203,8 +193,8 @@ class _Pilot:
 
     def _watch(self, path: Any, end: float) -> bool:
         """Move along one step, noting broken constraints. Returns whether the event came."""
-        times = self.t + _LOOKS * (end - self.t)
-        event, *values = self._at(self.watched, times, path(times))
+        times = self.t + LOOKS * (end - self.t)
+        event = self._at(self.watched, times, path(times))[0]
         # As in the kernel, a flight may start on its event, if it moves away at once.
         crossed = np.flatnonzero(np.broadcast_to(event, times.shape)[1:] <= 0)
         if len(crossed):
@@ -217,14 +207,13 @@ class _Pilot:
                 end = before
             elif height(end) < 0:
                 end = brentq(height, before, end, xtol=1e-15 * end)
-            times = np.minimum(times, end)
-            _, *values = self._at(self.watched, times, path(times))
         slack = WINDOW_SLACK * end  # a step that only touches a window holds other controls
-        for j, constraint in enumerate(self.phase.constraints):
-            if not constraint.windowed:
-                self._judge(constraint, values[j])
-            elif end - slack > constraint.after and self.t + slack < constraint.before:
-                inside = np.clip(times, constraint.after, constraint.before)
-                self._judge(constraint, self._at(self.watched, inside, path(inside))[1 + j])
+        for watch in self.watches:
+            after, before = watch.constraint.after, watch.constraint.before
+            applies = end - slack > after and self.t + slack < before
+            if applies and watch.constraint not in self.violated:
+                span = max(self.t, after), min(end, before)
+                if watch.is_broken(lambda formulas, t: self._at(formulas, t, path(t)), *span):
+                    self.violated.append(watch.constraint)
         self.t, self.y = end, path(end)
         return bool(len(crossed))
