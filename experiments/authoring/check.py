@@ -63,6 +63,7 @@ class Check:
                 kind: [vars(s) for s in getattr(problem.disturbances, kind) if s.active]
                 for kind in SPREAD_KINDS
             },
+            "resolution": problem.disturbances.quantised,
             "warnings": self.warnings,
             "unchecked": self.unchecked,
             "law": self.law.text,

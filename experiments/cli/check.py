@@ -97,6 +97,8 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
             time = spread["correlation_time"]
             colour = f", correlated over {time:g}" if time else ""
             yield kind, f"{spread['name']}: {shape} {' + '.join(sizes)}{colour}"
+    for name, step in summary["resolution"].items():
+        yield "resolution", f"{name}: in steps of {step:g}"
 
 
 def _file_rows(file: dict[str, Any]) -> Iterator[str]:

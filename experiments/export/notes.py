@@ -51,6 +51,8 @@ def describe(subject: Subject, flight: Flight, envelope: Envelope) -> list[str]:
     for name, limit in problem.disturbances.rate_limit.items():
         if math.isfinite(limit):
             notes.append(f"The rate limit of {limit:g} on {name} is left to the actuator.")
+    for name, step in problem.disturbances.quantised.items():
+        notes.append(f"The law was flown with {name} in steps of {step:g}. The sensor rounds it.")
     return [
         *notes,
         "",

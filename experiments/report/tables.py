@@ -190,6 +190,8 @@ def problem_table(problem: Problem) -> Table:
     for name, limit in problem.disturbances.rate_limit.items():
         if math.isfinite(limit):
             found.setdefault("rate limit", []).append(f"{name}: {limit:g}")
+    for name, step in problem.disturbances.quantised.items():
+        found.setdefault("resolution", []).append(f"{problem.label(name)}: {step:g}")
     for name, values in problem.cases.items():
         found.setdefault("cases", []).append(f"{name}: {point_text(values, 4)}")
     found["SHA-256 of the file"] = [problem_hash(problem)]

@@ -138,7 +138,8 @@ def _as_sensed(problem: Problem, name: str, low: float, high: float) -> Interval
             reach = _DEVIATIONS if spread.normal else 1.0
             low -= reach * (spread.absolute + spread.relative * abs(low))
             high += reach * (spread.absolute + spread.relative * abs(high))
-    return low, high
+    rounding = problem.disturbances.resolution.get(name, 0.0) / 2
+    return low - rounding, high + rounding
 
 
 def _natural_range(formula: Formula) -> Interval:

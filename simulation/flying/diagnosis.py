@@ -29,11 +29,11 @@ def why_not_finite(
     operators, opened_law = operators_in(law.formulas), opened(law.formulas)
     own = opened_law[number * each :]
     commands = {
-        f"the law for {control.name}": substitute(formula, problem.definitions)
+        f"the law for {control.name}": substitute(formula, problem.readings)
         for control, formula in zip(phase.controls, own, strict=False)
     }
     for operator, signal in zip(operators, opened_law[len(law.formulas) :], strict=True):
-        commands[f"the law's {_shown(operator)}"] = substitute(signal, problem.definitions)
+        commands[f"the law's {_shown(operator)}"] = substitute(signal, problem.readings)
     moving = {f"the rate of {n}": f for n, f in zip(problem.state_names, phase.rates, strict=True)}
     moving |= {f"the next {name}": formula for name, formula in phase.nexts.items()}
     moving |= {"cost.running": problem.running_cost} if problem.running_cost else {}

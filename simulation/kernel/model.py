@@ -90,6 +90,7 @@ class Model:
     hoisted: dict[str, Formula]  # parts that are constant in a flight, under made-up names
     initial: tuple[Formula, ...]
     sensors: dict[str, Formula]  # the signals and the law's inputs
+    quantised: tuple[str, ...]  # the sensors that have a resolution, even one of 0
     rates: tuple[Formula, ...]  # of the signals, and of the cost integral if there is one
     nexts: dict[int, Formula]  # of the discrete states, by column
     event: Formula | None
@@ -233,6 +234,7 @@ class Model:
         for j in range(len(self.randoms)):
             found += [f"relative{j}", f"absolute{j}"]
         found += [f"correlation_time{j}" for j in self.coloured]
+        found += [f"resolution {name}" for name in self.quantised]
         return found + ["ring"] * bool(self.delays)
 
 
@@ -269,6 +271,7 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
         ),
         initial=tuple(state.initial for state in problem.states),
         sensors={name: calm(formula) for name, formula in sensors.items()},
+        quantised=tuple(problem.disturbances.resolution),
         rates=tuple(map(felt, (Const(1.0), *phase.rates, *filter(None, [problem.running_cost])))),
         nexts={signals.index(name): felt(formula) for name, formula in phase.nexts.items()},
         event=calm(phase.event) if phase.event else None,

@@ -107,7 +107,11 @@ def sense(w: Workspace) -> None:
     evaluate = w.evaluator(w.values("stage" if w.model.continuous else "now"))
     for j, (name, formula) in enumerate(w.model.sensors.items()):
         biased = w.disturbed("sensor_bias", name, evaluate(formula))
-        w["sensor", j] = w.disturbed("sensor_noise", name, biased)
+        reading = w.disturbed("sensor_noise", name, biased)
+        if name in w.model.quantised:
+            step = w.setting(f"resolution {name}")
+            reading = select(step > 0.0, vm.floor(reading / step + 0.5) * step, reading)
+        w["sensor", j] = reading
 
 
 def actuate(w: Workspace) -> None:

@@ -60,6 +60,7 @@ class PhaseKernel:
         self.sensing = (
             problem.period == 0
             or any(s.active for s in disturbances.sensor_noise + disturbances.sensor_bias)
+            or bool(disturbances.quantised)
             or not all(formula == Name(name) for name, formula in problem.inputs.items())
         )
         self.command_rows, self.first_free_row = model.rows["command"], model.row_count
@@ -137,6 +138,8 @@ class PhaseKernel:
             values[f"relative{j}"] = spread.relative * multiple
             values[f"absolute{j}"] = spread.absolute * multiple
             values[f"correlation_time{j}"] = spread.correlation_time
+        for name, resolution in problem.disturbances.resolution.items():
+            values[f"resolution {name}"] = resolution
         if self._model.delays:
             values["ring"] = self._ring(step, variation)
         return np.array([values[name] for name in self._model.settings])

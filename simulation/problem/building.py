@@ -166,6 +166,13 @@ def _disturbances(
             scope.fail(key, "a control with levels jumps between them. Remove its rate limit.")
         if period == 0 and rate_limit[name] < math.inf:
             scope.fail(key, "a rate limit needs a sampled law. Set law.period above 0.")
+    resolution = {}
+    for name, text in table.resolution.items():
+        key = f"disturbances.resolution.{name}"
+        scope.require(key, name, inputs, "an input of the law")
+        resolution[name] = scope.positive(key, text, or_zero=True)
+        if period == 0 and resolution[name]:
+            scope.fail(key, "a sensor with steps needs a sampled law. Set law.period above 0.")
     hold = scope.optional_positive("disturbances.period", table.period)
     return Disturbances(
         period=hold or period or default_period(max_time),
@@ -176,6 +183,7 @@ def _disturbances(
         sensor_noise=spreads("sensor_noise", inputs, "an input of the law"),
         sensor_bias=spreads("sensor_bias", inputs, "an input of the law"),
         rate_limit=rate_limit,
+        resolution=resolution,
     )
 
 

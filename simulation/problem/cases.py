@@ -37,6 +37,12 @@ def _shared(problem: Problem) -> Iterator[tuple[str, object, str]]:
     yield "law.envelope", problem.envelope, _ONE_LAW
     yield "disturbances.period", disturbances.period, _ONE_LAW
     yield "disturbances.rate_limit", disturbances.rate_limit, _ONE_LAW
+    for name, step in disturbances.resolution.items():
+        yield (
+            f"disturbances.resolution.{name}",
+            step,
+            "One sensor serves all cases, so give it one step.",
+        )
     yield "simulation.step", problem.step, _ONE_LAW
     yield "requirements", problem.requirements, _ONE_LAW
     yield "score", problem.scoring, _ONE_LAW

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Call, Const, Formula
+from psp_control.psp.formula.nodes import Call, Const, Formula, call, substitute
 from psp_control.psp.law import Control
 from psp_control.simulation.problem.delays import delays_in, evaluate_along, names_in_signal
 from psp_control.simulation.problem.derived import Derived
@@ -149,11 +149,18 @@ class Disturbances:
     sensor_noise: tuple[Spread, ...]  # white, on the law's inputs
     sensor_bias: tuple[Spread, ...]  # once a flight, on the law's inputs
     rate_limit: Mapping[str, float]  # control: largest change in unit time; inf for none
+    # Input: the step of its sensor; 0 for none. `Problem.inputs` stay smooth.
+    resolution: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def spreads(self) -> list[tuple[str, Spread]]:
         """All of them, each with its kind."""
         return [(kind, spread) for kind in SPREAD_KINDS for spread in getattr(self, kind)]
+
+    @property
+    def quantised(self) -> dict[str, float]:
+        """The part of `resolution` that is switched on."""
+        return {name: step for name, step in self.resolution.items() if step}
 
     @property
     def random(self) -> bool:
@@ -290,6 +297,17 @@ class Problem:
     def case_of(self, flight: int) -> str:
         """The case that a flight of this number flies; empty if there are none."""
         return list(self.cases)[flight % len(self.cases)] if self.cases else ""
+
+    @cached_property
+    def readings(self) -> dict[str, Formula]:
+        """What a law's names stand for in an undisturbed flight, with the sensors' resolution."""
+        rounded = {
+            name: call("*", call("floor", call("+", call("/", self.inputs[name], step), 0.5)), step)
+            for name, step in self.disturbances.quantised.items()
+        }
+        # An input is sensed. Any other definition is computed on board, from the sensed states.
+        others = {n: substitute(f, rounded) for n, f in self.definitions.items()}
+        return {**others, **self.inputs, **rounded}
 
     @cached_property
     def assumed_inputs(self) -> dict[str, tuple[str, ...]]:

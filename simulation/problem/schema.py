@@ -142,6 +142,7 @@ class Disturbances(Table):
     sensor_noise: dict[str, Noise] = Field(default_factory=dict)
     sensor_bias: dict[str, Spread] = Field(default_factory=dict)
     rate_limit: dict[str, Text] = Field(default_factory=dict)
+    resolution: dict[str, Text] = Field(default_factory=dict)
 
 
 class Requirements(Table):

@@ -67,6 +67,8 @@ class _File:
                     formula = self.parse(text)
                     yield _Claim(f"states.{name}.{key}", formula, Name(name), key == "rate")
             yield _Claim(f"states.{name}.initial", self.parse(state.initial), Name(name))
+        for name, text in file.disturbances.resolution.items():
+            yield _Claim(f"disturbances.resolution.{name}", self.parse(text), Name(name))
         yield from self._task("", file)
         for number, phase in enumerate(file.phases, 1):
             prefix = f"phases.{number}."

@@ -43,7 +43,7 @@ def _flown_again(problem: Problem, law: Law, flight: KernelFlight) -> Reflight:
     for number, phase in enumerate(problem.phases):
         own = slice(number * each, (number + 1) * each)
         sensed = list(map(Name, law.inputs)) if controller else law.formulas[own]
-        command = pilot.past.formulas([substitute(f, problem.definitions) for f in sensed])
+        command = pilot.past.formulas([substitute(f, problem.readings) for f in sensed])
         if controller:
             command = partial(_stepped, controller, own, command)
         with np.errstate(all="ignore"):
