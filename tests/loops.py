@@ -1,7 +1,8 @@
-"""python-control's margins of a frequency response."""
+"""Margins and poles of linear loops, by python-control and SciPy."""
 
 import control as ct
 import numpy as np
+from scipy.linalg import expm
 
 
 def crossings(frequencies, response):
@@ -15,3 +16,21 @@ def crossings(frequencies, response):
     data = ct.frd(response[kept], frequencies[kept], smooth=True)
     gains, phases, _, _, crossovers, _ = ct.stability_margins(data, returnall=True)
     return gains, phases, crossovers
+
+
+def radius(a, b, gains, period, delays):
+    """The spectral radius of x' = a x + b u with u = gains x, held and late by each one's delay."""
+    (order, controls), (whole, part) = np.shape(b), np.divmod(np.divide(delays, period), 1)
+
+    def flow(time):
+        return expm(
+            np.block([[np.array(a), np.array(b)], [np.zeros((controls, order + controls))]]) * time
+        )[:order]
+
+    step = np.eye(order * (int(max(whole)) + 2), k=-order)  # of x now, and of its earlier samples
+    step[:order, :order] = flow(period)[:, :order]
+    for j, late in enumerate(whole.astype(int)):
+        newer = flow((1 - part[j]) * period)[:, order + j]
+        for age, effect in ((late, newer), (late + 1, flow(period)[:, order + j] - newer)):
+            step[:order, order * age : order * (age + 1)] += np.outer(effect, gains[j])
+    return abs(np.linalg.eigvals(step)).max()

@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+from psp_control.experiments.analysis.soundness import soundness
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 
@@ -112,3 +113,7 @@ targets.T = { min = 45, max = 60 }
 cost.running = "u"
 law.period = 0
 """
+
+
+def checks_of(problem, law):
+    return {check.title: check for check in soundness(*closed(problem, law)).checks()}

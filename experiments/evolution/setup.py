@@ -88,11 +88,7 @@ class SearchSetup(NamedTuple):
         from psp_control.experiments.optimum.run import optimum_of
 
         problem, known = self.problem, state.reference
-        if (
-            self.flights.regulates
-            or self.flights.starts
-            or not {FIT, IMITATION} & set(self.plan.starts)
-        ):
+        if self.flights.starts or not {FIT, IMITATION} & set(self.plan.starts):
             return Reference()
         inputs = [signal.name for signal in self.flights.inputs]
         if known:

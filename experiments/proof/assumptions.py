@@ -15,6 +15,7 @@ def not_covered(problem: Problem, loop: Loop) -> dict[str, list[str]]:
         "the noise on": _active(disturbances.noise),
         "the sensor bias of": _active(disturbances.sensor_bias),
         "the sensor noise on": _active(disturbances.sensor_noise),
+        "the sensor resolution of": list(disturbances.quantised),
     }
     return {kind: affected for kind, affected in kinds.items() if affected}
 

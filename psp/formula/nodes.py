@@ -113,6 +113,13 @@ def substitute(formula: Formula, replacements: Mapping[str, Formula]) -> Formula
     return replacements.get(formula.name, formula) if isinstance(formula, Name) else formula
 
 
+def replaced(formula: Formula, part: Formula, new: Formula) -> Formula:
+    """Wherever the part stands."""
+    if formula == part or not isinstance(formula, Call):
+        return new if formula == part else formula
+    return call(formula.op, *[replaced(arg, part, new) for arg in formula.args])
+
+
 def without_clip(formula: Formula) -> Formula:
     """Each clip(x, low, high) as what it means: min(max(x, low), high)."""
     if not isinstance(formula, Call):

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import substitute
 from psp_control.psp.law import Control, Law
 from psp_control.simulation.analysis.signals import along
 from psp_control.simulation.flying.flight import run_law, scorer_for
@@ -73,6 +72,7 @@ class _Commands(NamedTuple):
     span: float
     kicked: np.ndarray | bool = False  # the changes that answer a step, and so are no sweep
     rate_limit: float = math.inf
+    opening: int = 0  # samples that answer a disturbed start, and so are no overrun
 
 
 def demands_of(
@@ -164,9 +164,12 @@ def _commands(
         if np.isnan(values).all():
             continue  # the flights fail before this command, or by it
         span = _span(control, values, simulator.half_ranges[number])
+        opening = _KICK if flights.disturbed and number < each else 0
         kicked = _kicks(problem, law, flights, result.trace[0], is_first=number < each)
         limit = problem.disturbances.rate_limit.get(problem.control_names[number % each], math.inf)
-        yield _Commands(control, np.where(flying, times, np.nan), values, span, kicked, limit)
+        yield _Commands(
+            control, np.where(flying, times, np.nan), values, span, kicked, limit, opening
+        )
 
 
 def _kicks(
@@ -176,7 +179,7 @@ def _kicks(
 
     The start is one if it is disturbed, or if the task has errors to remove from the first sample.
     """
-    read = [substitute(formula, problem.definitions) for formula in law.formulas]
+    read = [problem.definitions[name] for name in law.program.reads if name in problem.definitions]
     signals, steps = signals_of(problem, read, {"t"}), np.zeros(trace[:, 1:, 0].shape, dtype=bool)
     samples = trace[..., : 1 + len(problem.states)]
     for values in along(problem, law, flights, signals, samples) if signals else ():
@@ -198,7 +201,7 @@ def _span(control: Control, values: np.ndarray, typical_size: float) -> float:
 
 
 def _demand(commands: _Commands) -> Demand:
-    control, times, values, span, kicked, rate_limit = commands
+    control, times, values, span, kicked, rate_limit, opening = commands
     saturated = _time_at_bound(commands)
     if values.shape[1] < 2:
         return Demand(0.0, saturated, 0.0, 0.0, span)
@@ -221,7 +224,7 @@ def _demand(commands: _Commands) -> Demand:
     if math.isinf(rate_limit):
         return found
     limited = _samples_behind(steps, rate_limit * np.diff(times)) / samples.sum()
-    fastest = float(np.fmax.reduce(np.where(kicked, 0.0, rates), axis=None, initial=0.0))
+    fastest = float(np.fmax.reduce(rates[:, opening:], axis=None, initial=0.0))
     return found._replace(time_at_rate_limit=float(limited), overrun=fastest / rate_limit)
 
 

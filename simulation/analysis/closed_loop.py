@@ -1,6 +1,7 @@
 """Find the equilibrium at which a law holds a regulated plant."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 
@@ -25,10 +26,13 @@ Parameters = Mapping[str, float]
 
 
 class ClosedLoop(Linearisation):
-    """Of a task that regulates. `parameters` are values of dispersed ones, if not the nominal."""
+    """Of a task that regulates. `parameters` are values of dispersed ones, if not the nominal.
 
-    def __init__(self, problem: Problem, law: Law, trim: Trim) -> None:
-        self.trim = trim
+    `counts` tallies the evaluations, for a search to count its work by.
+    """
+
+    def __init__(self, problem: Problem, law: Law, trim: Trim, counts: Counter[str]) -> None:
+        self.trim, self._counts = trim, counts
         super().__init__(problem, law, trim)
         self.watched, self.rates = trim.watched, trim.lagged_rates
         read = self.plant.read_by(self.formulas)
@@ -139,6 +143,7 @@ class ClosedLoop(Linearisation):
         order, trim, invariants = self.plant.order, self.trim, self.trim.invariants.among(moving)
 
         def equations(points: np.ndarray) -> np.ndarray:
+            self._counts["residuals"] += 1
             wanted = self.law.function(points[self.law.source], time, values)
             gaps = (self.limited(wanted) if clipped else wanted) - points[order:]
             for gap, control in zip(gaps, self.plant.phase.controls, strict=False):

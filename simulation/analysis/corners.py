@@ -18,9 +18,10 @@ DEVIATIONS = 3.0  # of a normal dispersion, at which its range is taken to end
 ALL_CORNERS = 5  # parameters; with more, corners are drawn at random
 _INSIDE_FOR_EACH, _MOST_INSIDE = 6, 24  # points that are spread inside the ranges
 # Points of the descent from the worst. Each one of a loop that varies in time takes a flight.
-_DESCENT, _DESCENT_IN_FLIGHT = 120, 24
-_LEVELS = (-1.0, -0.5, 0.0, 0.5, 1.0)  # of a parameter's range, from its middle
-_FINER = (0.2, 0.07, 0.02)  # steps of the last descent
+_DESCENT, _DESCENT_IN_FLIGHT = 120, 40
+# Of a parameter's range, from its middle. A peak that is narrower than an eighth of it may hide.
+_LEVELS = np.linspace(-1, 1, 9).tolist()
+_FINER = (0.12, 0.05, 0.02)  # steps of the last descent
 _SAME = 1e-5  # relative, in a figure
 
 
@@ -132,7 +133,7 @@ def worst_of(loop: Loop) -> Worst:
     for goal in goals:
         search.descend(goal)
     for goal in itertools.product(
-        dict.fromkeys([*judged, *["delay_margin"] * loop.exact_delays]), problem.control_names
+        dict.fromkeys([*judged, *["delay_margin"] * bool(loop.precision)]), problem.control_names
     ):
         search.confirm(goal)
     return search.worst(

@@ -26,6 +26,7 @@ from psp_control.simulation.structure.clock import HOLD_LENGTHS
 from psp_control.simulation.structure.regulation import regulation_of, why_not
 from psp_control.simulation.structure.structure import structure_of
 
+OUT_OF_BOUNDS = "leaves its bounds"
 _FLIGHTS = Flights(seed=-2, many=256, disturbed=True)  # Monte Carlo's seeds are never negative
 _SAMPLES = 400  # of each long flight
 _LEAST_SHARE = 0.95  # of all the flights
@@ -117,7 +118,7 @@ def _watch(
     for limit, band, excess in zip(
         phase.constraints, kernel.constraint_bands, excesses, strict=True
     ):
-        faults[f"{limit.name} leaves its bounds, {limit.allowed}"] = ~(excess <= band.width)
+        faults[f"{limit.name} {OUT_OF_BOUNDS}, {limit.allowed}"] = ~(excess <= band.width)
     with np.errstate(all="ignore"):
         states = samples[..., : kernel.columns.integral]
         faults |= _runs_away(problem, states, end)
@@ -132,14 +133,16 @@ def _runs_away(problem: Problem, samples: np.ndarray, end: np.ndarray) -> dict[s
     """A state that nothing judges may drift, as a position does, but not ever faster."""
     regulation = regulation_of(problem)
     assert regulation is not None
-    trim, order = regulation.trim, len(problem.states)
-    if trim.judged[:order].all():
-        return {}
-    lengths, moved = samples[..., :1] / end[..., None], abs(samples[..., 1:] - samples[:, :1, 1:])
-    peaks = [np.where(lengths <= HOLD_LENGTHS - k, moved, 0.0).max(axis=1) for k in (2, 1, 0)]
+    trim = regulation.trim
+    free = np.flatnonzero(~trim.judged[: len(problem.states)])
+    lengths, moved = samples[..., :1] / end[..., None], samples[..., 1 + free]
+    moved = abs(moved - moved[:, :1])
+    peaks = [moved.max(axis=1, where=lengths <= HOLD_LENGTHS - k, initial=0.0) for k in (2, 1, 0)]
     faster = (peaks[1] > _RUNAWAY * peaks[0]) & (peaks[2] > _RUNAWAY * peaks[1])
-    faster &= (peaks[2] > _SLACK * trim.sizes[:order]) & ~trim.judged[:order]
-    return {f"{name} diverges": faster[:, k] for k, name in enumerate(problem.state_names)}
+    faster &= peaks[2] > _SLACK * trim.sizes[free]
+    return {
+        f"{problem.state_names[k]} diverges": row for k, row in zip(free, faster.T, strict=True)
+    }
 
 
 def _drifts(

@@ -95,8 +95,8 @@ def _on_the_reference(tracker: Tracker, model: Linearisation, whole: bool) -> _S
         if wanted is not None:
             shift = (wanted - plant.start[: plant.order]) * model.moving[: plant.order]
             other = tracker.from_beside(shift)
-            if other.ended and other.captured < first:
-                pieces.insert(0, _between_samples(model, other, other.captured, first + 1))
+            if other.ended:
+                pieces.insert(0, _between_samples(model, other, 0, first + 1))
     return _Samples(*(np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True)))
 
 

@@ -77,6 +77,9 @@ class Sides(NamedTuple):
             for lag, term in mine.terms.items()
         )
 
+    def scaled(self, factors: np.ndarray) -> "Sides":
+        return self._replace(loops=[loop.scaled(factors) for loop in self.loops])
+
     def stable(self, factors: np.ndarray | None = None) -> bool:
         return bool(self.loops) and all(loop.stable(factors) for loop in self.loops)
 

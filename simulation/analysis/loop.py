@@ -3,25 +3,27 @@
 An equilibrium is the constant case. Where frozen poles cannot decide stability, flights do.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from psp_control.psp.formula.nodes import parts
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.branches import Branches
 from psp_control.simulation.analysis.closed_loop import ClosedLoop
-from psp_control.simulation.analysis.delay_margin import FINE, ROUGH
+from psp_control.simulation.analysis.delay_margin import FINE, ROUGH, Precision
 from psp_control.simulation.analysis.growth import NUDGE, Growth, Kick, growth_of
 from psp_control.simulation.analysis.instants import Instants, instants_of
 from psp_control.simulation.analysis.linear import LinearLoop
 from psp_control.simulation.analysis.linearisation import Sides
 from psp_control.simulation.analysis.margins import Margins, margins_of
-from psp_control.simulation.analysis.track import Tracker
+from psp_control.simulation.analysis.track import LAST_PART, Tracker
 from psp_control.simulation.analysis.variation_in_time import Telling, period_of, telling
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.course import Course, course_for
@@ -29,7 +31,10 @@ from psp_control.simulation.structure.course import Course, course_for
 _SHOWN_POINTS = 12  # evenly in time, beside the telling ones, so that a figure has a line
 _KICK_IN_TOLERANCES = 5.0
 _GONE, _GONE_BETWEEN_STEPS = 0.05, 0.3  # of a kick; two flights may end a few steps apart
-_SUSTAINED = 1.0  # time constants of an unstable mode, for which freezing has to hold
+# An unstable mode that lasts so many of its time constants is real. Fast shaking, as of Kapitza's
+# pendulum, keeps a loop stable with stretches of up to 1.6.
+_SUSTAINED, _SUSTAINED_IN_A_PERIOD = 1.0, 2.0
+_CHATTER, _SAMPLES_IN_A_TURN = 0.01, 8  # of a control's size, and at most
 _GROWING_MULTIPLIER = 1.001
 
 
@@ -111,18 +116,18 @@ class Loop:
         self.closed: ClosedLoop | None = nominal.closed if nominal else None
         self._branches: Branches | None = nominal._branches if nominal else None
         if course.trim and not nominal:
-            self.closed = ClosedLoop(self.problem, law, course.trim)
+            self.closed = ClosedLoop(self.problem, law, course.trim, self.counts)
             self._branches = Branches(self.closed)
         self._frozen: dict[int, Frozen] = {}
-        # They are dear, so a search does without unless the file asks for a delay margin.
-        self.exact_delays: bool = nominal.exact_delays if nominal else effort >= Effort.CORNER
+        # Of the delay margins. They are dear, so a search may set this to None.
+        self.precision: Precision | None = None if effort == Effort.LOCAL else FINE
+        if nominal:
+            self.precision = nominal.precision and (FINE if effort == Effort.FULL else ROUGH)
 
-    def _meter(self, loops: list[LinearLoop]) -> Margins:
-        self.counts["margins"] += len(loops)
-        precision = FINE if self.effort == Effort.FULL else ROUGH
-        return margins_of(
-            loops, self.problem.control_names, precision if self.exact_delays else None
-        )
+    @property
+    def _meter(self) -> Callable[[list[LinearLoop]], Margins]:
+        """No bound method, whose cycle would keep every judged law's flights in memory."""
+        return partial(_margins, self.counts, self.problem.control_names, self.precision)
 
     def at(self, parameters: Mapping[str, float], effort: Effort = Effort.CORNER) -> "Loop":
         return Loop(self.course, self.law, effort, parameters, self)
@@ -136,7 +141,6 @@ class Loop:
         """Where the loop really settles. None if it is not found, or if time keeps it moving."""
         if (closed := self.closed) is None:
             return None
-        self.counts["solutions"] += 1
         point = closed.equilibrium(self.parameters)
         self._local = None if point is None else (point, self._freeze(point))
         good = self._local and self._local[1].stable and closed.is_near(self._local[0])
@@ -171,6 +175,7 @@ class Loop:
     @cached_property
     def _telling(self) -> Telling:
         assert self.instants
+        self.counts["series"] += 1
         return telling(self.instants.features, _POINTS[self.effort][0])
 
     def _at_sample(self, sample: int) -> Frozen:
@@ -215,7 +220,9 @@ class Loop:
     def is_rough(self) -> bool:
         """Whether steps, dead zones or friction hide the loop's gain from a very small motion."""
         sticks = self.course.trim is not None and self.course.trim.switching
-        stepped = self.course.plant.has_steps or "floor" in str(self.law)
+        stepped = self.course.plant.has_steps or any(
+            p.op == "floor" for p in parts(self.law.formulas)
+        )
         return sticks or stepped or any(point.sides.flat for point in self.all_points)
 
     @cached_property
@@ -237,9 +244,21 @@ class Loop:
         flat = any(
             point.loop and not (point.stable or point.sides.grows) for point in self.all_points
         )
-        flat |= self._hides_a_mode
+        flat = (flat or self._hides_a_mode) and not self._chatters
         kick = self.kick if (flat or self.is_rough) and not self.course.is_guidance else NUDGE
         return growth_of(self.tracker, kick, each_state=self.effort == Effort.FULL)
+
+    @property
+    def _chatters(self) -> bool:
+        """Whether a command still turns back at every few samples towards the flight's end."""
+        order, track = len(self.problem.states), self.tracker.track
+        late = track.points[order:, track.times >= (1 - LAST_PART) * self.problem.max_time]
+        samples = LAST_PART * self.problem.max_time / (self.problem.period or math.inf)
+        for changes, size in zip(np.diff(late), self.course.sizes[order:], strict=True):
+            turns = np.count_nonzero(np.diff(changes[abs(changes) > _CHATTER * size] > 0))
+            if turns > min(samples or math.inf, len(changes)) / _SAMPLES_IN_A_TURN:
+                return True
+        return False
 
     @cached_property
     def period(self) -> float | None:
@@ -255,9 +274,13 @@ class Loop:
     @cached_property
     def unstable_stretch(self) -> Stretch | None:
         """The one over which an error grows most."""
-        if not (self.instants and any(point.sides.grows for point in self.points)):
+        return self._worst_stretch(None)
+
+    def _worst_stretch(self, gains: np.ndarray | None) -> Stretch | None:
+        if not (self.points and self.instants):
             return None
         each = [self._at_sample(sample).sides for sample in self._telling.chosen]
+        each = each if gains is None else [sides.scaled(gains) for sides in each]
         rates = np.array([sides.growth_rate * sides.grows for sides in each])[self._telling.nearest]
         edges = np.flatnonzero(np.diff(rates > 0, prepend=False, append=False)).reshape(-1, 2)
         found = [Stretch(a, b - 1, rates[a:b].sum() * self.instants.interval) for a, b in edges]
@@ -265,7 +288,14 @@ class Loop:
 
     @property
     def is_unstable_for_long(self) -> bool:
-        return self.unstable_stretch is not None and self.unstable_stretch.exponent > _SUSTAINED
+        if (stretch := self.unstable_stretch) is None or stretch.exponent <= _SUSTAINED:
+            return False
+        return stretch.exponent > _SUSTAINED_IN_A_PERIOD or not self.period
+
+    def turns_unstable_with(self, gains: np.ndarray) -> bool:
+        """For long, with these factors on the controls. A flight may outlive that, and settle."""
+        stretch = None if self.period else self._worst_stretch(gains)
+        return stretch is not None and stretch.exponent > _SUSTAINED
 
     def times_of(self, stretch: Stretch) -> tuple[float, float]:
         """To the sample, by bisection."""
@@ -318,6 +348,13 @@ class Loop:
         with np.errstate(all="ignore"):
             stable = self.stability == Stability.STABLE
             return stable and all(p.sides.stable(row) for row in factors for p in self.all_points)
+
+
+def _margins(
+    counts: Counter[str], controls: list[str], precision: Precision | None, loops: list[LinearLoop]
+) -> Margins:
+    counts["margins"] += len(loops)
+    return margins_of(loops, controls, precision)
 
 
 def loop_of(problem: Problem, law: Law, effort: Effort = Effort.FULL) -> Loop | None:

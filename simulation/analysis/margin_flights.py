@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Formula, Name, call, substitute
+from psp_control.psp.formula.nodes import Call, Formula, Name, call, names, substitute
 from psp_control.simulation.analysis.corners import Corner
 from psp_control.simulation.analysis.growth import growth_of
 from psp_control.simulation.analysis.loop import Loop
@@ -83,6 +83,8 @@ def _settles(loop: Loop, change: Change) -> bool:
         return False
     centres = flown[plant.order :].mean(axis=1).tolist()
     gains = [change.gain if name == change.control else 1.0 for name in loop.problem.control_names]
+    if loop.turns_unstable_with(np.array(gains)):
+        return False
     variation, tracker = Variation(gains=tuple(gains), gain_centres=tuple(centres)), loop.tracker
     if change.delay:
         late = replace(course, problem=_with_delayed_controls(loop.problem))
@@ -127,9 +129,14 @@ def _with_delayed_controls(problem: Problem) -> Problem:
     def delayed(formula: Formula) -> Formula:
         kept: dict[str, Formula] = {}
 
-        def set_aside(node: Formula) -> Formula:  # what it gave before the start stays as it is
-            signal, *others = node.args  # type: ignore[union-attr]
-            kept[name := f"@{len(kept)}"] = call("delay", delayed(signal), *others)
+        def set_aside(node: Call) -> Formula:
+            signal, time, *before = node.args
+            read = [name for name in names(signal) if name not in problem.parameters]
+            if len(read) == 1 and read[0] in late:  # one delay is exact, and two in a row are not
+                time = call("+", time, Name(_delay_of(read[0])))
+            else:
+                signal = delayed(signal)
+            kept[name := f"@{len(kept)}"] = call("delay", signal, time, *before)
             return Name(name)
 
         return substitute(replace_delays(formula, set_aside), late | kept)

@@ -22,8 +22,8 @@ class CaseAnalysis:
     def __init__(self, problem: Problem, law: Law, effort: Effort, reported: bool) -> None:
         self.problem, self._law, self._reported = problem, law, reported
         self.loop = loop = loop_of(problem, law, effort)
-        if loop:
-            loop.exact_delays = reported or "delay_margin" in problem.requirements.margins
+        if loop and not (reported or "delay_margin" in problem.requirements.margins):
+            loop.precision = None
         self.regulates = loop is not None and loop.course.trim is not None
         # A loop with levels cycles, and is judged by whether it holds.
         linear = loop and not (loop.course.is_guidance or loop.course.plant.has_levels)

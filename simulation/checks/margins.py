@@ -51,9 +51,11 @@ def margins_check(worsts: Mapping[str, Worst], asked: Mapping[str, float]) -> Ch
         text += f" Within its dispersions the loop {found.trouble}{_place(found)}."
         fault = f"within its dispersions the loop {found.trouble}"
         return Check(MARGINS, "fail" if unstable else "caution", text, fault)
+    worse = listed([f"a {finding.title} of {_achieved(finding)}" for finding in findings])
     if any(len(worst.tried) > 1 for worst in worsts.values()):
-        worse = listed([f"a {finding.title} of {_achieved(finding)}" for finding in findings])
         text += f" At the worst of the dispersions it has {worse}."
+    elif any(finding.time for finding in findings):
+        text += f" At its worst instants it has {worse}."
     narrow = [found for found in findings if not found.met and found.requirement not in asked]
     if not narrow:  # where a requirement is missed, that check has the verdict
         met = all(finding.met for finding in findings_of(asked, worsts))

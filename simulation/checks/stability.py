@@ -7,7 +7,7 @@ import numpy as np
 
 from psp_control.simulation.analysis.equilibrium import Rest
 from psp_control.simulation.analysis.growth import RESOLVED_GROWTH
-from psp_control.simulation.analysis.holding import Hold
+from psp_control.simulation.analysis.holding import OUT_OF_BOUNDS, Hold
 from psp_control.simulation.analysis.loop import Loop, Stability
 from psp_control.simulation.checks.check import Check, does_not_apply, listed, percent, point_text
 from psp_control.simulation.checks.margins import margins_summary
@@ -143,7 +143,8 @@ def hold_check(problem: Problem, hold: Hold) -> Check:
     targets = bool(structure_of(problem).targets)
     span = f"from the end to {HOLD_LENGTHS:g} times the flight's length"
     if not hold.holds:
-        fault = f"it does not hold its {'targets' if targets else 'rest point'}"
+        kept = "targets" if targets else "rest point"
+        fault = f"it does not hold its {'constraints' if OUT_OF_BOUNDS in hold.cause else kept}"
         return Check(HOLDS, "fail", f"Does not hold {span}: {hold.cause}.", fault)
     text = f"Stays {'within its targets' if targets else 'near its rest point'} {span}"
     if problem.disturbances.random:

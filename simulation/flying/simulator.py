@@ -111,8 +111,7 @@ class Simulator:
         own = constants[:, : len(programs[0].constants)]
         # A stride first merges the steps between two samples of the law, and then stretches them.
         merged = math.gcd(flights.stride, self.sample_every)
-        evenly = self.problem.phases[0].nexts or flights.variation.delay
-        stretch = 1 if evenly else flights.stride // merged
+        stretch = 1 if self.problem.phases[0].nexts else flights.stride // merged
         noise_every = max(1, self.noise_every // merged) if stretch == 1 else 1
         variation = flights.variation
         if variation.steady_noise:  # and so is not to be scaled down for a stretched step

@@ -19,7 +19,7 @@ from psp_control.simulation.kernel.model import Model
 
 _SIGNATURE = (
     "void(i8[::1], f8[::1], f8[::1], i8[::1], i8[:, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1],"
-    " f8[:, ::1], f8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1])"
+    " f8[:, ::1], f8[:, ::1], f8[:, :, :, ::1], f8[:, ::1], i8[::1])"
 )
 _TRACED = 10  # where the plan's list of traced rows starts
 
@@ -92,20 +92,6 @@ def _amplify(w: Any, command_row: int, changes: np.ndarray, lanes: int) -> None:
 
 
 @_internal
-def _postpone(
-    w: Any, command_row: int, changes: np.ndarray, queue: np.ndarray, sample: int, lanes: int
-) -> None:
-    """Put the commands in the queue, and take its two oldest. At first it is full of the first."""
-    size = len(queue)
-    for j in range(len(changes)):
-        for i in range(lanes):
-            for slot in range(sample, sample + 1 if sample else size):
-                queue[slot % size, j, i] = w[(command_row + j) * LANES + i]
-            older, newer = queue[(sample + 1) % size, j, i], queue[(sample + 2) % size, j, i]
-            w[(command_row + j) * LANES + i] = newer + changes[j, 2] * (older - newer)
-
-
-@_internal
 def _record(
     w: Any, plan: np.ndarray, trace: np.ndarray, lanes: range, flights: int, slot: int
 ) -> None:
@@ -130,13 +116,11 @@ def _fly(
     results: np.ndarray,
     trace: np.ndarray,
     changes: np.ndarray,
-    queue: np.ndarray,
     chosen: np.ndarray,
 ) -> None:
     """`parameters` has a row for each case of each row of `constants`.
 
-    `changes` is empty, or has for each command a gain, its centre, and the part of a sample by
-    which it is late. `queue` is empty, or has two more slots than it is late by whole samples.
+    `changes` is empty, or has for each command a gain and its centre.
     `chosen` is empty, or has the flights' numbers, counted from the first flight.
     """
     address, staged, continuous = plan[:3]
@@ -167,7 +151,7 @@ def _fly(
             return
         _do(Task.REWIND, batch, 0)
         for stage in range(4):
-            if continuous and stage > 0 and not len(queue):
+            if continuous and stage > 0:
                 command(batch, False)
             _do(Task.STAGE, batch, stage)
 
@@ -198,8 +182,6 @@ def _fly(
             if steps == next_sample:
                 command(batch, continuous)
                 _remember(w, memory_row, remembered.shape[1], status_row, lanes)
-                if len(queue):
-                    _postpone(w, command_row, changes, queue, steps // sample_every, lanes)
                 _do(Task.ACTUATE, batch, steps)
                 next_sample += sample_every
             if steps == 0:

@@ -39,8 +39,6 @@ class Variation(NamedTuple):
     # Between the law and the controls' limits, a command u becomes centre + gain*(u - centre).
     gains: tuple[float, ...] = ()  # for each control
     gain_centres: tuple[float, ...] = ()  # 0 unless given
-    # A time by which every command is late. A part of a sample mixes the two samples around it.
-    delay: float = 0.0
 
 
 class Clock(NamedTuple):

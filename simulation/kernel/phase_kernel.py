@@ -20,7 +20,7 @@ from psp_control.simulation.problem.model import Band, Condition, Problem
 from psp_control.simulation.problem.timing import longest_delay
 
 _NOTHING = np.empty((0, 0))
-_NO_TRACE, _NO_QUEUE = np.empty((0, 0, 0, 0)), np.empty((0, 0, 0))
+_NO_TRACE = np.empty((0, 0, 0, 0))
 _UNVARIED = Variation()
 # Steps of all flights, after which a command is worth the wide code, and a law its own code.
 _NARROW_STEPS = _INTERPRETED_STEPS = 5e7
@@ -200,23 +200,16 @@ class PhaseKernel:
             _NOTHING if remembered is None else remembered,
             results,
             _NO_TRACE if trace is None else trace,
-            *self._command_changes(variation, settings, clock),
+            self._command_changes(variation),
             np.array(chosen, dtype=np.int64),
         )
         self._count(program, clock, results[self.columns.steps].sum())
         return results.T  # each column is contiguous, since NumPy is slow along short rows
 
-    def _command_changes(
-        self, variation: Variation, settings: np.ndarray, clock: Clock
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The driver's `changes` and `queue`."""
-        if not (variation.gains or variation.delay):
-            return _NOTHING, _NO_QUEUE
-        period = settings[self._model.settings.index("step")] * clock.sample_every
-        whole, part = divmod(
-            min(variation.delay, self.phase.max_time * variation.length) / period, 1
-        )
-        changes = np.empty((len(self.phase.controls), 3))
-        changes[:, 0], changes[:, 1] = variation.gains or 1.0, variation.gain_centres or 0.0
-        changes[:, 2] = part
-        return changes, np.empty((int(whole) + 2 if variation.delay else 0, len(changes), LANES))
+    def _command_changes(self, variation: Variation) -> np.ndarray:
+        """The driver's `changes`."""
+        if not variation.gains:
+            return _NOTHING
+        changes = np.empty((len(self.phase.controls), 2))
+        changes[:, 0], changes[:, 1] = variation.gains, variation.gain_centres or 0.0
+        return changes

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.formula.nodes import Call, Formula, names
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.formulas import Formulas
@@ -18,7 +19,7 @@ _WIDER, _NARROWER = 1.1, 0.5  # a later range over that
 
 
 def signals_of(problem: Problem, formulas: Iterable[Formula], drivers: set[str]) -> list[Formula]:
-    """The largest parts that read a driver, such as t, and otherwise only parameters."""
+    """The largest parts without memory that read a driver, such as t, and else only parameters."""
     found: dict[Formula, None] = {}
     pending, seen = list(formulas)[::-1], set()
     while pending:
@@ -26,7 +27,7 @@ def signals_of(problem: Problem, formulas: Iterable[Formula], drivers: set[str])
             continue
         seen.add(node)
         read = set(names(node)) - set(problem.parameters)
-        if read and read <= drivers:
+        if read and read <= drivers and not operators_in([node]):
             found[node] = None
         elif read & drivers and isinstance(node, Call):
             pending += node.args[::-1]

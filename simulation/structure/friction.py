@@ -1,8 +1,8 @@
-"""A plant's rates without what jumps at its rest point, as dry friction does."""
+"""A plant's rates without what jumps at its equilibrium, as dry friction does."""
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Call, Const, Formula, call, is_condition
+from psp_control.psp.formula.nodes import Call, Const, Formula, call, is_condition, parts, replaced
 from psp_control.simulation.structure.jacobian import jacobian
 from psp_control.simulation.structure.structure import Structure
 
@@ -10,27 +10,27 @@ _ON_IT = 1e-7  # of a formula's typical change: what a solver leaves of an exact
 
 
 def without_jumps(plant: Structure, point: np.ndarray, sizes: np.ndarray) -> list[Formula]:
-    """sign(v) at v = 0 counts as 0, and a `where` that jumps here as the mean of its branches."""
+    """A sign or a `where` that makes a rate jump here counts as the mean of its two sides."""
 
     def vanishes(formula: Formula) -> bool:
         function = plant.function([formula])
-        return bool(
-            abs(function(point)) <= _ON_IT * (abs(jacobian(function, point, sizes)) @ sizes)
-        )
+        change = abs(jacobian(function, point, sizes)) @ sizes
+        return bool(abs(function(point)) <= _ON_IT * change)
 
-    def smooth(node: Formula) -> Formula:
-        if not isinstance(node, Call):
-            return node
-        args = list(map(smooth, node.args))
-        if node.op == "sign" and plant.read_by(args).any() and vanishes(args[0]):
-            return Const(0.0)
-        is_switch = node.op == "where" and is_condition(args[0]) and switches(args[0])
-        if is_switch and not vanishes(call("-", *args[1:])):
-            return call("/", call("+", *args[1:]), 2)
-        return call(node.op, *args)
+    def sides_of(part: Call) -> tuple[Formula, ...]:
+        first, *others = part.args
+        if part.op == "sign" and plant.read_by([first]).any() and vanishes(first):
+            return Const(1.0), Const(-1.0)
+        if part.op == "where" and is_condition(first):
+            beside = plant.function([first])(plant.samples(point, _ON_IT * sizes))
+            return tuple(others) if np.ptp(beside) > 0 else ()
+        return ()
 
-    def switches(condition: Formula) -> bool:
-        beside = plant.function([condition])(plant.samples(point, _ON_IT * sizes))
-        return bool(np.ptp(beside) > 0)
+    def smooth(rate: Formula) -> Formula:
+        for part in parts([rate])[::-1]:  # the outer ones first, which leaves the inner as they are
+            sides = sides_of(part)
+            if sides and not vanishes(call("-", *[replaced(rate, part, side) for side in sides])):
+                rate = replaced(rate, part, call("/", call("+", *sides), 2))
+        return rate
 
     return list(map(smooth, plant.rate_formulas))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Call, Formula, call, parts
+from psp_control.psp.formula.nodes import Call, Formula, call, parts, replaced
 
 _FEWEST_STEPS = 5  # within the sizes; a floor with fewer selects something, such as a gear
 _CONSTANT = 1e-9  # of a formula's range
@@ -30,9 +30,5 @@ def _cancels(total: Call, floor: Call, sampled: Callable[[Formula], np.ndarray |
     return before is not None and after is not None and np.ptp(after) < _CONSTANT * np.ptp(before)
 
 
-def _straightened(node: Formula, floor: Call) -> Formula:
-    if node == floor:
-        return call("-", floor.args[0], 0.5)
-    if not isinstance(node, Call):
-        return node
-    return call(node.op, *[_straightened(arg, floor) for arg in node.args])
+def _straightened(formula: Formula, floor: Call) -> Formula:
+    return replaced(formula, floor, call("-", floor.args[0], 0.5))

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Formula, Name, call, names, parts
+from psp_control.psp.formula.nodes import Formula, Name, call, names
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem, half_range, middle
@@ -58,9 +58,11 @@ class Structure:
             bands = [c for c in self.phase.constraints if math.isfinite(c.high - c.low)]
             self.targets = tuple(band for band in bands if math.isinf(band.before))
         self.aims = aims_of(self.targets)
-        self.has_steps = any(part.op == "floor" for part in parts(problem.formulas))
+        in_loop = [*self.rate_formulas, *problem.inputs.values()]
+        smooth = list(map(self.smoothed, in_loop))
+        self.has_steps = smooth != in_loop or bool(problem.disturbances.quantised)
         if self.has_steps:
-            self.rate_formulas = list(map(self.smoothed, self.rate_formulas))
+            self.rate_formulas = smooth[: self.order]
             self.rates = self.function(self.rate_formulas)
         self._rate_reads = np.array([self.read_by([rate]) for rate in self.rate_formulas])
 

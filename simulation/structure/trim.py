@@ -339,6 +339,7 @@ class _Trimmer:
             settled = solve(equations, point, self.sizes, new)
             if (
                 settled is None
+                and not self.bounded[k]  # which may as well drift away from its limit
                 and abs(plant.rates(point)[k]) < _NEARLY_AT_REST * self.usual_rates[k]
             ):
                 settled = self._feasible(point, wider, centred)

@@ -123,7 +123,7 @@ class FlightObjective:
         """Take up what theory gives. Laws are held to the plant's mirrors if `symmetric`."""
         problem, inputs = self.problem, self.inputs
         if self.course:
-            book = for_tracking(self.course, inputs, memory, self.regulates)
+            book = for_tracking(self.course, inputs, memory)
         elif self.regulates:
             book = for_regulation(problem, inputs, memory, self.random)
         else:

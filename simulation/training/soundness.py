@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+from psp_control.psp.formula.nodes import parts
 from psp_control.psp.law import Law
 from psp_control.psp.search.objective import Depth, Inspection
 from psp_control.simulation.analysis.loop import Effort, loop_of
@@ -11,6 +12,7 @@ from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.specification import CUSTOMARY
 from psp_control.simulation.checks.evidence import Evidence, Recovery, Yardstick
 from psp_control.simulation.checks.rules import admission
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.scenarios import Scenario
@@ -18,7 +20,9 @@ from psp_control.simulation.training.scenarios import Scenario
 _SPARE_MARGIN = 1.01  # so that a margin on the limit survives rounding and another's arithmetic
 _SEED = -1  # Monte Carlo's seeds are never negative
 # Counted work of what `Evidence` tallies, beside the steps of its flights.
-_WORK = {"calls": 1.5e-3, "solutions": 8e-4, "models": 7e-4, "margins": 2e-3, "flights": 6e-4}
+_WORK = {"calls": 1.5e-3, "margins": 1.2e-3, "flights": 5e-4}
+# These grow with the plant. They double at so many operations.
+_GROWING_WORK, _DOUBLING = {"residuals": 5e-5, "models": 4e-4, "series": 1.5e-3}, 100
 _LONE_FLIGHT = 17  # it costs as much as so many in a batch
 _SHARE_WITHOUT_NOISE = 0.15  # of the disturbed flights, which are then all alike
 
@@ -33,7 +37,14 @@ def inspect(
     share = 1 if problem.disturbances.random else _SHARE_WITHOUT_NOISE
     flights = share * counts["disturbed"] + _LONE_FLIGHT * counts["lengths"]
     work = flights * flight_work + sum(counts[name] * each for name, each in _WORK.items())
+    growing = sum(counts[name] * each for name, each in _GROWING_WORK.items())
+    work += growing * (1 + _operations(problem) / _DOUBLING)
     return Inspection(box, fault, price, work)
+
+
+@kept_by_the_problem
+def _operations(problem: Problem) -> int:
+    return len(parts(problem.formulas))
 
 
 def matching(yardstick: Yardstick, baseline: Law, scenarios: Sequence[Scenario]) -> Yardstick:

@@ -37,12 +37,11 @@ class Textbook(NamedTuple):
         return [mirror for mirror in usable if mirror.is_shared_by(self.designs[0])]
 
 
-def for_tracking(course: Course, inputs: Sequence[Signal], memory: int, rests: bool) -> Textbook:
-    """It `rests` if its reference comes to a stop."""
+def for_tracking(course: Course, inputs: Sequence[Signal], memory: int) -> Textbook:
     try:
         tracker = tracking_baseline(course, memory)
     except InputError:
-        return Textbook() if rests else without_designs(course.problem, inputs)
+        return without_designs(course.problem, inputs)
     return Textbook(tracker.designs, _starts(course.problem, tracker.designs), False, tracker)
 
 
@@ -52,13 +51,15 @@ def for_regulation(
     designs: list[Law] = []
     with suppress(InputError):
         designs = [lqr_law(problem, memory), *lqr_family(problem, memory)]
+    if not designs:
+        return without_designs(problem, inputs)
     starts = _starts(problem, designs)
     if memory and problem.phases[-1].constraints:  # such as on overshoot
         samples = probe_samples(scorer_for(problem), tuple(signal.name for signal in inputs))[0]
         summing = [s for s in starts if any(o.op == "integral" for o in operators_in(s.lines))]
         starts += [with_clipped_integrals(start, samples) for start in summing]
     starts = list(dict.fromkeys(starts))
-    if not designs or mostly_arrives(problem, designs[0], random):
+    if mostly_arrives(problem, designs[0], random):
         return Textbook(designs, starts)
     return Textbook(designs, starts, True, suggestions=_for_reaching(problem, inputs))
 

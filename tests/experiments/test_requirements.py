@@ -12,14 +12,16 @@ import pytest
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.psp.errors import InputError
 from psp_control.psp.search.objective import Depth
-from psp_control.simulation.analysis.specification import findings_of, worst_at_rest
+from psp_control.simulation.analysis.corners import worst_of
+from psp_control.simulation.analysis.loop import loop_of
+from psp_control.simulation.analysis.specification import findings_of
 from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
 from psp_control.simulation.checks.estimate import MarginStandard
+from psp_control.simulation.checks.evidence import Yardstick
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.structure.regulation import regulation_of
-from psp_control.simulation.training.soundness import Standard
+from psp_control.simulation.training.soundness import inspect
 from tests.loops import crossings
-from tests.regulators import case, closed, plant
+from tests.regulators import case, checks_of, closed, plant
 from tests.servo import SERVO
 
 ROLL = Path(__file__).parents[1] / "cases" / "roll.toml"
@@ -46,8 +48,10 @@ def roll_margins(feedback):
     return np.min(found, axis=0)
 
 
-def checks_of(problem, law):
-    return {check.title: check for check in soundness(*closed(problem, law)).checks()}
+def admitted(problem, law, depth=Depth.FRONT):
+    """As a search sees it, in a worker."""
+    yardstick = pickle.loads(pickle.dumps(Yardstick(MarginStandard(problem), regulates=True)))
+    return inspect(law, yardstick, 0.0, depth)
 
 
 def servo(more, text=SERVO):
@@ -79,11 +83,9 @@ def test_a_missed_requirement_fails_and_is_refused_by_the_search():
         "fail",
         "the phase margin of u is under 45° in the case slow",
     )
-    standard = pickle.loads(pickle.dumps(Standard(problem, regulation_of(problem).inputs, 0.0)))
     for depth in Depth:
-        assert standard.inspect(law, depth, 1).fault.endswith("phase margin in the case slow")
-    assert standard.margins.fault(law) == check.fault
-    assert standard.margins.fault(closed(problem, GENTLE)[1]) == ""
+        assert admitted(problem, law, depth).fault.endswith("phase margin in the case slow")
+    assert admitted(*closed(problem, GENTLE), Depth.MATURE).fault == ""
 
 
 def test_shortfalls_rise_steadily_from_met_to_unstable():
@@ -106,7 +108,10 @@ def test_the_baseline_is_scheduled_and_meets_the_requirements():
     law = lqr_law(problem, 0)
     gain, phase = roll_margins(lambda q, z: (law(1e-3, 0, q) / 1e-3, -law(0, 1e-3, q) / 1e-3))
     assert gain >= 2 and phase >= 45 and law(0.01, 0, 0.5) > 1.5 * law(0.01, 0, 2)
-    assert not any(map(MarginStandard(problem).fault, lqr_family(problem, 0)[-2:]))
+    assert all(
+        checks_of(problem, law.lines)["Requirements"].status == "pass"
+        for law in lqr_family(problem, 0)[-2:]
+    )
 
 
 def test_the_dispersions_count_without_requirements():
@@ -138,9 +143,9 @@ def test_the_worst_of_many_parameters_is_found_at_a_bounded_cost():
         {chr(10).join(lines)}"""),
         "-2*x",
     )
-    worst, expected = worst_at_rest(problem, law), 10 * 0.95**4 / 1.05**5
+    worst, expected = worst_of(loop_of(problem, law)), 10 * 0.95**4 / 1.05**5
     (finding,) = findings_of({"gain_margin": 7}, {"": worst})
-    assert finding.achieved == pytest.approx(expected, rel=1e-5) and len(worst.tried) < 150
+    assert finding.achieved == pytest.approx(expected, rel=1e-5) and len(worst.tried) < 220
     figures, _ = MarginStandard(problem).shortfalls(law.program).figures(np.array([[-2.0]]))
     assert figures.most_gain.min() == pytest.approx(expected, rel=1e-5)
 
@@ -151,8 +156,8 @@ def test_a_law_that_is_gentle_only_at_rest_misses_its_margin():
     # Its slope is 1 at rest, and 12 from |x| = 0.02 on, where 2.5 times the gain is unstable.
     harsh = "-12*x + 11*clip(x, -0.02, 0.02)"
     check = checks_of(problem, harsh)["Requirements"]
-    assert check.status == "fail" and "never settles with 2.54 times the gain" in check.fault
-    assert "never settles" in MarginStandard(problem).fault(closed(problem, harsh)[1])
+    assert check.status == "fail" and "never settles with 3 times the gain" in check.fault
+    assert "never settles" in admitted(*closed(problem, harsh)).fault
 
 
 @pytest.mark.parametrize("law", ["where(x > 1e-4, -8*x, -2*x)", "-2*x - 6*max(x - 1e-4, 0)"])
@@ -162,18 +167,14 @@ def test_a_branch_right_beside_the_rest_point_counts(law):
     found = soundness(problem, law)
     assert found.rest.poles == pytest.approx([0.8]) and "branch" in found.rest.remarks[0]
     assert found.requirements[0].achieved == pytest.approx(20 / 8)
-    assert (
-        "branch"
-        in Standard(problem, regulation_of(problem).inputs, 0.0).inspect(law, Depth.YOUNG, 1).fault
-    )
+    assert "gain margin" in admitted(problem, law).fault
+    assert admitted(problem, law, Depth.YOUNG).handicap >= 0.3
 
 
 def test_of_two_laws_the_one_with_thin_margins_has_the_handicap():
     problem = servo("")
-    standard = Standard(problem, regulation_of(problem).inputs, 0.0)
-    wide, less, thin = (
-        standard.margins.estimate(closed(problem, f"-{k}*x")[1]).handicap for k in (1, 6, 13)
-    )
+    estimate = MarginStandard(problem).estimate
+    wide, less, thin = (estimate(closed(problem, f"-{k}*x")[1]).price for k in (1, 6, 13))
     assert wide < less < 0.004 < 0.01 < thin
 
 
@@ -194,4 +195,4 @@ def test_requirements_hold_along_a_flight():
     standard = MarginStandard(problem, law)
     short = standard.shortfalls(law.program)(np.array([[1, 8.0], [1, 5.0]]), spare=0)
     assert short[:, 0] == pytest.approx([1 - finding.achieved / 70, 0], abs=1e-3)
-    assert standard.fault(law) == finding.fault
+    assert "phase margin" in inspect(law, Yardstick(standard), 0.0, Depth.FRONT).fault

@@ -8,12 +8,12 @@ import pytest
 
 import psp_control
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.experiments.analysis.strain import actuators_check
 from psp_control.simulation.analysis.actuators import demands_of
 from psp_control.simulation.analysis.chatter import chatters
 from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.analysis.holding import hold_of
 from psp_control.simulation.baseline.lqr import lqr_law
+from psp_control.simulation.checks.actuators import actuators_check
 from psp_control.simulation.flying.flight import fly, fly_many
 from psp_control.simulation.problem.loading import problem_from_text
 from tests.regulators import case, closed, example, plant

@@ -37,11 +37,10 @@ def test_a_multiple_of_a_disturbance():
     assert thrice == pytest.approx(3 * once) and abs(once).max() > 0.01
 
 
-@pytest.mark.parametrize("late", [0, 3, 2.25], ids="{} samples late".format)
-def test_a_gain_and_a_delay_on_the_command(late):
+def test_a_gain_on_the_command():
     simulator = scorer_for(problem_from_text(DECAY, "decay", {"k": 0})).simulator
     period, programs = simulator.problem.period, simulator.compile([Name("t")])
-    varied = Variation(gains=(0.5,), gain_centres=(0.2,), delay=late * period)
+    varied = Variation(gains=(0.5,), gain_centres=(0.2,))
     end = simulator.run(programs, np.zeros((1, 0)), Flights(variation=varied))[0].end[0, 1]
-    commands = np.maximum(np.arange(round(1 / period)) - late, 0) * period
+    commands = np.arange(round(1 / period)) * period
     assert end == pytest.approx(1 + period * np.sum(0.2 + 0.5 * (commands - 0.2)), rel=1e-12)

@@ -20,9 +20,9 @@ def servo(**settings):
 def test_rate_and_sweep_of_a_geometric_decay():
     problem = servo()
     (demand,) = demands_of(problem, read_law(problem, "-4*x")).values()
-    # The commands are -4, -4*0.6, -4*0.36, ... within a range of 10.
+    # The commands are -4, -4*0.6, -4*0.36, ... within a range of 10. The first ten are a kick.
     assert demand.peak_rate == pytest.approx(4 * 0.4 / 0.1)
-    assert (demand.sweep, demand.sweep_time) == pytest.approx((4 * 0.64 / 10, 0))
+    assert (demand.sweep, demand.sweep_time) == pytest.approx((4 * 0.6**10 * 0.64 / 10, 1))
     assert demand.time_at_bound == 0
 
 

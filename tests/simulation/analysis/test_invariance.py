@@ -5,9 +5,8 @@ import pytest
 
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.simulation.analysis.equilibrium import rest_of
-from psp_control.simulation.checks.stability import rest_check
 from psp_control.simulation.structure.regulation import regulation_of, rest_not_found, why_not
-from tests.regulators import case, closed, plant
+from tests.regulators import case, checks_of, closed, plant
 
 # In these, m and s are a metre and a second in the file's units.
 UNITS = "parameters = { m = 1, s = 1, wide = 1, x0 = 1, y0 = 1 }\n"
@@ -63,7 +62,7 @@ def test_other_units_bounds_and_starts(text, seed):
     assert regulation_of(problem).state / units == pytest.approx(expected, abs=1e-7)
     assert rest.state / units == pytest.approx(expected, abs=1e-7)
     assert np.poly(rest.poles) == pytest.approx(np.poly(usual.poles), abs=1e-5)
-    assert rest_check(problem, rest).status == "pass" and rest.remarks == usual.remarks
+    assert checks_of(problem, law)["Rest point"].status == "pass" and rest.remarks == usual.remarks
     for name, gains in usual.gain_margin.items():
         assert rest.gain_margin[name] == pytest.approx(gains, rel=1e-4, abs=1e-5)
         assert rest.delay_margin[name] / s == pytest.approx(usual.delay_margin[name], rel=1e-4)
@@ -74,7 +73,7 @@ def test_other_units_bounds_and_starts(text, seed):
 def test_every_finding_is_the_same_in_other_units(m, s, wide):
     problem = plant(UNITS + TANK, m=m, s=s, wide=wide, x0=-1.5)
     checks = soundness(*closed(problem, LOOPS[TANK][0])).checks()
-    assert [check.status for check in checks] == ["pass"] * 4
+    assert [check.status for check in checks] == ["pass"] * 6
 
 
 @pytest.mark.parametrize("name", ["slow-puck", "unicycle-rest", "rest-spring"])
@@ -84,14 +83,14 @@ def test_these_rest_at_the_origin(name):
 
 def test_a_spring_under_wide_bounds_is_sound():
     problem = case("rest-spring")
-    assert rest_check(problem, rest_of(*closed(problem, "-5*v"))).status == "pass"
+    assert checks_of(problem, "-5*v")["Rest point"].status == "pass"
 
 
 def test_a_state_that_nothing_reads_must_not_diverge():
     problem = case("hidden-unstable")
     rest = rest_of(*closed(problem, "-x - 2*v"))
     assert rest.spectral_radius == pytest.approx(np.exp(2 * 0.02))
-    check = rest_check(problem, rest)
+    check = checks_of(problem, "-x - 2*v")["Rest point"]
     assert check.status == "fail" and "z, which diverges" in check.text
     # These gains put the continuous loop's three poles at -1.
     assert rest_of(*closed(problem, "0.5*x + 1.75*v - 6.75*z")).stable
@@ -106,7 +105,7 @@ def test_a_solver_that_fails_says_so():
         cost.running = "x^2"
         end.time = 5"""
     assert rest_not_found(plant(text)) and "was found" in why_not(plant(text))
-    check = soundness(*closed(plant(text), "-x")).checks()[1]
+    check = checks_of(plant(text), "-x")["Rest point"]
     assert check.status == "caution" and "hold = false" in check.text
     assert not rest_not_found(plant(f"{text}\nend.hold = false"))
     moving = plant(text.replace('"u + y"', '"y*cos(u)"') + "\ntargets.y = { min = 2, max = 3 }")

@@ -10,11 +10,12 @@ from hypothesis import given, settings
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.analysis.holding import holding
-from psp_control.simulation.analysis.loop import is_stable
+from psp_control.simulation.analysis.loop import is_stable, loop_of
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.problem.laws import make_law, read_law
 from psp_control.simulation.structure.regulation import regulation_of
 from tests.formulas import formulas
+from tests.loops import radius
 from tests.regulators import ATTITUDE, CAR, HEATER, HOVER, LUCKY_CARTPOLE, plant, with_law
 
 
@@ -85,7 +86,13 @@ def test_poles_and_margins_agree_with_python_control(name, model):
         expected = (low, min(k for k in factors if k > 1))
         assert rest.gain_margin[control] == pytest.approx(expected, rel=1e-3, abs=1e-4)
         delay = min(np.radians(phases % 360) / crossovers)
-        assert rest.delay_margin[control] == pytest.approx(delay, rel=1e-3)
+        assert rest.delay_margin[control] == pytest.approx(
+            delay, abs=float(period)
+        )  # for whole samples
+        near, beyond = (
+            rest.delay_margin[control] * np.eye(len(gains))[j] * k for k in (0.999, 1.001)
+        )
+        assert radius(a, b, gains, period, near) < 1 < radius(a, b, gains, period, beyond)
 
 
 def test_a_continuous_loop_in_closed_form():
@@ -107,9 +114,9 @@ def test_the_cartpole_that_only_crosses_its_target_is_unstable():
 
 def test_gains_are_checked_against_the_margins():
     problem, law = with_law("cartpole-positions")  # its margins are 0.460 and 7.15
-    assert is_stable(problem, law, {"F": (0.47, 7.1)})
-    assert not is_stable(problem, law, {"F": (0.45, 2)})
-    assert not is_stable(problem, law, {"F": (0.5, 7.2)})
+    loop = loop_of(problem, law)
+    assert loop.stable_with({"F": (0.47, 7.1)})
+    assert not loop.stable_with({"F": (0.45, 2)}) and not loop.stable_with({"F": (0.5, 7.2)})
 
 
 def test_a_proportional_law_rests_with_an_offset_and_without_the_integrator():

@@ -8,6 +8,7 @@ import pytest
 
 from psp_control.psp.formula.nodes import constants_of
 from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.margins import margins_of
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from tests.loops import crossings
 from tests.regulators import closed, plant
@@ -90,11 +91,13 @@ def test_margins_of_many_loops():
     seen = []
     for seed in range(28):
         (problem, law), frequencies, loop = random_loop(seed)
-        if (margins := rest_of(problem, law).margins) is None:
+        if (margins := (rest := rest_of(problem, law)).margins) is None:
             continue
         row = np.array([[x for formula in law.formulas for x in constants_of(formula)]])
         quick, unstable = OperatingPoints(problem).shortfalls(law.program, {}).figures(row)
         assert not unstable.any()
+        # python-control knows no part of a sample, so its delay margin is that of whole ones.
+        whole = margins_of([rest.loop], problem.control_names, precision=None)
         for j, u in enumerate(margins.gain_margin):
             expected, crossovers = reference(frequencies, broken_at(loop, j))
             others = (
@@ -104,7 +107,7 @@ def test_margins_of_many_loops():
                 "disk_margin",
                 "sensitivity_peak",
             )
-            found = [*margins.gain_margin[u], *[getattr(margins, key)[u] for key in others]]
+            found = [*margins.gain_margin[u], *[getattr(whole, key)[u] for key in others]]
             assert found == pytest.approx(expected, rel=2e-3, abs=1e-3, nan_ok=True), seed
             estimates = [figure[0, 0, j] for figure in quick]
             assert estimates == pytest.approx(expected, rel=0.04, abs=1e-2, nan_ok=True), seed

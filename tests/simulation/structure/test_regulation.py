@@ -7,10 +7,10 @@ import pytest
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.problem.loading import load_problem
+from psp_control.simulation.structure.course import regulates
 from psp_control.simulation.structure.regulation import (
     far_set_point,
     far_start,
-    regulates,
     regulation_of,
     why_not,
 )

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.search.objective import Depth, Inspection
+from psp_control.psp.search.objective import Depth
 from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.structure.course import course_of
-from psp_control.simulation.training.following import Following
+from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.textbook import candidate_of
 
 ROOT = Path(__file__).parents[3]
 # It beat the textbook on this one road, and leaves a tighter one.
@@ -24,6 +24,13 @@ KANAYAMA = ["drive = vr*cos(eh) + 5.003*ex", "turn = wr + vr*(2.839*ey + 2.949*s
 TEXTBOOK = "4.065*kap - 0.15*ey - 1.2*(ep - 1.086*kap) - 0.08*(r - 20*kap)"
 
 
+def objective_for(name):
+    problem = load_problem(ROOT / f"tests/cases/{name}.toml")
+    objective = FlightObjective(problem, list(problem.inputs), disturbed=True)
+    objective.learn_from_the_textbook(memory=0)
+    return objective
+
+
 @pytest.mark.slow
 def test_the_feed_forward_is_the_speed_of_the_moving_point():
     law = classical_baseline(load_problem(ROOT / "tests/cases/moving-point.toml"))
@@ -32,8 +39,7 @@ def test_the_feed_forward_is_the_speed_of_the_moving_point():
 
 @pytest.mark.slow
 def test_a_start_off_the_reference_is_also_flown_from_the_other_side():
-    following = Following(course_of(load_problem(ROOT / "tests/cases/moving-point.toml")), 0)
-    opposite = following.vary(True, 1.0)[0]
+    opposite = objective_for("moving-point").scenarios[0]
     assert opposite.pool.variation.start == pytest.approx((-2, 2, 2 * np.arctan(2)), abs=1e-3)
 
 
@@ -64,9 +70,7 @@ def test_the_arms_feed_forward_holds_it_against_gravity_in_poses_that_it_never_s
 
 @pytest.fixture(scope="module")
 def car():
-    following = Following(course_of(load_problem(ROOT / "tests/cases/bicycle.toml")), 0)
-    following.vary(True, 1.0)
-    return following
+    return objective_for("bicycle")
 
 
 @pytest.mark.slow
@@ -74,7 +78,7 @@ def car():
 def test_the_cars_baseline_matches_the_textbook_on_every_road(car, radius):
     road = load_problem(ROOT / "tests/cases/bicycle.toml", {"R": radius})
     ours, theirs = (
-        fly_many(road, law, 0, 0, 300) for law in (car.designs[0], read_law(road, TEXTBOOK))
+        fly_many(road, law, 0, 0, 300) for law in (car.tracker.law, read_law(road, TEXTBOOK))
     )
     assert ours.success.mean() >= theirs.success.mean()
     assert ours.cost.mean() <= 1.01 * theirs.cost.mean()
@@ -84,12 +88,12 @@ def test_the_cars_baseline_matches_the_textbook_on_every_road(car, radius):
 def test_the_search_is_held_to_other_roads_and_larger_first_errors(car):
     titles = [scenario.kind.title.split(" (")[0] for scenario in car.scenarios]
     assert titles == ["the mirrored reference", "a larger reference", *["larger first errors"] * 2]
-    problem = car.course.problem
+    problem = car.problem
 
     def fault(law):
-        return car.inspected(law, Depth.FRONT, Inspection({}), 0.0).fault
+        return car.inspect(candidate_of(problem, law), Depth.FRONT, 1).fault
 
-    assert not fault(car.designs[0])
+    assert not fault(car.tracker.law)
     assert "does worse" in fault(read_law(problem, "8.8*kap - 0.15*ey - 1.35*ep - 0.12*r + 0.03"))
     gentle_on_the_straight = "9*kap - 0.127*where(abs(kap) > 0, 2.3*ey, ey) - 1.33*ep - 0.153*r"
     assert "larger first errors" in fault(read_law(problem, gentle_on_the_straight))

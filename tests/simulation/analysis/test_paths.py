@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
+from psp_control.simulation.analysis.loop import loop_of
 from psp_control.simulation.baseline.classical import classical_baseline
-from psp_control.simulation.checks.along_flight import along_checks
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.structure.tracking import tracking_of
-from psp_control.simulation.tracking.along import along_flight
-from tests.regulators import plant
+from tests.regulators import checks_of, plant
 
 CAR = """states.x = {{ initial = {x}, rate = "2*cos(psi)" }}
     states.y = {{ initial = 0, rate = "2*sin(psi)" }}
@@ -25,7 +24,7 @@ CIRCLE = CAR.format(
 
 
 def slowest_poles(problem, law):
-    return np.sort_complex(along_flight(problem, read_law(problem, law)).worst.loop.poles[:2])
+    return np.sort_complex(loop_of(problem, read_law(problem, law)).worst.loop.poles[:2])
 
 
 def test_a_path_over_x_has_the_poles_of_its_error_equations():
@@ -48,7 +47,10 @@ def test_a_circle_without_targets_is_followed_and_judged():
 @pytest.mark.slow
 def test_a_flight_straight_off_the_circle_is_no_pass_though_small_errors_do_not_grow():
     problem = plant(CIRCLE.replace('rate = "w"', 'rate = "w + pi/2 - psi"'))
-    along = along_flight(problem, read_law(problem, "0.01*e"))
-    assert along.strays and along_checks(along)[0].status != "pass"
+    along = loop_of(problem, read_law(problem, "0.01*e"))
+    assert (
+        along.tracker.track.strays
+        and checks_of(problem, "0.01*e")["Along the flight"].status != "pass"
+    )
     problem = plant(CIRCLE)
-    assert not along_flight(problem, read_law(problem, "0.4 + e + 2*eh")).strays
+    assert not loop_of(problem, read_law(problem, "0.4 + e + 2*eh")).tracker.track.strays

@@ -1,5 +1,7 @@
 """A reference or a load that moves with t, in a plant that could rest at its last value."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,7 @@ from psp_control.psp.search.objective import Depth
 from psp_control.simulation.analysis.equilibrium import rest_of
 from psp_control.simulation.checks.estimate import MarginStandard
 from psp_control.simulation.problem.laws import read_law
-from psp_control.simulation.structure.regulation import regulates
+from psp_control.simulation.structure.course import regulates
 from psp_control.simulation.structure.tracking import ends_at_rest
 from psp_control.simulation.training.objective import FlightObjective
 from psp_control.simulation.training.textbook import candidate_of
@@ -56,7 +58,7 @@ def test_the_search_admits_a_stable_law_and_no_unstable_one(reference, load):
         return objective.inspect(law, Depth.MATURE, 1).fault
 
     assert not fault("3*e - d")
-    assert "not stable" in fault("20.1*e - d")  # its pole is at -1.01
+    assert re.search("not stable|unstable", fault("20.1*e - d"))  # its pole is at -1.01
 
 
 @pytest.mark.slow

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from psp_control.simulation.checks.along_flight import along_checks
+from psp_control.simulation.analysis.loop import loop_of
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 from psp_control.simulation.structure.tracking import tracking_of
-from psp_control.simulation.tracking.along import along_flight
+from tests.regulators import checks_of
 
 ROOT = Path(__file__).parents[3]
 RAMP = (ROOT / "tests/cases/ramp.toml").read_text()
@@ -37,8 +37,8 @@ period = 0.05
 
 
 def checked(problem, law):
-    along = along_flight(problem, read_law(problem, law))
-    return along, [check.status for check in along_checks(along)]
+    along, checks = loop_of(problem, read_law(problem, law)), checks_of(problem, law)
+    return along, [checks[title].status for title in ("Along the flight", "Margins")]
 
 
 @pytest.mark.slow
@@ -103,7 +103,7 @@ def test_the_worst_margin_is_found_at_its_time():
     along, found = checked(problem_from_text(RAMP, "ramp.toml"), "1 + (2 + t)*e")
     assert found == ["pass", "caution"]
     assert along.margins.gain_margin["u"][1] == pytest.approx(20 / 11.9, rel=0.01)
-    assert "at t = 9.9" in along_checks(along)[1].text
+    assert "(t = 9.8)" in checks_of(along.problem, "1 + (2 + t)*e")["Margins"].text
 
 
 @pytest.mark.slow
@@ -131,5 +131,5 @@ def test_a_rendezvous_whose_law_counts_down_is_not_judged():
 def test_guidance_is_measured_and_an_open_loop_is_not():
     problem = load_problem("lunar-descent")
     along, found = checked(problem, "2.986358 - 6.928895e-4*t + 1e-4*(v + 15)")
-    assert found[0] == "measured" and not along.judged and along.growth.final > 0
-    assert along_flight(problem, read_law(problem, "2.986358 - 6.928895e-4*t")) is None
+    assert found[0] == "measured" and along.course.is_guidance and along.growth.final > 0
+    assert loop_of(problem, read_law(problem, "2.986358 - 6.928895e-4*t")) is None
