@@ -156,8 +156,7 @@ def breaks(loop, changes):
     )
 
 
-def outcome(seed):
-    loop = drawn(seed)
+def outcome(loop):
     problem, law = loop.closed()
     found = soundness(problem, law)
     succeeds = psp_control.simulate(problem, law).success
@@ -177,5 +176,5 @@ def outcome(seed):
 
 if __name__ == "__main__":
     last, first = int(sys.argv[1]), int([*sys.argv, 0][2])
-    results = {seed: outcome(seed) for seed in range(first, last)}
+    results = {seed: outcome(drawn(seed)) for seed in range(first, last)}
     print(dict(Counter(results.values())), {s: r for s, r in results.items() if "false" in r})

@@ -34,6 +34,7 @@ _GONE, _GONE_BETWEEN_STEPS = 0.05, 0.3  # of a kick; two flights may end a few s
 # An unstable mode that lasts so many of its time constants is real. Fast shaking, as of Kapitza's
 # pendulum, keeps a loop stable with stretches of up to 1.6.
 _SUSTAINED, _SUSTAINED_IN_A_PERIOD = 1.0, 2.0
+_RECURRING = 8  # stretches; a few are events of the flight
 _CHATTER, _SAMPLES_IN_A_TURN = 0.01, 8  # of a control's size, and at most
 _GROWING_MULTIPLIER = 1.001
 
@@ -94,6 +95,7 @@ class Stretch(NamedTuple):
     first: int
     last: int
     exponent: float  # the logarithm of an error's growth over it
+    among: int  # so many such stretches
 
 
 class Loop:
@@ -283,18 +285,25 @@ class Loop:
         each = each if gains is None else [sides.scaled(gains) for sides in each]
         rates = np.array([sides.growth_rate * sides.grows for sides in each])[self._telling.nearest]
         edges = np.flatnonzero(np.diff(rates > 0, prepend=False, append=False)).reshape(-1, 2)
-        found = [Stretch(a, b - 1, rates[a:b].sum() * self.instants.interval) for a, b in edges]
+        interval = self.instants.interval
+        found = [Stretch(a, b - 1, rates[a:b].sum() * interval, len(edges)) for a, b in edges]
         return max(found, key=lambda stretch: stretch.exponent, default=None)
 
     @property
     def is_unstable_for_long(self) -> bool:
         if (stretch := self.unstable_stretch) is None or stretch.exponent <= _SUSTAINED:
             return False
-        return stretch.exponent > _SUSTAINED_IN_A_PERIOD or not self.period
+        return stretch.exponent > _SUSTAINED_IN_A_PERIOD or not self._is_shaken
+
+    @property
+    def _is_shaken(self) -> bool:
+        """Whether it is periodic, or frozen instability comes and goes, as under a dither."""
+        stretch = self.unstable_stretch
+        return bool(self.period) or (stretch is not None and stretch.among >= _RECURRING)
 
     def turns_unstable_with(self, gains: np.ndarray) -> bool:
         """For long, with these factors on the controls. A flight may outlive that, and settle."""
-        stretch = None if self.period else self._worst_stretch(gains)
+        stretch = None if self._is_shaken else self._worst_stretch(gains)
         return stretch is not None and stretch.exponent > _SUSTAINED
 
     def times_of(self, stretch: Stretch) -> tuple[float, float]:

@@ -25,7 +25,7 @@ cases = { strong = { power = 1.2 }, weak = { power = 0.8 } }
 
 def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path):
     problem = case("roll")
-    run = psp_control.tune(problem, LAW, flights=50_000, jobs=1, out=tmp_path / "run")
+    run = psp_control.tune(problem, LAW, flights=120_000, jobs=1, out=tmp_path / "run")
     flown = run.summary["validation"]
     assert flown["success_rate"] > 0.99 and flown["cost"]["mean"] < 3.3  # from 98.4 % and 3.48
     gain, phase = least_margins(problem, run.law, roll)

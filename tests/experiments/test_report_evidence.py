@@ -105,7 +105,7 @@ def test_the_bode_plot_overlays_the_cases(specified):
     trial = specified.studies[0].trials[0]
     curves = {
         line.get_label(): line.get_data()
-        for line in frequency_figure(trial.analysis.soundness, trial.law).axes[0].lines
+        for line in frequency_figure(trial.analysis.soundness).axes[0].lines
     }
     for name, gain in (("weak <b>", 0.25), ("strong", 1.0)):
         frequencies, decibels = curves[name]

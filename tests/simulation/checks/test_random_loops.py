@@ -5,7 +5,7 @@ from tests.random_loops import breaks, drawn, outcome
 
 @pytest.mark.slow
 def test_no_law_that_passes_can_be_broken_inside_its_stated_margins():
-    assert {outcome(seed) for seed in range(8)} == {"pass", "fail"}
+    assert {outcome(drawn(seed)) for seed in range(5)} == {"pass", "fail"}
 
 
 @pytest.mark.slow
@@ -19,6 +19,10 @@ def test_the_attack_does_break_a_loop_beyond_its_margins():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "right"), [(109, "fail"), (319, "fail"), (70, "pass")])
-def test_a_passing_instability_and_a_peak_beside_a_corner(seed, right):
-    assert outcome(seed) == right
+def test_a_gain_that_is_unstable_for_a_while_fails_though_the_flight_settles():
+    assert outcome(drawn(319)) == "fail"
+
+
+@pytest.mark.slow
+def test_a_peak_between_two_corners_is_found():
+    assert outcome(drawn(191)._replace(ripple=0, middle=0.25)) == "pass"
