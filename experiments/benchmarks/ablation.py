@@ -54,6 +54,12 @@ def _without_starts(setup: SearchSetup) -> SearchSetup:
 
 def _without_sketches(setup: SearchSetup) -> SearchSetup:
     setup.flights.sketches, setup.flights.offered = [], []
+    setup.flights.find_base_signals(setup.plan.constraints)
+    return setup
+
+
+def _without_a_wide_law(setup: SearchSetup) -> SearchSetup:
+    setup.flights.signals = []
     return setup
 
 
@@ -74,6 +80,7 @@ INGREDIENTS: dict[str, _Change] = {
     "restarts": _paced(surviving_share=np.inf),
     "starts": _without_starts,
     "sketches": _without_sketches,
+    "wide": _without_a_wide_law,
     "lessons": _paced(work_before_lessons=()),
     "sharing": _without_terms,
     "gating": _without_mutations("gate"),

@@ -134,13 +134,19 @@ def _print_run(run: "Run") -> None:
     _print_soundness(run)
     reasons = {"flights": "its flights", "time": "its time", "work": "its work"}
     end = f"used up {reasons[summary['stopped']]}" if summary["stopped"] in reasons else "stalled"
-    size = f"The law has {summary['size']} nodes. " if run.law.controls else ""
+    origin = f", and its start was {start!r}" if (start := summary.get("start")) else ""
+    size = f"The law has {summary['size']} nodes{origin}. " if run.law.controls else ""
     say(
         f"\n{size}The search {end} after {summary['seconds']:.0f} s "
         f"and {summary['flights']:,} flights, and is saved in {run.folder}."
     )
     if longer := summary.get("longer"):
         say(_what_longer_buys(longer))
+    if wide := summary.get("wide"):
+        say(
+            f"A wide law of {wide['size']} nodes succeeds in {100 * wide['success_rate']:.4g} % "
+            f"and costs {wide['cost']:.4g}, where this one costs {wide['chosen_cost']:.4g}."
+        )
     if smaller := [e for e in run.front if e.law.size < run.law.size]:
         sizes = ", ".join(str(entry.law.size) for entry in smaller)
         say(f"Shorter and materially worse laws, for --size: {sizes}.")

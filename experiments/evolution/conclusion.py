@@ -23,7 +23,7 @@ from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.finishing.certify import score_exactly
 from psp_control.psp.search.loop.front import front_of, knee, offered, with_entries
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import State, WideSum
 from psp_control.psp.storage import NewerFormatError, write_atomically
 from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
 from psp_control.simulation.problem.model import Problem
@@ -77,6 +77,8 @@ def save_result(folder: Path, setup: SearchSetup, state: State) -> Run:
         "size": law.size,
         "fault": entry.fault,
         "longer": _what_longer_buys(setup, entry, front[-1]),
+        "wide": state.widening and _what_width_buys(setup, entry, state.widening.wide),
+        "start": entry.start,
         "flights": state.cases,
         "seconds": state.seconds,
         "stopped": {"cases": "flights", None: "interrupted"}.get(state.stopped, state.stopped),
@@ -130,6 +132,22 @@ def _what_longer_buys(setup: SearchSetup, law: Entry, best: Entry) -> dict[str, 
         "size": setup.law(best).size,
         "saving": (cost - least) / size if (size := float(problem.cost_size(cost))) else 0.0,
         "success_gain": law.failing - best.failing,
+    }
+
+
+def _what_width_buys(
+    setup: SearchSetup, law: Entry, wide: WideSum | None
+) -> dict[str, float] | None:
+    """On the same fresh flights, so that a user sees what shortness costs."""
+    if wide is None:
+        return None
+    flown = fly_many(setup.problem, setup.law(wide.entry), 0, 0, _COMPARED_FLIGHTS)
+    return {
+        "terms": len(wide.terms),
+        "size": wide.entry.size,
+        "success_rate": float(flown.success.mean()),
+        "cost": _mean_cost(setup, wide.entry),
+        "chosen_cost": _mean_cost(setup, law),
     }
 
 

@@ -41,6 +41,7 @@ _MOST_WORK = {"open": 15.0, "closed": 100.0}
 # The usual work, and the gain that is worth more of it. LQR leaves too little to wait for.
 _USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (30.0, 0.005), (13.0, math.inf)
 _USUAL_IN_A_SWING_UP = (35.0, 0.03)  # chaotic flights go on giving small gains for ever
+_USUAL_AFTER_A_WIDE_LAW = (60.0, 0.02)  # of which that law takes up to a half
 _TRACKING_WORK = 60.0  # at most, from a baseline that already does the task
 _PATIENCE_AFTER_LQR = 6.0
 _TUNING_WORK, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought
@@ -155,6 +156,8 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         plain = not (given or settings.least_cost or constraints.memory)
         constraints = fitted_to(flights, constraints, may_shrink=plain)
     flights.sketches = [s for s in flights.sketches if s.size_with() <= constraints.largest]
+    if tuned and not given and settings.loop == "closed" and constraints.allows("*"):
+        flights.find_base_signals(constraints)
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
     plan, budget = _suited_to(flights, plan, _MOST_WORK[settings.loop])
     if problem.search.time_limit:
@@ -174,7 +177,9 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
 def _suited_to(flights: FlightObjective, plan: Plan, work: float) -> tuple[Plan, Budget]:
     """The more the textbook has done already, the sooner a search ends."""
     usual = _USUAL_IN_GUIDANCE
-    if flights.textbook_is_local:
+    if flights.signals:
+        usual = _USUAL_AFTER_A_WIDE_LAW
+    elif flights.textbook_is_local:
         plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
     elif flights.tracker:
         work = min(work, _TRACKING_WORK)

@@ -87,6 +87,7 @@ class Entry(NamedTuple):
     fault: str = ""  # why it is not sound
     terms: tuple[str, ...] = ()
     handicap: float = 0.0  # in the score's unit, for a violent command or thin margins
+    start: str = ""  # the name of the way in which its family began
 
     @property
     def rank(self) -> float:

@@ -47,6 +47,14 @@ class Signal(NamedTuple):
     rests: bool = False  # whether it stays at its target, so that a person writes its error
 
 
+class BaseSignal(NamedTuple):
+    """A formula of the inputs, whose products a wide law is made of."""
+
+    formula: Formula
+    group: int = 0  # those of one are taken together, and those of 0 always
+    given: bool = False  # whether no command can move it, as with a reference
+
+
 class Range(NamedTuple):
     """The usual values of an output, or the bounds of a free parameter."""
 
@@ -65,6 +73,7 @@ class Cases(NamedTuple):
     strictness: float = 1.0  # a factor on the penalty
     reference: Run | None = None  # if given, the merit is the distance from it
     hard: tuple[int, ...] = ()  # cases of HARD_SEED, whose penalty is added to the merit
+    plain: bool = False  # whether the task adds no cases of its own
 
 
 class Behaviour(Protocol):
@@ -177,6 +186,7 @@ class Objective(Protocol):
         Sketch
     ]  # programs that theory gives, but for their constants; the usual one first
     offered: Sequence[Formula]  # of the inputs: quantities that matter to this plant
+    signals: Sequence[BaseSignal]  # empty where a wide law is not worth its work
 
     def prepare(self, program: Program) -> Structure: ...
 

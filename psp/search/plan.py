@@ -57,6 +57,7 @@ class Pace(NamedTuple):
 
     least_patience: float = 16.0  # work without gain, beyond the work so far, that ends a search
     work_before_reference: float = 1.0  # a short search does not wait for the optimum
+    work_before_widening: float = 6.0  # nor for a wide law
     work_before_lessons: tuple[float, ...] = (10.0, 25.0)
     work_for_hard_cases: float = 0.15  # of an island in a round, from which seeking them pays
     work_before_growth: float = 25.0  # of the limit on size, if laws then still fail

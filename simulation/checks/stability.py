@@ -78,6 +78,8 @@ def rest_check(loop: Loop, rest: Rest | None) -> Check:
         mode = flights_sentence(loop)
     elif unstable and rest.stable:
         mode = "It would be stable if time stood still at the end, but the loop varies."
+    elif unstable and not len(rest.poles):
+        mode += " Flights from beside its start do not converge either."
     text = " ".join(filter(None, [mode, misplaced, *rest.remarks]))
     if unstable and not rest.stable:
         return Check(REST, "fail", text, "its rest point is unstable", UNSTABLE_PRICE)

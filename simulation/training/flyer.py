@@ -1,6 +1,7 @@
 """One structure of a law, flown with any rows of constants."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from psp_control.psp.search.objective import (
     Scores,
     least_squares,
 )
+from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.checks.evidence import Yardstick
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.flying.scoring import Scorer
@@ -59,12 +61,16 @@ class Flyer:
     def __init__(self, objective: Training, program: Program) -> None:
         self.objective, self.scorer = objective, objective.scorer
         self.programs = self.scorer.simulator.compile(program)
-        self.shortfalls = objective.yardstick.margins.shortfalls(program)
+        self._program = program
         problem = objective.problem
         nodes = program.size / len(problem.phases)
         if self.programs[0].memory:  # an instruction does the work of two nodes
             nodes = 2 * len(self.programs[0].code)
         self.step_work = objective.model_work + _NODE_WORK * nodes * (1 if problem.period else 4)
+
+    @cached_property
+    def shortfalls(self) -> Shortfalls | None:
+        return self.objective.yardstick.margins.shortfalls(self._program)
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
         if cases.reference:
@@ -73,16 +79,19 @@ class Flyer:
         flights, problem = self._flights(cases), self.objective.problem
         results = self._run(rows, flights, recording)
         found = self._assessed(results, rows, cases)
-        further = [self._in(scenario, rows, cases) for scenario in self.objective.scenarios]
-        further += (
-            [self._short_of_margins(rows, cases, max(found.misses.shape[2], 1))]
-            if self.shortfalls
-            else []
-        )
-        further += [self._on_hard_cases(rows, cases)] if cases.hard else []
-        found = _joined([found, *further]) if further else found
+        if not cases.plain:
+            found = self._with_further_cases(found, rows, cases)
         behaviour = Traces(self.objective, problem, flights, results, rows) if watch else None
         return found._replace(behaviour=behaviour)
+
+    def _with_further_cases(
+        self, found: Measurement, rows: np.ndarray, cases: Cases
+    ) -> Measurement:
+        further = [self._in(scenario, rows, cases) for scenario in self.objective.scenarios]
+        if self.shortfalls:
+            further += [self._short_of_margins(rows, cases, max(found.misses.shape[2], 1))]
+        further += [self._on_hard_cases(rows, cases)] if cases.hard else []
+        return _joined([found, *further]) if further else found
 
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         results, shape = self._run(rows, self._flights(cases), None), (len(rows), cases.many)

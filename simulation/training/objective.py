@@ -12,8 +12,10 @@ from psp_control.psp.formula.nodes import Const, Formula, Name
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate
+from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.objective import (
     COARSE_STEP,
+    BaseSignal,
     Cases,
     Depth,
     Inspection,
@@ -42,6 +44,7 @@ from psp_control.simulation.training.scenarios import (
     biased_flights,
     scenarios_for,
 )
+from psp_control.simulation.training.signals import base_signals
 from psp_control.simulation.training.soundness import inspect, matching
 from psp_control.simulation.training.textbook import for_regulation, for_tracking, without_designs
 from psp_control.simulation.training.traces import probe_samples
@@ -53,6 +56,7 @@ _IMMATERIAL_IN_GUIDANCE, _IMMATERIAL_IN_REGULATION = 1e-3, 7e-3
 _CHOOSING_FLIGHTS = (256, 4096)  # the least and the most
 _CHOOSING_WORK = 0.3
 _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's law
+_NEARLY_ALWAYS = 0.9  # of those, in which a design succeeds that needs no wide law beside it
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 # A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
 _FAILURE_IN_IDLE_COSTS = 10.0
@@ -101,6 +105,7 @@ class FlightObjective:
         self.starts: Sequence[Candidate] = []
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
+        self.signals: Sequence[BaseSignal] = []
         self.runaway_cost = np.inf  # beyond it a flight's cost counts by its logarithm
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
@@ -148,6 +153,21 @@ class FlightObjective:
         # This works out the plant's responses, before they travel to the workers.
         self.yardstick.margins.shortfalls(self.starts[0].program)
 
+    def find_base_signals(self, constraints: Constraints) -> None:
+        """A wide law is worth its work where theory has nothing that does the task."""
+        problem = self.problem
+        plain = len(problem.phases) == 1 and not structure_of(problem).has_levels
+        plain = plain and not problem.requirements.margins  # which its tuning does not see
+        if not (plain and self.random and self.ranking.by_success) or self.sketches:
+            return
+        if self.starts and self._mostly_succeeds(self.starts[0], _NEARLY_ALWAYS):
+            return
+        found = base_signals(problem, self.inputs)
+        self.signals = [s for s in found if not constraints.forbidden_in([s.formula])]
+        if self.starts and not self._mostly_succeeds(self.starts[0]):
+            # What a design does beside a task that it cannot do is no yardstick.
+            self.scenarios, self.yardstick = [], self.yardstick._replace(recoveries=())
+
     def _size_penalties_for(self, cost: float) -> None:
         self.runaway_cost = cost if self.textbook_is_local else np.inf
         if self.ranking.cost_scale:
@@ -174,9 +194,11 @@ class FlightObjective:
         self.strides = [stride for stride, error in pairs if error <= _COARSE_COST_ERROR] or [1]
         return exact
 
-    def _mostly_succeeds(self, law: Candidate) -> bool:
+    def _mostly_succeeds(self, law: Candidate, share: float = 0.5) -> bool:
         cases = Cases(0, min(_TRIAL_FLIGHTS, self.choosing_cases))
-        return bool(self.prepare(law.program).score(law.row()[None], cases).failed.mean() < 0.5)
+        return bool(
+            self.prepare(law.program).score(law.row()[None], cases).failed.mean() < 1 - share
+        )
 
     def law(self, candidate: Candidate) -> Law:
         free = {p.name: value for p, value in zip(self.problem.free, candidate.free, strict=True)}

@@ -14,6 +14,7 @@ from psp_control.psp.search.loop.front import score_to_beat, with_entries
 from psp_control.psp.search.loop.hard_cases import hard_cases
 from psp_control.psp.search.loop.population import MATURE_LEVEL, Breeding, start_of
 from psp_control.psp.search.loop.state import Population, State
+from psp_control.psp.search.loop.widening import WIDE
 from psp_control.psp.search.objective import Cases, Objective
 from psp_control.psp.search.plan import Plan
 from psp_control.psp.search.starts.start import Start
@@ -96,13 +97,15 @@ class _Island:
     def _take_up_given_laws(self) -> None:
         """The user's guess, an earlier release's laws, and the designs that theory gives."""
         starts, context = self.task.objective.starts, self.context
+        if self.state.textbook and any(entry.start == WIDE for entry in self.state.inherited):
+            starts = []  # which have their own population by now
         guesses = [self.plan.guess] if self.plan.guess else []
-        entries = [score_exactly(context, guess) for guess in guesses]
+        entries = [score_exactly(context, guess)._replace(start="guess") for guess in guesses]
         if starts:
-            self.textbook = certify(context, starts[0])
+            self.textbook = certify(context, starts[0])._replace(start="design")
             entries += [self.textbook] * (self.textbook.size <= context.constraints.max_size)
         if starts and self.textbook and self.textbook.fault:  # a dearer design may be sound
-            others = [certify(context, start) for start in starts[1:]]
+            others = [certify(context, start)._replace(start="design") for start in starts[1:]]
             sound = [e for e in others if not e.fault and e.size <= context.constraints.max_size]
             entries, starts = entries + sound, [entry.candidate() for entry in sound] or starts
         self.state = with_entries(self.state, entries)
@@ -110,7 +113,9 @@ class _Island:
         if not (starts or guesses):
             return
         # They are good already, so they skip the fidelity of random laws.
-        self.population = Population(level=1, work=_FIRST_LEVEL_WORK)
+        inherited = [entry.start for entry in self.state.inherited[:1]]
+        origin = next(iter(inherited), "guess" if guesses else "design")
+        self.population = Population(level=1, work=_FIRST_LEVEL_WORK, origin=origin)
         breeding = self._breeding()
         with self.evaluator.unhurried():
             breeding.adopt_designs(starts)
@@ -215,7 +220,9 @@ class _Island:
         score, failing, done = self.population.score, None, []
         before, by_success = evaluator.work, evaluator.objective.ranking.by_success
         for member in [member for member in reversed(fitting) if not member.certified]:
-            entry = self._certify(member)
+            entry = self._certify(member)._replace(
+                start=self.population.origin or self.population.start
+            )
             done.append(member)
             if member is fitting[-1]:
                 failing = 1.0 if entry.fault else entry.failing

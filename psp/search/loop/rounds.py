@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
-from psp_control.psp.search.loop import tuned
+from psp_control.psp.search.loop import tuned, widening
 from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat
 from psp_control.psp.search.loop.population import MATURE_LEVEL
 from psp_control.psp.search.loop.state import Improvement, Map, State
@@ -18,6 +18,7 @@ from psp_control.psp.search.plan import Budget, Plan
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more work
+_WORTH_A_WIDE_LAW = 0.02  # of the cost; that far off, it gets one of those too
 _LONGER = 2.0  # times the usual work, for a promising rival
 _USUAL_GAP = 0.002  # of the cost; under disturbance the work grows in step with the gap
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
@@ -39,7 +40,6 @@ def search_rounds(
 
     `teach` is called between two rounds and off the clock: once, and again while laws keep failing.
     """
-    advance = paper.advance if plan.method == "paper" else tuned.advance
     if plan.method == "tuned" or state.stopped != "converged":
         state = state.model_copy(update={"stopped": None})
     start, last_round = time.monotonic() - state.seconds, 0.0
@@ -50,6 +50,10 @@ def search_rounds(
         state, current = _with_room(state, plan)
         left, filled = budget.cases - state.cases, state.filled
         task = objective.refined(state.halvings)
+        widens = _awaits_a_wide_law(objective, state) and not state.inherited
+        widens = widens and state.work >= plan.pace.work_before_widening
+        advance = widening.advance if widens else tuned.advance
+        advance = paper.advance if plan.method == "paper" else advance
         after = advance(task, current, state, spread, math.inf)
         if after.cases > budget.cases:  # once more, cut to fit
             after, filled = advance(task, current, state, spread, left), budget.cases
@@ -60,6 +64,16 @@ def search_rounds(
         state = _with_a_fit_step(state, objective.ranking) if plan.method == "tuned" else state
         yield state
     yield state.model_copy(update={"stopped": stopped})
+
+
+def _awaits_a_wide_law(objective: Objective, state: State) -> bool:
+    """None is sought if the edits alone have come near the optimum."""
+    if state.widening:
+        return not state.widening.done
+    if not (objective.signals and _has_good_law(state, objective.ranking)):
+        return bool(objective.signals)
+    gap = _gap_to_reference(state, objective.ranking)
+    return gap is None or gap > _WORTH_A_WIDE_LAW
 
 
 def _lesson_is_due(state: State, plan: Plan) -> bool:
@@ -123,6 +137,8 @@ def _reason_to_stop(
         if state.work >= budget.work:
             return "work"
     ranking = objective.ranking
+    if _awaits_a_wide_law(objective, state) or (state.widening and state.inherited):
+        return None
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
     gap = _gap_to_reference(state, ranking)

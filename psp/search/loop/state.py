@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict
 from psp_control.psp.search.candidate import Entry, Member
 from psp_control.psp.search.objective import Reference
 from psp_control.psp.search.tuning.effort import FIRST_DAMPING
+from psp_control.psp.search.wide.polynomial import Term
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -24,6 +25,7 @@ class Population(_Data):
     """A family of laws. Its members are its best of each size, by merit."""
 
     start: str = "random"  # the name of the way in which it got its first laws
+    origin: str = ""  # where they came from instead, if they were given to it
     members: list[Member] = []
     work: float = 0.0
     level: int = 0  # the older a population, the higher the fidelity at which its laws are tried
@@ -45,6 +47,24 @@ class PaperSwarm(_Data):
     best_positions: list[list[float]]
     best_scores: list[float | None]  # None stands for infinity
     trail: list[float | None]  # the best score after each of the latest iterations
+
+
+class WideSum(_Data):
+    """A wide law, at some stage of its thinning."""
+
+    terms: list[Term]
+    row: list[float]
+    loss: float
+    entry: Entry  # factored, and with the loss for its score
+
+
+class Widening(_Data):
+    signals: list[str]
+    stage: int = 0
+    sums: list[WideSum] = []  # that the next stage goes on from
+    wide: WideSum | None = None  # the best of any stage: a yardstick for the short laws
+    ladder: list[Entry] = []  # the best of each size
+    done: bool = False
 
 
 class Improvement(_Data):
@@ -73,4 +93,5 @@ class State(_Data):
     populations: list[Population] = []  # the leader, then the challengers
     records: list[list[float]] = []  # for each level, the merits with which populations left it
     start_merits: dict[str, float] = {}  # for each start, the least of those that it led to
+    widening: Widening | None = None
     swarm: PaperSwarm | None = None

@@ -16,6 +16,7 @@ from psp_control.psp.formula.sums import with_plain_signs
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.objective import (
+    BaseSignal,
     Behaviour,
     Cases,
     Depth,
@@ -46,6 +47,7 @@ class FormObjective:
         # These hold for the slots. The form fixes the lines, so the search adds no terms.
         self.constraints = limits._replace(max_size=room, beside=form.formulas, term_names=())
         self.offered = task.offered
+        self.signals: Sequence[BaseSignal] = []
         self.sketches: Sequence[Sketch] = []
         self.owners = [  # for each slot, the task's output that it is in
             next(j for j, formula in enumerate(form.formulas) if slot in names(formula))

@@ -18,6 +18,7 @@ from psp_control.psp.law import Control, Law
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import (
     INTERVAL,
+    BaseSignal,
     Cases,
     Depth,
     Inspection,
@@ -91,6 +92,7 @@ class FunctionObjective:
         self.starts: Sequence[Candidate] = []
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
+        self.signals: Sequence[BaseSignal] = []
         self.envelope = {**outputs, **inputs} if remembers else dict(inputs)
         rng = np.random.default_rng(0)
         if remembers:

@@ -1,0 +1,64 @@
+"""Wide laws: their two written forms, their limits, and what thinning leaves of them."""
+
+import math
+
+import numpy as np
+import pytest
+
+from psp_control.psp.formula.evaluate import evaluate
+from psp_control.psp.formula.nodes import Name
+from psp_control.psp.search.candidate import Candidate
+from psp_control.psp.search.evaluator import Evaluator
+from psp_control.psp.search.loop import widening
+from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.objective import BaseSignal
+from psp_control.psp.search.tasks.function_objective import FunctionObjective
+from psp_control.psp.search.wide.first import first_terms
+from psp_control.psp.search.wide.polynomial import Term, factored, runnable, states_of
+from tests.psp.search.toy import plan_for
+
+NAMES = ["a", "b", "c", "d"]
+A, B, C, D = VALUES = np.random.default_rng(0).uniform(-1, 1, (4, 60))
+SAMPLES = dict(zip(NAMES, VALUES, strict=True))
+
+
+def fitting(wanted, signals):
+    ranges = dict.fromkeys(NAMES, (-1, 1))
+    objective = FunctionObjective(lambda law: law(A, B, C, D) - wanted, ranges, {"y": (-5, 5)})
+    objective.signals = signals
+    return objective
+
+
+def test_the_flown_and_the_printed_form_are_the_same_polynomial():
+    terms = [Term(0, (0, 1)), Term(1, (2,)), Term(0, ()), Term(0, (0, 0)), Term(1, (0, 1))]
+    gains, signals = [2.0, -3.0, 0.5, 7.0, 11.0], list(map(Name, NAMES))
+    program, places = runnable(signals, terms, 2)
+    constants = np.array(program.constants)
+    constants[places] = gains
+    wanted = [2 * A * B + 0.5 + 7 * A * A, -3 * C + 11 * A * B]
+    flown = Candidate.of(program).with_row(constants).program.written_out()
+    for formulas in (flown, factored(signals, terms, gains, 2)):
+        assert np.allclose([evaluate(formula, SAMPLES) for formula in formulas], wanted)
+
+
+@pytest.mark.parametrize("memory", [0, 2])
+def test_a_first_law_keeps_to_the_memory_and_to_a_tunable_size(memory):
+    signals = [BaseSignal(Name(NAMES[k % 4]), given=k > 25) for k in range(30)]
+    plan = plan_for()
+    plan = plan._replace(constraints=plan.constraints._replace(memory=memory))
+    terms = first_terms(plan.context(Evaluator(fitting(A, signals)), 0, 0), 0)
+    assert len(terms) == 180 and len(states_of(terms)) == memory
+    assert {Term(0, (k,)) for k in range(30)} <= set(terms)
+
+
+@pytest.mark.slow
+def test_thinning_leaves_a_determinant_which_pays_only_when_whole():
+    wanted = 2 * (A * D - B * C)
+    objective, state = fitting(wanted, [BaseSignal(Name(name)) for name in NAMES]), State()
+    while not (state.widening and state.widening.done):
+        state = widening.advance(objective, plan_for(), state, map, math.inf)
+        state = state.model_copy(update={"round": state.round + 1})
+    shortest = state.inherited[-1]
+    (formula,) = shortest.candidate().program.written_out()
+    assert shortest.size <= 11 and shortest.start == "wide"
+    assert np.allclose(evaluate(formula, SAMPLES), wanted, atol=0.02)
