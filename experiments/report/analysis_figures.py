@@ -49,7 +49,7 @@ def _mark_poles(axes: Axes, poles: np.ndarray, unstable: np.ndarray, lqr: np.nda
 def _unit_disc(axes: Axes, period: float, poles: np.ndarray) -> None:
     disc = patches.Circle((0, 0), 1, facecolor=(GREEN, 0.08), edgecolor=GREEN)
     axes.add_patch(disc)
-    reach = 1.1 * max(1.0, abs(poles).max())
+    reach = 1.1 * abs(poles).max(initial=1.0)
     axes.plot([-reach, reach], [-reach, reach], linestyle="none")
     axes.margins(0)
     axes.set_aspect("equal", adjustable="datalim")

@@ -201,7 +201,7 @@ class LinearLoop:
         read = list(lags_by_variable(self.terms))
         gain = sum(abs(inverse[:, read] @ term[:, read]) for lag, term in self.terms.items() if lag)
         strong = np.flatnonzero(abs(np.linalg.eigvals(gain)).max(axis=1) > _SLIGHT_GAIN)
-        return float(frequencies[min(strong.max(initial=0) + 1, len(frequencies) - 1)])
+        return float(frequencies[min(int(strong.max(initial=0)) + 1, len(frequencies) - 1)])
 
     def _degree(self, lag: float) -> int:
         return min(_SPARE_DEGREE + int(_DEGREES_IN_A_RADIAN * lag * self._reach), _MOST_DEGREE)

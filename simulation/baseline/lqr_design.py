@@ -25,7 +25,7 @@ class Design(NamedTuple):
     def growth(self, feedback: np.ndarray) -> float:
         """Of the slowest mode under u = feedback x, as a logarithm. Below 0 is stable."""
         poles = np.linalg.eigvals(self.a + self.b @ feedback)
-        return math.log(max(abs(poles).max(), 1e-300)) if self.sampled else poles.real.max()
+        return math.log(abs(poles).max(initial=1e-300)) if self.sampled else poles.real.max()
 
 
 def design_for(a: np.ndarray, b: np.ndarray, weights: np.ndarray, period: float) -> Design:

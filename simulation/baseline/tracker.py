@@ -125,7 +125,7 @@ def _ranked(course: Course, flown: list[_Flown]) -> tuple[list[_Flown], FirstErr
     dearest, read = best.cost + _WORTH_THE_REACH * abs(best.cost), errors.largest.any(axis=0)
 
     def reach(one: _Flown) -> float:
-        return float(errors.reach(one.law)[read].prod() ** (1 / max(1, read.sum())))
+        return float(errors.reach(one.law)[read].prod() ** (1 / max(1, int(read.sum()))))
 
     widest = reach(best)
     for other in ranked[1:]:
