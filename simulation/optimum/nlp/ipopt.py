@@ -67,7 +67,10 @@ def prepare(
     solver = ca.nlpsol("optimum", "ipopt", parts, quiet | {"ipopt": ipopt | options})
 
     def run(arrays: dict[str, np.ndarray]) -> Result:
-        found = solver(**arrays)["x"].full().ravel()
+        try:
+            found = solver(**arrays)["x"].full().ravel()
+        except SystemError as error:  # on newer Pythons, CasADi returns with Ctrl-C still pending
+            raise error.__cause__ or error from None
         if (status := solver.stats()["return_status"]) == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # that is how CasADi reports Ctrl-C
         return Result(status, found, solver.stats().get("iter_count", 0))
