@@ -46,6 +46,7 @@ class Soundness(Evidence):
             **{key: first[key] for key in ("rest", "worst", "along", "judged_by")},
             "holds": self.hold and all(case["holds"] for case in cases.values()),
             "cases": cases if self.problem.cases else {},
+            "response": self.response.summary(),
             "requirements": [finding._asdict() for finding in self.requirements],
         }
 

@@ -76,12 +76,14 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
     for name, (low, high) in problem.envelope.items():
         ends = [f"from {low:g}"] * math.isfinite(low) + [f"up to {high:g}"] * math.isfinite(high)
         yield "envelope", f"{name} {' '.join(ends)}{_unit(problem, name)}"
+    from psp_control.simulation.analysis.specification import side_of
+
     summary = checked.summary()
     yield "task", _task(summary["task"])
     for name, value in problem.requirements.asked.items():
         yield (
             "requirement",
-            f"{name} at {'most' if name == 'sensitivity_peak' else 'least'} {value:g}",
+            f"{name} {side_of(name)} {value:g}",
         )
     for name, table in summary["tables"].items():
         axes = [f"{len(axis)} points from {axis[0]:g} to {axis[-1]:g}" for axis in table["axes"]]

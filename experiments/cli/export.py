@@ -40,6 +40,9 @@ def export(
         str | None,
         typer.Option(metavar="NAME", help="C: start each global name with NAME_."),
     ] = None,
+    tunable: Annotated[
+        bool, typer.Option("--tunable", help="C and FMU: let the constants change at run time.")
+    ] = False,
     json: JsonOption = False,
 ) -> None:
     """Write a law as code that behaves exactly as it was scored."""
@@ -55,6 +58,7 @@ def export(
         single=single,
         test_vectors=test_vectors,
         prefix=prefix,
+        tunable=tunable,
     )
     files = [str(path) for path in done.files]
     notes = {"single_precision": done.single_precision, "no_binary": done.no_binary}

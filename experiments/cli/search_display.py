@@ -93,8 +93,9 @@ def watch_search(
 def _status(progress: "Progress") -> str:
     parts = [f"{progress.seconds:.0f} s"]
     if progress.law:
-        size = f", {progress.law.size} nodes" if progress.law.controls else ""
-        parts.append(f"score {progress.score:.7g}{size}")
+        figures = [] if progress.cost is None else [f"cost {progress.cost:.7g}"]
+        figures += [f"{progress.law.size} nodes"] * bool(progress.law.controls)
+        parts += [", ".join(figures)] * bool(figures)
         parts.append(f"succeeds {100 * (progress.success_rate or 0):.4g} %")
     parts.append(f"{progress.flights / max(progress.seconds, 1e-9):,.0f} flights/s")
     if math.isfinite(progress.seconds_left):

@@ -112,7 +112,7 @@ def fitted_to(theory: FlightObjective, limits: Constraints, may_shrink: bool) ->
         most = max(_for_one_control(len(theory.inputs)), math.ceil(_BEYOND_THEORY * needed))
     most = max([most, *(start.size for start in theory.starts[:1])])
     unknown = theory.textbook_is_local or not (theory.regulates or theory.starts)
-    return limits._replace(max_size=most, may_grow=unknown)
+    return limits._replace(max_size=most, is_default=True, may_grow=unknown)
 
 
 def _for_one_control(inputs: int) -> int:

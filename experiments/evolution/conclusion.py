@@ -22,7 +22,7 @@ from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.finishing.certify import score_exactly
-from psp_control.psp.search.loop.front import front_of, knee, offered, with_entries
+from psp_control.psp.search.loop.front import choice_among, front_of, offered, with_entries
 from psp_control.psp.search.loop.state import State, WideSum
 from psp_control.psp.storage import NewerFormatError, write_atomically
 from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
@@ -115,12 +115,12 @@ def _choice(setup: SearchSetup, state: State, earlier: Run | None) -> tuple[Entr
     """The law and its front. A finished run's sound law gives way only to one that is no worse."""
     front, ranking = offered(state), setup.objective.ranking
     if earlier is None or earlier.summary["stopped"] == "interrupted":
-        return knee(front, ranking, state.textbook), front
+        return choice_among(front, state, ranking), front
     stored = [e for e in (*state.front, *state.unsound) if setup.law(e) == earlier.law]
     if stored and earlier.summary["flights"] == state.cases:  # nothing more was searched
         return stored[0], front if stored[0] in front else front_of([*front, *state.unsound])
     to_match = min((e.rank for e in stored if not e.fault), default=math.inf)
-    return knee([e for e in front if e.rank <= to_match], ranking, state.textbook), front
+    return choice_among([e for e in front if e.rank <= to_match], state, ranking), front
 
 
 def _what_longer_buys(setup: SearchSetup, law: Entry, best: Entry) -> dict[str, float] | None:

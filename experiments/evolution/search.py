@@ -42,6 +42,7 @@ class Progress(NamedTuple):
     score: float | None
     success_rate: float | None  # on the flights that the search chooses by
     done: bool
+    cost: float | None = None  # the score without its charge for failing, if any flight succeeds
 
 
 class Interrupted(KeyboardInterrupt):
@@ -123,7 +124,8 @@ def _search(
                 if progress:
                     best = setup.chosen(state)
                     law = setup.law(best) if best else None
-                    progress(progress_of(state, setup.budget, best, law))
+                    charge = setup.objective.ranking.failure_charge
+                    progress(progress_of(state, setup.budget, best, law, charge))
         return add_evidence(save_result(folder, setup, state), setup, jobs, scheduler)
     except KeyboardInterrupt:
         write_checkpoint(folder, state)
@@ -131,8 +133,13 @@ def _search(
         raise Interrupted(folder, run) from None
 
 
-def progress_of(state: State, budget: Budget, best: Entry | None, law: Law | None) -> Progress:
-    """The seconds left are those that the rest of the budget would take at the pace so far."""
+def progress_of(
+    state: State, budget: Budget, best: Entry | None, law: Law | None, charge: float = 0.0
+) -> Progress:
+    """The seconds left are those that the rest of the budget would take at the pace so far.
+
+    `charge` is the score's for failing in every case.
+    """
     used = max(state.cases / budget.cases, state.work / budget.work)
     at_this_pace = state.seconds * (1 / used - 1) if used else math.inf
     left = max(0.0, min(budget.seconds - state.seconds, at_this_pace))
@@ -144,4 +151,5 @@ def progress_of(state: State, budget: Budget, best: Entry | None, law: Law | Non
         best.score if best else None,
         1 - best.failing if best else None,
         state.stopped is not None,
+        best.score - charge * best.failing if best and best.failing < 1 else None,
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.experiments.storage.subject import load_subject
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.formula.form import Form
+from psp_control.psp.formula.function_list import LINEAR
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate, Entry
 from psp_control.psp.search.loop.front import chosen
@@ -29,11 +31,13 @@ from psp_control.psp.search.starts.designs import DESIGN
 from psp_control.psp.search.starts.fits import FIT
 from psp_control.psp.search.starts.random_laws import IMITATION
 from psp_control.psp.search.tasks.form import FormObjective
+from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.problem.laws import LawText, law_lines
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import demonstration, reference_from
 from psp_control.simulation.training.lessons import answers_along
 from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.other_loads import is_linear
 from psp_control.simulation.training.textbook import candidate_of
 
 # Budgets are counted work. Two cores do a unit in about a second.
@@ -41,8 +45,8 @@ _MOST_WORK = {"open": 15.0, "closed": 100.0}
 # The usual work, and the gain that is worth more of it. LQR leaves too little to wait for.
 _USUAL_IN_GUIDANCE, _USUAL_AFTER_LQR = (30.0, 0.005), (13.0, math.inf)
 _USUAL_IN_A_SWING_UP = (35.0, 0.03)  # chaotic flights go on giving small gains for ever
-_USUAL_AFTER_A_WIDE_LAW = (60.0, 0.02)  # of which that law takes up to a half
 _TRACKING_WORK = 60.0  # at most, from a baseline that already does the task
+_LINEAR_SHARE = 0.4  # of the work, for linear laws alone
 _PATIENCE_AFTER_LQR = 6.0
 _TUNING_WORK, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought
 
@@ -74,11 +78,8 @@ class SearchSetup(NamedTuple):
 
     def rounds(self, state: State, spread: Map, folder: Path | None = None) -> Iterator[State]:
         """`folder` is the run's, which keeps the optimum."""
-        limits = self.plan.constraints
-        limits = limits._replace(max_size=max(limits.max_size, state.inherited_size))
-        plan = self.plan._replace(constraints=limits)
         teach = partial(self._teach, folder)
-        return search_rounds(self.objective, plan, state, self.budget, spread, teach)
+        return search_rounds(self.objective, self.plan, state, self.budget, spread, teach)
 
     @property
     def spare_seconds(self) -> float:
@@ -89,6 +90,8 @@ class SearchSetup(NamedTuple):
         from psp_control.experiments.optimum.run import optimum_of
 
         problem, known = self.problem, state.reference
+        if self.flights.design_will_do:
+            return Reference(room=self._room(folder, state))
         if self.flights.starts or not {FIT, IMITATION} & set(self.plan.starts):
             return Reference()
         inputs = [signal.name for signal in self.flights.inputs]
@@ -109,6 +112,19 @@ class SearchSetup(NamedTuple):
         except (PspError, ValueError):  # the search does without
             pass
         return known or Reference()
+
+    def _room(self, folder: Path | None, state: State) -> float:
+        """How far the best law is above the optimum, which the run needs at its end anyway."""
+        from psp_control.experiments.optimum.run import optimum_of
+
+        laws = [self.law(entry) for entry in state.front[-1:]]
+        with suppress(PspError):
+            for law in laws:
+                best = optimum_of(
+                    self.problem, laws=laws, folder=folder, seconds=self.spare_seconds
+                )
+                return best.gap(fly(self.problem, law).cost) or 0.0
+        return 0.0
 
 
 def settings_for(
@@ -160,6 +176,13 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         flights.find_base_signals(constraints)
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
     plan, budget = _suited_to(flights, plan, _MOST_WORK[settings.loop])
+    if _starts_linear(flights) and not given:
+        share = _LINEAR_SHARE
+        linear = budget._replace(work=share * budget.work, usual_work=share * budget.usual_work)
+        if constraints.functions is not None and not constraints.functions - {LINEAR, "+", "-"}:
+            budget = linear
+        else:
+            plan = plan._replace(linear_first=linear)
     if problem.search.time_limit:
         budget = Budget(seconds=problem.search.time_limit, stop_when_stalled=True)
     elif settings.least_cost:
@@ -174,16 +197,25 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     return SearchSetup(flights, within, plan, _budget(settings, budget))
 
 
+def _needs_more(flights: FlightObjective) -> bool:
+    """Whether its design fails so often that it will get a wide law."""
+    return bool(flights.signals) and not flights.design_will_do
+
+
+def _starts_linear(flights: FlightObjective) -> bool:
+    """Whether a linear design does the task."""
+    holds = flights.demanding and flights.starts and not flights.textbook_is_local
+    return bool(holds) and is_linear(flights.starts[0].lines) and not _needs_more(flights)
+
+
 def _suited_to(flights: FlightObjective, plan: Plan, work: float) -> tuple[Plan, Budget]:
     """The more the textbook has done already, the sooner a search ends."""
     usual = _USUAL_IN_GUIDANCE
-    if flights.signals:
-        usual = _USUAL_AFTER_A_WIDE_LAW
-    elif flights.textbook_is_local:
+    if flights.textbook_is_local and flights.sketches:
         plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
-    elif flights.tracker:
+    elif flights.tracker and not _needs_more(flights):
         work = min(work, _TRACKING_WORK)
-    elif flights.starts and flights.demanding and not flights.problem.requirements.margins:
+    elif flights.starts and flights.demanding and not flights.problem.requirements.on_the_loop:
         plan, usual = plan.paced(least_patience=_PATIENCE_AFTER_LQR), _USUAL_AFTER_LQR
     return plan, Budget(math.inf, math.inf, True, work, *usual)
 

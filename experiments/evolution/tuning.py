@@ -10,8 +10,10 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.formula.form import form_texts
 from psp_control.psp.formula.nodes import constants_of
 from psp_control.psp.law import Law
-from psp_control.simulation.problem.laws import LawText
+from psp_control.psp.search.terms import LETTERS, with_repeats_named
+from psp_control.simulation.problem.laws import LawText, make_law
 from psp_control.simulation.problem.loading import Overrides
+from psp_control.simulation.training.textbook import taken_names
 
 
 def tune(
@@ -35,6 +37,9 @@ def tune(
         raise InputError(
             f"{start}: this law has no constant to tune. Write its gains, as in 1.0*x."
         )
+    spare = [name for name in LETTERS if name not in taken_names(subject.problem)]
+    tied = with_repeats_named(start.program, spare, to_tie=True)  # such as the 20*t of a dither
+    start = make_law(subject.problem, tied, start.parameters)
     settings = settings_for(
         subject.problem,
         start,

@@ -59,17 +59,23 @@ def export(
     single: bool = False,
     test_vectors: bool = False,
     prefix: str | None = None,
+    tunable: bool = False,
 ) -> Export:
     """Write the law of a run, a search or a JSON file, or `law` for a problem, in another language.
 
     `to` is c, python, matlab, latex, sympy, json or fmu. With `out`, which an FMU needs, the text
     goes to that new file, and C's header beside it. For C, `single` uses float, and `test_vectors`
     adds a table of vectors and a program that checks them. `prefix` starts each global name.
+    With `tunable`, C takes the constants from a struct, and an FMU has them as parameters.
     """
     if to not in LANGUAGES:
         raise InputError(f"--to {to}: unknown language. {suggest(to, LANGUAGES)}")
     if (single or test_vectors) and to != "c":
         raise InputError("--single and --test-vectors are for C. Add --to c, or leave them out.")
+    if tunable and to not in ("c", "fmu"):
+        raise InputError(
+            "--tunable is for C and for an FMU. Choose one with --to, or leave it out."
+        )
     if prefix is not None and to != "c":
         raise InputError("--prefix is for C, whose names are global. Add --to c, or leave it out.")
     prefix = None if prefix is None else read_prefix(prefix)
@@ -86,15 +92,25 @@ def export(
             f"--to {to}: this problem has no control, so there is no code to write. "
             "For the values of its free parameters, use --to json or --to latex."
         )
+    if tunable and not source.law.program.constants:
+        raise InputError("--tunable: this law has no constant. Write its gains, as in 1.0*x.")
     known = _described(source, single)
     if to == "fmu":
         starts = {name: known.signals[name][0] for name in known.law.inputs}
         clock = Clock(known.time_unit, SECONDS_IN[known.time_unit]) if known.time_unit else None
         notes = [known.notes[0], *[_NO_TIME_UNIT] * (clock is None), *known.notes[1:]]
-        fmu = build_fmu(known.law, notes, stem, starts, known.duration, clock)
+        fmu = build_fmu(known.law, notes, stem, starts, known.duration, clock, tunable)
         write_new(paths[0], fmu.archive)
         return Export(fmu.description, paths, no_binary=fmu.no_binary)
-    texts = _c(known, stem, prefix, single, test_vectors) if to == "c" else [_text(known, to, stem)]
+    if to != "c":
+        return _written(paths, [_text(known, to, stem)])
+    notes = known.notes + known.single_precision
+    files = CFiles(known.law, notes, single, stem, prefix, known.envelope, tunable)
+    texts = [
+        files.source(),
+        files.header(),
+        *(_checks(known, files, single) if test_vectors else []),
+    ]
     return _written(paths, texts, " ".join(known.single_precision) or None)
 
 
@@ -192,16 +208,14 @@ def _text(known: _Described, to: str, stem: str) -> str:
     return writers[to](known.law, known.notes, known.envelope)
 
 
-def _c(
-    known: _Described, stem: str, prefix: str | None, single: bool, test_vectors: bool
-) -> list[str]:
-    law, notes = known.law, known.notes + known.single_precision
-    files = CFiles(law, notes, single, stem, prefix, known.envelope)
-    texts = [files.source(), files.header()]
-    if test_vectors and law.memory:
-        samples = sample_sequences(law, known.signals, single)
-        texts += [files.sequence_check(samples), sequences_csv(law, samples)]
-    elif test_vectors:
-        vectors = sample_vectors(law, known.signals, single)
-        texts += [files.check(vectors), vectors_csv(law, vectors)]
-    return texts
+def _checks(known: _Described, files: CFiles, single: bool) -> list[str]:
+    """The program and its vectors. Tunable constants count as inputs, for their rounding."""
+    law, count = known.law, len(next(iter(known.signals.values())))
+    flown = {**known.signals, **{n: np.full(count, x) for n, x in files.constants.items()}}
+    constants = np.arange(len(law.inputs), len(files.law.inputs))
+    if law.memory:
+        samples = np.delete(sample_sequences(files.law, flown, single), 1 + constants, axis=1)
+        return [files.sequence_check(samples), sequences_csv(law, samples)]
+    tables = sample_vectors(files.law, flown, single)
+    vectors = {name: np.delete(table, constants, axis=1) for name, table in tables.items()}
+    return [files.check(vectors), vectors_csv(law, vectors)]

@@ -89,11 +89,13 @@ def margins_table(soundness: Soundness, others: dict[str, Margins | None]) -> Ta
         ]
         for name, margins in (named | others).items()
         if margins
-        for further in [(margins.delay_margin, margins.disk_margin, margins.sensitivity_peak)]
+        for further in [
+            (margins.delay_margin, margins.disk_margin, margins.sensitivity_peak, margins.bandwidth)
+        ]
         for control, gains in margins.gain_margin.items()
     ]
     header = ["margins of", "control", "least gain", "most gain", "phase (°)", "at frequency"]
-    return Table([*header, "further delay", "disk", "sensitivity peak"], rows, 2)
+    return Table([*header, "further delay", "disk", "sensitivity peak", "bandwidth"], rows, 2)
 
 
 def along_table(along: Loop | None) -> Table:

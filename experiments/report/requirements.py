@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from psp_control.experiments.montecarlo.run import CaseResult, MonteCarlo
 from psp_control.experiments.report.study import Study, Trial
-from psp_control.simulation.analysis.specification import Finding
+from psp_control.simulation.analysis.specification import Finding, side_of
 from psp_control.simulation.checks.check import Status, percent, point_text
 
 RELIABLE = 0.95  # the success rate that is asked for where the file names none
@@ -22,7 +22,7 @@ class Requirement(NamedTuple):
 
     def cells(self) -> list[str]:
         """What, asked, achieved, and the worst case."""
-        side = "at most" if self.name == "sensitivity_peak" else "at least"
+        side = side_of(self.name)
         place = "; ".join(filter(None, [self.case, self.where]))
         asked = f"{side} {self._shown(self.asked, 10)}"
         close = math.isclose(self.achieved or 0.0, self.asked, rel_tol=1e-3)  # so as not to round
@@ -31,7 +31,9 @@ class Requirement(NamedTuple):
 
     def _shown(self, value: float | None, digits: int) -> str:
         if value is None or math.isinf(value):
-            return "none" if value is None else "no limit"
+            return "none" if value is None or self.name == "settling_time" else "no limit"
+        if self.name == "overshoot":
+            return f"{100 * value:.{digits}g} %"
         if self.name == "success":
             return f"{100 * value:.{digits}g} %" if digits > 4 else f"{percent(value)} %"
         if self.name == "gain_margin":
@@ -47,11 +49,15 @@ def requirements_of(study: Study, trial: Trial) -> list[Requirement]:
         found.get(name) or Requirement(name, value, None, "fail", where="no linear model")
         for name, value in asked.margins.items()
     ]
+    rows += [
+        _margin(found) for found in soundness.requirements if found.requirement not in asked.margins
+    ]
     return rows if asked.success is None else [*rows, success_of(study, trial)]
 
 
 def _margin(finding: Finding) -> Requirement:
     where = [f"the loop {finding.trouble}" if finding.trouble else f"at {finding.control}"]
+    where = where if finding.trouble or finding.control else []
     where += [] if finding.time is None else [f"t = {finding.time:.4g}"]
     where += [point_text(finding.corner, 3)] * bool(finding.corner)
     achieved = None if finding.trouble else finding.achieved

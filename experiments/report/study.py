@@ -31,6 +31,8 @@ from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.flight import Reflight, refly
 from psp_control.simulation.structure.course import course_of
+from psp_control.simulation.training.other_loads import is_linear, load_trials, step_trials
+from psp_control.simulation.training.scenarios import Scenario, mostly_arrives, within_reach
 from psp_control.simulation.training.unseen import tracking_scenarios
 
 _MASS_UNITS = ("kg", "g", "t", "lb", "lbm")
@@ -57,6 +59,7 @@ class Trial:
     band: Band | None = None
     rooms: Sequence[Room] = ()
     unseen: list[Unseen] | None = None  # None unless the task follows a reference
+    loads: Sequence[Unseen] = ()  # of a nonlinear regulator
 
     @property
     def loop(self) -> str:
@@ -116,8 +119,15 @@ def run_study(
         say(f"Flying {name}")
         trial = _trial(name, subject, sampling, lambda: optimum, say)
         if course:
-            unseen = unseen_of(tracker, scenarios, subject.law, sampling.seed) if tracker else []
+            unseen = (
+                unseen_of(problem, tracker.law, scenarios, subject.law, sampling.seed)
+                if tracker
+                else []
+            )
             trial = replace(trial, unseen=unseen)
+        elif lqr and not is_linear(subject.law.formulas):
+            loads = unseen_of(problem, lqr, _other_loads(problem, lqr), subject.law, sampling.seed)
+            trial = replace(trial, loads=loads)
         trials.append(trial)
     comparison: dict[str, list[MonteCarlo]] = {}
     if sweep or problem.varies or lqr:
@@ -140,6 +150,15 @@ def run_study(
         lqr_along=loop_of(problem, tracker.law) if tracker else None,
         varied=bool(tracker and tracker.references),
     )  # fmt: skip
+
+
+def _other_loads(problem: Problem, design: Law) -> list[Scenario]:
+    """Empty unless the design is linear, and does the task."""
+    if not (is_linear(design.formulas) and mostly_arrives(problem, design, problem.varies)):
+        return []
+    return within_reach(
+        problem, [*load_trials(problem), *step_trials(problem)], [design], True, 1.0
+    )
 
 
 def _trial(

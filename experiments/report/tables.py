@@ -133,7 +133,10 @@ def constraints_table(problem: Problem, rooms: Sequence[Room]) -> Table:
 
 
 def unseen_table(trial: Trial) -> Table:
-    rows = [[one.flights, percent(one.law), percent(one.baseline)] for one in trial.unseen or ()]
+    rows = [
+        [one.flights, percent(one.law), percent(one.baseline)]
+        for one in trial.unseen or trial.loads
+    ]
     return Table(["flights with", "this law, %", "classical law, %"], rows)
 
 

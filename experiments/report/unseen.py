@@ -1,13 +1,14 @@
-"""A law on references and from first errors that are not the problem's own, beside the baseline."""
+"""A law on references, loads and first errors that are not the problem's own."""
 
 from typing import NamedTuple
 
 from psp_control.psp.law import Law
-from psp_control.simulation.baseline.tracker import NAME, TrackingBaseline
+from psp_control.simulation.baseline.tracker import NAME
 from psp_control.simulation.checks.check import Check, percent
+from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.scenarios import Scenario
 
-TITLE = "Other references"
+TITLE, LOADS = "Other references", "Other loads and steps"
 _FEWER = 0.05  # of the flights, than the baseline's: more than sampling explains
 
 
@@ -20,15 +21,29 @@ class Unseen(NamedTuple):
 
 
 def unseen_of(
-    baseline: TrackingBaseline, scenarios: list[Scenario], law: Law, seed: int
+    problem: Problem, baseline: Law, scenarios: list[Scenario], law: Law, seed: int
 ) -> list[Unseen]:
     """On flights of this seed, and so not on those that a search trained on."""
-    problem, found = baseline.course.problem, []
+    found = []
     for scenario in scenarios:
         fresh = scenario._replace(pool=scenario.pool._replace(seed=seed))
-        rates = [float(fresh.recovered(problem, one).mean()) for one in (law, baseline.law)]
+        rates = [float(fresh.recovered(problem, one).mean()) for one in (law, baseline)]
         found.append(Unseen(scenario.kind.title, *rates))
     return found
+
+
+def loads_check(results: list[Unseen]) -> Check:
+    """Of a nonlinear regulator, beside the linear design."""
+    worst = min(results, key=lambda result: (result.law - result.baseline, result.law))
+    text = (
+        f"Its weakest of {len(results)} trials is that with {worst.flights}: "
+        f"{percent(worst.law)} % of flights succeed, against {percent(worst.baseline)} % under "
+        "the linear design."
+    )
+    if worst.law < worst.baseline - _FEWER:
+        fault = f"with {worst.flights} it fails where a linear law succeeds"
+        return Check(LOADS, "fail", f"{text} It may have overfitted the file's own numbers.", fault)
+    return Check(LOADS, "pass", text)
 
 
 def unseen_check(results: list[Unseen], varied: bool) -> Check:

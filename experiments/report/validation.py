@@ -128,7 +128,12 @@ def _has_law(target: Target) -> bool:
 
 
 def _identity(problem: Problem) -> object:
-    return problem.text, tuple(problem.parameters.items())
+    return (
+        problem.text,
+        problem.period,
+        *problem.parameters.items(),
+        *problem.requirements.asked.items(),
+    )
 
 
 def _by_problem(subjects: Sequence[Subject]) -> list[dict[str, Subject]]:
@@ -177,7 +182,7 @@ def _summary(study: Study, trial: Trial) -> dict[str, Any]:
         "constraints": [
             room._asdict() | {"constraint": room.constraint.name} for room in trial.rooms
         ],
-        "unseen": [result._asdict() for result in trial.unseen or ()],
+        "unseen": [result._asdict() for result in trial.unseen or trial.loads],
         "flight": flight.summary() | {"fuel": study.fuel(flight.state, trial.law.parameters)},
         **{
             name: best

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from psp_control.experiments.montecarlo.run import describe_rate
 from psp_control.experiments.report.requirements import success_of
 from psp_control.experiments.report.study import Study, Trial
-from psp_control.experiments.report.unseen import unseen_check
+from psp_control.experiments.report.unseen import loads_check, unseen_check
 from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.stress import can_fail
 from psp_control.simulation.checks.check import (
@@ -37,6 +37,7 @@ def judge(study: Study, trial: Trial) -> Verdict:
     flown = [_undisturbed(study, trial), _disturbed(study, trial), _reflown(study, trial)]
     checks = [*flown, _cost(study, trial), *trial.analysis.findings, *_assumed(study, trial)]
     checks += [] if trial.unseen is None else [unseen_check(trial.unseen, study.varied)]
+    checks += [loads_check(list(trial.loads))] if trial.loads else []
     checks += _step(trial)
     status, headline = worst_status(checks), _headline(trial)
     if worst_status(flown) != "fail" and not can_fail(study.problem):

@@ -129,10 +129,14 @@ def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
 
 def _law_in(file: _LawFile, problem: Problem, source: str) -> Law:
     """The file holds its law twice. If they differ, the one that was edited counts."""
-    alone = read_law(problem, file.law, file.parameters, source, printed=True)
     if file.program in (None, file.law):
-        return alone
+        return read_law(problem, file.law, file.parameters, source, printed=True)
     in_lines = read_law(problem, file.program, file.parameters, f"{source}: program", printed=True)
+    if in_lines.program.has_loops and (
+        file.law == in_lines.text or file.digest != _digest(problem, in_lines)
+    ):
+        return in_lines  # which cannot be written without its terms
+    alone = read_law(problem, file.law, file.parameters, source, printed=True)
     if in_lines.formulas == alone.formulas or file.digest == _digest(problem, alone):
         return in_lines
     if file.digest == _digest(problem, in_lines) or not in_lines.program.terms:
@@ -144,4 +148,5 @@ def _law_in(file: _LawFile, problem: Problem, source: str) -> Law:
 
 def _digest(problem: Problem, law: Law) -> str:
     content = [problem.text, dict(problem.overrides), law.text, dict(law.parameters)]
+    content += [law.lines] * law.program.has_loops
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

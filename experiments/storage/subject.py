@@ -94,7 +94,7 @@ def _with_law(problem: Problem, law: Law | LawText | Path, source: str) -> Subje
         return Subject(
             problem, read_law(problem, law.lines, law.parameters, "law", printed=True), None
         )
-    if not isinstance(law, str | Path | Mapping) and len(law) == 1:
+    if isinstance(law, list | tuple) and len(law) == 1:
         law = law[0]
     names_json = isinstance(law, str) and law.lower().endswith(".json") and not law.startswith("@")
     if isinstance(law, Path) or (isinstance(law, str) and names_json):
@@ -107,7 +107,8 @@ def _carried_over(source: Subject, law: Law, problem: Problem) -> Subject:
     """A success rate holds only for the very law and problem on which it was measured."""
     old = source.problem
     same_problem = all(
-        getattr(problem, key) == getattr(old, key) for key in ("text", "parameters", "cases")
+        getattr(problem, key) == getattr(old, key)
+        for key in ("text", "parameters", "cases", "period")
     )
     law = read_law(problem, law.lines, law.parameters, "law", printed=True)
     origin = source.origin

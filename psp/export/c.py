@@ -11,20 +11,26 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.export.expression import SWITCHES, Dialect
 from psp_control.psp.export.identifiers import identifiers, in_ascii, is_free_in_c
 from psp_control.psp.export.listing import Envelope, code_values
+from psp_control.psp.export.start import start_scales
 from psp_control.psp.export.templates import render
+from psp_control.psp.export.tunable import with_tunable_constants
 from psp_control.psp.formula.functions import DEFINITIONS
+from psp_control.psp.formula.nodes import Name
+from psp_control.psp.formula.recurrence import STATE
 from psp_control.psp.law import Law
 
 DEFAULT_STEM = "control_law"
 _MACROS = ("where", "and", "or")  # so that only what counts is evaluated
+_DAMPING, _DAMPING_IN_FLOAT = 1e-6, 1e-3  # of the bumpless start; above the rounding of its slopes
 _LONGEST_PREFIX = 30  # characters
 
 
 class CFiles:
     """The files of one law, which agree on its names.
 
-    A law with memory gets STEM_state, STEM_reset and STEM_step, and any other a function for each
-    control. A `prefix` takes the place of the stem, and goes before those functions too.
+    A law with memory gets STEM_state, STEM_reset, STEM_start and STEM_step, and any other a
+    function for each control. A `tunable` one takes its constants from a STEM_constants.
+    A `prefix` takes the place of the stem, and goes before those functions too.
     """
 
     def __init__(
@@ -35,12 +41,23 @@ class CFiles:
         stem: str = DEFAULT_STEM,
         prefix: str | None = None,
         envelope: Envelope | None = None,
+        tunable: bool = False,
     ) -> None:
+        self.constants: dict[str, float] = {}
+        if tunable:
+            law, self.constants = with_tunable_constants(law)
         self.law, self.stem = law, stem if prefix is None else prefix
         start = in_ascii(stem) if prefix is None else prefix
-        own = [f"{start}_{word}" for word in ("state", "reset", "step") if law.memory]
+        own = [f"{start}_{word}" for word in ("state", "reset", "start", "step") if law.memory]
+        own += [f"{start}_{word}" for word in ("constants", "defaults") if self.constants]
+        dialect = _dialect(single)
         values = code_values(
-            law, notes, _dialect(single), lambda n: is_free_in_c(n) and n not in own, envelope
+            law,
+            notes,
+            dialect,
+            lambda n: is_free_in_c(n) and n not in own,
+            envelope,
+            self.constants,
         )
         controls, terms = values["controls"], [term.target for term in values["terms"]]
         taken = {*own, *values["inputs"], *terms, *(control["name"] for control in controls)}
@@ -56,12 +73,33 @@ class CFiles:
         # Two nameless files of plain functions may be linked together, as their controls differ.
         nameless = start == DEFAULT_STEM and prefix is None and controls and not law.memory
         real = "float" if single else "double"
+        given = [f"const {start}_constants *psp_constants"] * bool(self.constants)
+        given += [f"{real} {name}" for name in values["inputs"]]
+        passed = ["psp_constants"] * bool(self.constants) + values["inputs"]
         self.values: dict[str, Any] = values | {
+            "given": "".join(f"{argument}, " for argument in given),
+            "passed": "".join(f"{argument}, " for argument in passed),
+            "defaults": [dialect.number(value) for value in self.constants.values()],
+            "formulas": [f"{name} = {text}" for name, text in law.lines.items()],
+            "start": self._start(dialect, single, envelope or {}) if law.memory else None,
             "real": real,
             "f": "f" if single else "",
             "arguments": ", ".join(f"{real} {name}" for name in values["inputs"]),
             "prefix": start,
             "in_envelope": symbol(f"{controls[0]['name'] if nameless else start}_in_envelope"),
+        }
+
+    def _start(self, dialect: Dialect, single: bool, envelope: Envelope) -> dict[str, Any]:
+        sizes, ranges = start_scales(self.law, envelope, self.constants)
+        controls = [Name(control.name) for control in self.law.controls]
+        kept = self.law.recurrence.meanings.items()
+        return {
+            "scales": [dialect.number(float(f"{x:.3g}")) for x in (*sizes, *ranges)],
+            "lasts": [
+                (n.removeprefix(STATE), controls.index(f)) for n, f in kept if isinstance(f, Name)
+            ],
+            "damping": dialect.number(_DAMPING_IN_FLOAT if single else _DAMPING),
+            "infinity": dialect.number(math.inf),
         }
 
     def source(self) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from psp_control.psp.export.templates import render
 from psp_control.psp.formula.latex import formula_to_latex, name_to_latex
 from psp_control.psp.formula.memory import operators_in
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, unfolded
 from psp_control.psp.law import Control, Law
 
 _LINE = 60  # printed characters, roughly
@@ -22,6 +22,15 @@ _DEFINITIONS = {
     ],
     "lag": [_LAG],
     "derivative": [_LAG, r"$\mathrm{derivative}(x, T)$ is $(L_k - L_{k-1})/h$."],
+    "previous": [r"$\mathrm{previous}(x)$ is $x_{k-1}$, from $x_{-1} = 0$."],
+    "notch": [
+        r"$\mathrm{notch}(x, w, d)$ is $x$ through $(z^2 - 2z\cos wh + 1)/"
+        r"((1 + b)z^2 - 2z\cos wh + 1 - b)$, with $b = \tan(dh/2)$, settled on $x_0$."
+    ],
+    "resonator": [
+        r"$\mathrm{resonator}(x, w)$ is $x$ through $(z - 1)\sin(wh)/(w(z^2 - 2z\cos wh + 1))$, "
+        "from rest."
+    ],
 }
 
 
@@ -44,9 +53,12 @@ def _memory(law: Law) -> list[str]:
     """Sentences that define what the law remembers."""
     if not law.memory:
         return []
-    defined = [
-        text for operator in operators_in(law.formulas) for text in _DEFINITIONS[operator.op]
-    ]
+    operators = list(map(unfolded, operators_in(law.formulas)))
+    defined = [text for operator in operators for text in _DEFINITIONS[operator.op]]
+    if any(operator.op == "integral" and operator.args[1:] for operator in operators):
+        defined += [r"$\mathrm{integral}(x, a, b)$ is that, clipped to $[a, b]$ at every sample."]
+    if law.program.has_loops:
+        defined += ["An integral whose signal depends on its own value is never held."]
     return [
         f"The law is sampled every $h = {formula_to_latex(Const(law.period))}$.",
         *dict.fromkeys(defined),

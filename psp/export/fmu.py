@@ -38,16 +38,19 @@ def build_fmu(
     starts: Mapping[str, float],
     stop_time: float | None = None,
     clock: Clock | None = None,
+    tunable: bool = False,
 ) -> Fmu:
     """`starts` are the inputs' values until the importer sets them. An input t is its clock."""
     identifier = in_ascii(stem)
-    code = CFiles(law, notes, prefix=identifier)
+    code = CFiles(law, notes, prefix=identifier, tunable=tunable)
     source = code.source()
     inputs = {n: float(starts[n]) if math.isfinite(starts[n]) else 0.0 for n in law.inputs}
     inputs.pop("t", None)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
     sources = {_WRAPPER: _wrapper(code, guid, inputs, clock), _LAW: source}
-    description = _description(law, notes, identifier, guid, inputs, stop_time, clock)
+    description = _description(
+        law, notes, identifier, guid, inputs, stop_time, clock, code.constants
+    )
     files = {"modelDescription.xml": description.encode()}
     files |= {f"sources/{name}": text.encode() for name, text in sources.items()}
     try:
@@ -61,12 +64,13 @@ def build_fmu(
 def _wrapper(code: CFiles, guid: str, inputs: Mapping[str, float], clock: Clock | None) -> str:
     law = code.law
     places = {name: f"psp_in[{i}]" for i, name in enumerate(inputs)} | {"t": "psp_time"}
+    read = [places[name] for name in law.inputs if name not in code.constants]
     return render(
         "fmu.c.j2",
         guid=guid,
         period=repr(float(law.period)),
-        starts=[repr(value) for value in inputs.values()],
-        passed=", ".join(places[name] for name in law.inputs),
+        starts=[repr(value) for value in (*inputs.values(), *code.constants.values())],
+        applied=", ".join([*["&psp_tuned"] * bool(code.constants), *read]),
         law_file=_LAW,
         declares_time=clock is not None,
         **code.values,
@@ -81,6 +85,7 @@ def _description(
     inputs: Mapping[str, float],
     stop_time: float | None,
     clock: Clock | None,
+    constants: Mapping[str, float],
 ) -> str:
     root = ElementTree.Element("fmiModelDescription")
     summary = " ".join(notes[: notes.index("")] if "" in notes else notes)
@@ -110,19 +115,21 @@ def _description(
 
     for name, start in inputs.items():
         _set(variable(name, "input", "continuous"), unit=law.inputs[name], start=start)
+    for name, value in constants.items():
+        _set(variable(name, "parameter", "tunable"), start=value)
     for control in law.controls:
         real = variable(control.name, "output", "discrete" if law.period else "continuous")
         _set(real, unit=control.unit, min=control.low, max=control.high)
     if clock:
         name = "time"
-        while name in law.inputs or name in law.text:
+        while name in law.inputs or name in law.text or name in constants:
             name += "_"
         _set(variable(name, "independent", "continuous"), unit=clock.unit)
     structure = _child(root, "ModelStructure")
     for tag in ("Outputs", "InitialUnknowns"):
         unknowns = _child(structure, tag)
-        for index in range(len(inputs), len(inputs) + len(law.controls)):
-            _child(unknowns, "Unknown", index=index + 1)
+        for index in range(len(law.controls)):
+            _child(unknowns, "Unknown", index=len(inputs) + len(constants) + index + 1)
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding="UTF-8", xml_declaration=True).decode() + "\n"
 

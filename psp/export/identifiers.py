@@ -52,7 +52,7 @@ _MATLAB_WORDS = """
     return spmd switch try until unwind_protect unwind_protect_cleanup while arguments
     Inf NaN double isfinite isnan mod nargin nargout size varargin varargout zeros
 """
-_MATLAB_RESERVED = frozenset({*_MATLAB_WORDS.split(), *FUNCTIONS} - {"clip"})  # clip is written out
+_MATLAB_RESERVED = frozenset({*_MATLAB_WORDS.split(), *FUNCTIONS} - {"clip", "wrap"})  # written out
 _PYTHON_WORDS = ("np", "sp", "inputs", "commands", "controls", "Controller", *keyword.kwlist)
 _PLAIN = re.compile(r"(?!psp_|PSP_)[A-Za-z][A-Za-z0-9_]*")  # psp_ starts our own helpers
 _LONGEST = 50  # characters; MATLAB and C99 both stop telling names apart at 63

@@ -1,13 +1,22 @@
 """A law spelt in one language, piece by piece, for that language's template to arrange."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from psp_control.psp.export.expression import Dialect
 from psp_control.psp.export.identifiers import identifiers
 from psp_control.psp.formula.memory import operators_in, state_count
-from psp_control.psp.formula.nodes import Const, Formula, Name, names, parts, without_clip
+from psp_control.psp.formula.nodes import (
+    Const,
+    Formula,
+    Name,
+    names,
+    parts,
+    unfolded,
+    without_clip,
+    without_wrap,
+)
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.recurrence import STARTED, STATE, STEP, Recurrence, lower
@@ -28,9 +37,13 @@ def code_values(
     dialect: Dialect,
     is_free: Callable[[str], bool],
     envelope: Envelope | None = None,
+    constants: Collection[str] = (),
 ) -> dict[str, Any]:
-    """What every template of code needs. Memory is lowered if the dialect keeps state."""
-    listing = _Listing(law, dialect, is_free)
+    """What every template of code needs. Memory is lowered if the dialect keeps state.
+
+    Those of the inputs that are `constants` are members of C's struct of them.
+    """
+    listing = _Listing(law, dialect, is_free, constants)
     spelt, program = listing.spelt, listing.program
     renamed = [f"{name} is {new}" for name, new in listing.own.items() if new != name]
     formulas = [*program.lines, *listing.updates.values()]
@@ -38,22 +51,25 @@ def code_values(
     used = {part.op for part in parts(formulas)}
     return {
         "notes": [*notes, f"In this code, {', '.join(renamed)}."] if renamed else notes,
-        "inputs": [spelt[name] for name in law.inputs],
-        "unread": [spelt[name] for name in law.inputs if name not in read],
+        "constants": [listing.own[name] for name in constants],
+        "inputs": [spelt[name] for name in listing.inputs],
+        "unread": [spelt[name] for name in listing.inputs if name not in read],
         "used": used,
         "terms": listing.terms(program),
         "controls": [listing.control(number) for number in range(len(law.controls))],
         "clips": any(not control.thresholds for control in law.controls),
         "wraps": any(control.wrap for control in law.controls),
         "memory": listing.memory(),
-        "envelope": bool(envelope and law.inputs),
+        "envelope": bool(envelope and listing.inputs),
         "limits": listing.limits(envelope) if envelope else [],
         "in_envelope": listing.in_envelope,
     }
 
 
 class _Listing:
-    def __init__(self, law: Law, dialect: Dialect, is_free: Callable[[str], bool]) -> None:
+    def __init__(
+        self, law: Law, dialect: Dialect, is_free: Callable[[str], bool], constants: Collection[str]
+    ) -> None:
         self.law, self.dialect = law, dialect
         controls = [control.name for control in law.controls]
         self.own = identifiers([*law.inputs, *controls, *law.program.terms], is_free)
@@ -61,14 +77,16 @@ class _Listing:
             ["in_envelope"], lambda name: name not in self.own.values()
         ).values()
         self.spelt, program = dict(self.own), law.program
+        self.inputs = [name for name in law.inputs if name not in constants]
+        self.spelt |= {name: f"psp_constants->{self.own[name]}" for name in constants}
         self.updates: dict[str, Formula] = {}
         if law.memory and dialect.state_prefix:
             self.recurrence = recurrence = _with_named_gains(law)
-            self.updates = {name: without_clip(f) for name, f in recurrence.updates.items()}
+            self.updates = {name: _written_out(f) for name, f in recurrence.updates.items()}
             commands = map(Name, recurrence.commands)
             program = Program(tuple(recurrence.steps), (*recurrence.steps.values(), *commands))
             self._spell_memory()
-        self.program = program.mapped(without_clip)
+        self.program = program.mapped(_written_out)
 
     def _spell_memory(self) -> None:
         """A step that holds a term has the term's name."""
@@ -96,7 +114,7 @@ class _Listing:
             "original": control.name,
             "terms": self.terms(alone),
             "command": self.dialect.write(command, self.spelt),
-            "unread": [self.spelt[name] for name in self.law.inputs if name not in alone.reads],
+            "unread": [self.spelt[name] for name in self.inputs if name not in alone.reads],
             **self._limit(control, number),
         }
 
@@ -133,10 +151,14 @@ class _Listing:
         """The low end, the identifier and the high end of each input that the law reads."""
         most, spell = self.dialect.largest, self.dialect.number
         found = []
-        for name in self.law.inputs_read:
+        for name in [name for name in self.law.inputs_read if name in self.inputs]:
             low, high = (min(max(end, -most), most) for end in envelope[name])
             found.append((spell(low), self.spelt[name], spell(high)))
         return found
+
+
+def _written_out(formula: Formula) -> Formula:
+    return without_clip(without_wrap(formula))
 
 
 def _with_named_gains(law: Law) -> Recurrence:
@@ -151,7 +173,7 @@ def _with_named_gains(law: Law) -> Recurrence:
     others = {name: line for name, line in lines.items() if name not in gains}
     rest = Program(tuple(others), (*others.values(), *program.commands))
     formulas, terms = rest.written_out(), rest.term_formulas()
-    timeless = any(names(arg) for op in operators_in(formulas) for arg in op.args[1:])
+    timeless = any(names(arg) for op in operators_in(formulas) for arg in unfolded(op).args[1:])
     if timeless or state_count(formulas, law.lasts) != law.memory:
         return law.recurrence
     found = lower(formulas, law.controls, Const(law.period), law.inputs, terms=terms)

@@ -36,6 +36,7 @@ def sympy_module(law: Law, notes: Sequence[str] = (), envelope: Envelope | None 
         "sympy.py.j2",
         symbols=zip(values["inputs"], law.inputs, strict=True),
         operators=[op for op in MEMORY_OPERATORS if op in values["used"]],
+        looped=law.program.has_loops,
         lasts=[control for control in values["controls"] if control["original"] in law.lasts],
         **values,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from psp_control.psp.formula.functions import DEFINITIONS
-from psp_control.psp.formula.nodes import DELAY, Const, Formula, Name
+from psp_control.psp.formula.nodes import DELAY, Const, Formula, Name, Recurring
 from psp_control.psp.formula.tables import Table
 
 # For an algebra that overloads Python's operators, such as SymPy or CasADi.
@@ -65,12 +65,15 @@ def interpret(
 ) -> Any:
     """Fold the tree with the given operations: those of SymPy or CasADi, say.
 
-    A table that is not among them is evaluated by NumPy. A delay gives its signal, as at rest.
+    A table that is not among them is evaluated by NumPy. A delay gives its signal, as at rest,
+    and an operator in a loop its first value.
     """
     if isinstance(formula, Const):
         return number(formula.value)
     if isinstance(formula, Name):
         return values[formula.name]
+    if isinstance(formula.op, Recurring):
+        return number(0.0)
     args = [interpret(arg, values, operations, number) for arg in formula.args]
     if (operation := operations.get(formula.op)) is not None:
         return operation(*args)

@@ -14,7 +14,7 @@ from psp_control.psp.formula.nodes import (
     Name,
     call,
     substitute,
-    whole_exponent,
+    with_named_constants,
 )
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
@@ -91,19 +91,11 @@ def slot_parser() -> Parse:
 
 def form_texts(law: Program | Sequence[Formula]) -> list[str]:
     """Each line with `?` for each constant. Those of a shared state stay, or it would split."""
-    lines = Program.of(law).lines
-    leaders, places = tied_constants(lines), count()
-
-    def marked(node: Formula) -> Formula:
-        if isinstance(node, Const):
-            return Name(CONSTANT) if leaders.count(leaders[next(places)]) == 1 else node
-        if isinstance(node, Name):
-            return node
-        if whole_exponent(node):
-            return call("^", marked(node.args[0]), node.args[1])
-        return call(node.op, *map(marked, node.args))
-
-    return [to_text(marked(line)) for line in lines]
+    program = Program.of(law)
+    leaders = tied_constants(program.lines)
+    pairs = zip(leaders, program.constants, strict=True)
+    marks = (Name(CONSTANT) if leaders.count(leader) == 1 else Const(x) for leader, x in pairs)
+    return [to_text(with_named_constants(line, marks)) for line in program.lines]
 
 
 def _filled(node: Formula, given: Mapping[str, Formula]) -> Formula:

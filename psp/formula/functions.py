@@ -65,6 +65,22 @@ def _unless_less(a: Interval, b: Interval) -> Interval:
     return iv.subtract(ONE, _if_less(a, b))
 
 
+def _wrapped(x: Any, floor: Callable[[Any], Any]) -> Any:
+    return x - math.tau * floor(x / math.tau + 0.5)
+
+
+def _turns(x: Interval) -> Interval:
+    return iv.floor(iv.add(iv.divide(x, (math.tau, math.tau)), (0.5, 0.5)))
+
+
+def _wrapped_range(x: Interval) -> Interval:
+    """Rounding may leave a large angle a little beyond a half turn."""
+    if (turns := _turns(x))[0] == turns[1]:
+        return iv.subtract(x, iv.multiply((math.tau, math.tau), turns))
+    reach = math.pi + 4 * math.ulp(iv.magnitude(x))
+    return -reach, reach
+
+
 DEFINITIONS = {
     "sin": Function(np.sin, iv.sin, (iv.cos,), "pure", latex=r"\sin", keeps_zero=True),
     "cos": Function(np.cos, iv.cos, (lambda x: iv.negate(iv.sin(x)),), "pure", latex=r"\cos"),
@@ -146,6 +162,15 @@ DEFINITIONS = {
         "kept",
         latex=(r"\left\lfloor ", r"\right\rfloor "),
         exact=True,
+    ),
+    "wrap": Function(  # exported code has it written out
+        lambda x: _wrapped(x, np.floor),
+        _wrapped_range,
+        (lambda x: iv.add(ONE, iv.flat(_turns(x))),),
+        "kept",
+        lanes=lambda m, x: _wrapped(x, m.floor),
+        sympy=lambda sp, x: _wrapped(x, sp.floor),
+        keeps_zero=True,
     ),
     "sinh": Function(np.sinh, iv.sinh, (iv.cosh,), "pure", latex=r"\sinh", keeps_zero=True),
     "cosh": Function(np.cosh, iv.cosh, (iv.sinh,), "pure", latex=r"\cosh"),

@@ -1,5 +1,6 @@
 """The operations of a formula, on intervals. `interval_math` says what an interval promises."""
 
+import math
 from collections.abc import Callable
 
 from psp_control.psp.formula import interval_math as iv
@@ -33,4 +34,6 @@ def may_jump(op: str, result: Interval, *args: Interval) -> bool:
         return iv.meets_cut(*args)
     if op == "where":
         return args[0][0] != args[0][1]
+    if op == "wrap":
+        return result[1] - result[0] >= math.tau
     return op in ("sign", "floor", *COMPARISONS) and result[0] != result[1]

@@ -12,7 +12,7 @@ from psp_control.psp.formula.guards import Unreachable
 from psp_control.psp.formula.interval_math import Interval, MayNotBeFinite, holds_zero
 from psp_control.psp.formula.intervals import may_jump
 from psp_control.psp.formula.jump_sizes import crossings_of, products_with
-from psp_control.psp.formula.nodes import Call, Formula, is_condition
+from psp_control.psp.formula.nodes import Call, Formula, is_condition, without_wrap
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tape import (
     Box,
@@ -47,7 +47,7 @@ def find_jumps(formulas: Sequence[Formula], box: Box) -> list[Jump]:
     One is left out if it is proved to stay on one side, or if at hundreds of points along its
     border its two sides meet, as in where(x > 0, x, 0) and sqrt(abs(x))*sign(x).
     """
-    tape = Tape(box)
+    tape, formulas = Tape(box), [without_wrap(formula) for formula in formulas]
     slots = [tape.record(formula) for formula in formulas]
     jumps: dict[tuple[int, Kind], Jump] = {}
     for inside, slot in _in_force(tape, slots):

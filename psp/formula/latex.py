@@ -72,7 +72,7 @@ def _typeset(formula: Formula) -> tuple[str, int]:
         return "-" + _operand(args[0], _PRODUCT), _PRODUCT
     if op == "^":
         return f"{_operand(args[0], _ATOM)}^{{{formula_to_latex(args[1])}}}", _POWER
-    if op == "integral":
+    if op == "integral" and len(args) == 1:
         return rf"\int {_operand(args[0], _PRODUCT)}\,\mathrm{{d}}t", _PRODUCT
     if op in ("and", "or"):
         binding = _AND if op == "and" else _OR

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -18,6 +19,17 @@ CONDITIONS = {**dict.fromkeys(COMPARISONS, 2), "and": 2, "or": 2, "not": 1}
 SWITCHING = {"where": 3, **CONDITIONS}
 # A plant may also call this, and its tables (`tables.Table`). A law may call neither.
 DELAY = "delay"
+
+
+class Recurring(str):
+    """The `op` of an operator in a loop of terms: its own text. See `loops.py`."""
+
+    place: int  # among the arguments
+
+    def __new__(cls, text: str, place: int = 0) -> Recurring:
+        op = super().__new__(cls, text)
+        op.place = place
+        return op
 
 
 class Const(NamedTuple):
@@ -78,19 +90,39 @@ def walk(formula: Formula) -> Iterator[tuple[Path, Formula]]:
             pending += [((*path, i), node.args[i]) for i in reversed(range(len(node.args)))]
 
 
+def closed(formula: Formula, operators: Sequence[Formula]) -> Formula:
+    """With all the operators in each stand-in."""
+    if not isinstance(formula, Call):
+        return formula
+    if isinstance(formula.op, Recurring):
+        return call(formula.op, *operators)
+    return call(formula.op, *[closed(arg, operators) for arg in formula.args])
+
+
+def unfolded(operator: Call) -> Call:
+    """Any operator as a plain call of its signal."""
+    if not isinstance(operator.op, Recurring):
+        return operator
+    plain = closed(operator.args[operator.op.place], operator.args)
+    assert isinstance(plain, Call)
+    return plain
+
+
 def parts(formulas: Iterable[Formula]) -> list[Call]:
-    """The distinct calls, each after those inside it."""
-    found: dict[Call, None] = {}
+    """The distinct calls, each after those inside it, as far as a loop of terms allows."""
+    found: list[Call] = []
+    seen: set[Call] = set()
 
     def visit(node: Formula) -> None:
-        if isinstance(node, Call) and node not in found:
-            for arg in node.args:
+        if isinstance(node, Call) and node not in seen:
+            seen.add(node)
+            for arg in unfolded(node).args:
                 visit(arg)
-            found[node] = None
+            found.append(node)
 
     for formula in formulas:
         visit(formula)
-    return list(found)
+    return found
 
 
 def names(formula: Formula) -> list[str]:
@@ -130,6 +162,17 @@ def without_clip(formula: Formula) -> Formula:
     return call(formula.op, *args)
 
 
+def without_wrap(formula: Formula) -> Formula:
+    """Each wrap(x) as what it means: x less its whole turns."""
+    if not isinstance(formula, Call):
+        return formula
+    args = [without_wrap(arg) for arg in formula.args]
+    if formula.op != "wrap":
+        return call(formula.op, *args)
+    turns = call("floor", call("+", call("/", args[0], math.tau), 0.5))
+    return call("-", args[0], call("*", math.tau, turns))
+
+
 def whole_exponent(node: Call) -> int | None:
     """The n of x^n, if n is a small whole number. It is structure, not a constant to tune."""
     if node.op == "^" and isinstance(node.args[1], Const):
@@ -156,11 +199,21 @@ def constants_of(formula: Formula) -> list[float]:
     return found[::-1]
 
 
+def with_named_constants(formula: Formula, each: Iterator[Formula]) -> Formula:
+    """With the next of `each` in place of every tunable constant, from left to right."""
+    if not isinstance(formula, Call):
+        return next(each) if isinstance(formula, Const) else formula
+    tuned = [with_named_constants(arg, each) for arg in tunable_args(formula)]
+    return call(formula.op, *tuned, *formula.args[len(tuned) :])
+
+
 def map_constants(formula: Formula, change: Callable[[float], float]) -> Formula:
     """Apply `change` to each tunable constant, from left to right."""
     if not isinstance(formula, Call):
         return Const(change(formula.value)) if isinstance(formula, Const) else formula
     op, args, nodes, levels = formula
+    if not args:  # a stand-in of a loop
+        return formula
     first = map_constants(args[0], change)
     if len(args) == 1 or (op == "^" and whole_exponent(formula)):
         return Call(op, (first, *args[1:]), nodes, levels)

@@ -240,6 +240,10 @@ class _Parser(Cursor):
             if re.search(r"\d,\d", self.text[token.start : self.next.start]):
                 mend += f" {USE_A_POINT}"
             self.fail(f"{name} takes {FUNCTIONS[name]} argument(s), not {len(args)},", mend, token)
+        if (
+            name == "wrap" and self.tables is not None
+        ):  # the form in which a plant's angles are known
+            return self.apply("atan2", self.apply("sin", *args), self.apply("cos", *args))
         return self.apply(name, *args)
 
     def arguments(self) -> list[Formula]:
@@ -262,9 +266,11 @@ class _Parser(Cursor):
         if self.tables is not None:
             mend = "A plant remembers by its states: add one under [states]."
             self.fail(f"only a law can call {name}", mend + multiply, token)
-        args, wanted = self.arguments(), MEMORY_OPERATORS[name]
-        if len(args) != wanted:
-            mend = f"Write {name}(x)." if wanted == 1 else f"Write {name}(x, T), T being a time."
+        args, (numbers, optional, _) = self.arguments(), MEMORY_OPERATORS[name]
+        if len(args) != 1 + len(numbers) and not (optional and len(args) == 1):
+            mend = f"Write {f'{name}(x) or ' * optional}{name}({', '.join(['x', *numbers])})"
+            mend += ", T being a time." if "T" in numbers else "."
+            wanted = "1 or " * optional + str(1 + len(numbers))
             self.fail(
                 f"{name} takes {wanted} argument(s), not {len(args)},", mend + multiply, token
             )

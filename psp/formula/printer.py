@@ -2,7 +2,7 @@
 
 import math
 
-from psp_control.psp.formula.nodes import COMPARISONS, Call, Const, Formula, Name
+from psp_control.psp.formula.nodes import COMPARISONS, Call, Const, Formula, Name, Recurring
 
 _OR, _AND, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(7)
 _BINDING = {"+": _SUM, "-": _SUM, "*": _PRODUCT, "/": _PRODUCT, "neg": _SIGN, "^": _POWER}
@@ -15,6 +15,8 @@ def to_text(formula: Formula) -> str:
     if isinstance(formula, Name):
         return formula.name
     op, args = formula.op, formula.args
+    if isinstance(op, Recurring):
+        return str(op)
     if op == "neg":
         return "-" + _operand(args[0], _POWER)
     if op == "^":

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from psp_control.psp.formula.nodes import Formula, constants_of, names, size, substitute
+from psp_control.psp.formula.loops import cut
+from psp_control.psp.formula.nodes import Formula, closed, constants_of, names, size, substitute
 
 
 class Program(NamedTuple):
-    """A line reads an earlier term as `Name(term)`."""
+    """A line reads a term as `Name(term)`: an earlier one, or through a delay any one."""
 
     terms: tuple[str, ...]
     lines: tuple[Formula, ...]  # one for each term, then one for each control
@@ -39,19 +40,29 @@ class Program(NamedTuple):
         """The tunable ones, line by line and from left to right."""
         return [value for line in self.lines for value in constants_of(line)]
 
+    @property
+    def has_loops(self) -> bool:
+        """Whether a term reads itself or a later one."""
+        places = {name: place for place, name in enumerate(self.terms)}
+        own = enumerate(self.lines[: len(self.terms)])
+        return any(places.get(name, -1) >= place for place, line in own for name in names(line))
+
     def term_formulas(self) -> dict[str, Formula]:
         """Each term as a formula that stands alone."""
+        return dict(zip(self.terms, self._alone(), strict=False))
+
+    def _alone(self) -> list[Formula]:
+        lines, operators = cut(self.terms, self.lines) if self.has_loops else (self.lines, [])
         found: dict[str, Formula] = {}
-        for name, line in zip(self.terms, self.lines, strict=False):
+        for name, line in zip(self.terms, lines, strict=False):
             found[name] = substitute(line, found)
-        return found
+        alone = [*found.values(), *(substitute(line, found) for line in lines[len(found) :])]
+        operators = [substitute(operator, found) for operator in operators]
+        return [closed(line, operators) for line in alone] if operators else alone
 
     def written_out(self) -> tuple[Formula, ...]:
         """Each command as a formula that stands alone."""
-        if not self.terms:
-            return self.lines
-        terms = self.term_formulas()
-        return tuple(substitute(command, terms) for command in self.commands)
+        return tuple(self._alone()[len(self.terms) :]) if self.terms else self.lines
 
     def mapped(self, change: Callable[[Formula], Formula]) -> Program:
         """With `change` applied to each line, in order."""
@@ -59,10 +70,9 @@ class Program(NamedTuple):
 
     def without_unused(self) -> Program:
         """With only those terms that a command needs."""
-        kept: list[tuple[str, Formula]] = []
-        read = {name for command in self.commands for name in names(command)}
-        for name, line in reversed(list(zip(self.terms, self.lines, strict=False))):
-            if name in read:
-                kept.insert(0, (name, line))
-                read.update(names(line))
-        return Program(tuple(name for name, _ in kept), (*(f for _, f in kept), *self.commands))
+        lines = dict(zip(self.terms, self.lines, strict=False))
+        read = [name for command in self.commands for name in names(command)]
+        for name in read:  # which grows
+            read += [n for n in names(lines[name]) if n not in read] if name in lines else []
+        kept = {name: line for name, line in lines.items() if name in read}
+        return Program(tuple(kept), (*kept.values(), *self.commands))

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from psp_control.psp.errors import InputError, suggest
+from psp_control.psp.formula.loops import read_at_once
 from psp_control.psp.formula.nodes import Formula, depth, size
 from psp_control.psp.formula.parser import MAX_DEPTH, RESERVED, parse
 from psp_control.psp.formula.program import Program
@@ -61,8 +62,7 @@ def parse_program(
     read: Parse = parse,
 ) -> Program:
     """From `split_lines`. A term may hide a name that is `known`, but none of the `inputs`."""
-    terms: list[str] = []
-    formulas = []
+    terms, formulas = [name for name in lines if name not in controls], []
     for name, text in lines.items():
         if name not in controls and name in inputs:
             raise InputError(
@@ -72,8 +72,10 @@ def parse_program(
             formulas.append(read(text, [*known, *terms]))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
-        terms += [name] * (name not in controls)
     program = Program(tuple(terms), tuple(formulas))
+    for place, (name, line) in enumerate(zip(terms, formulas, strict=False)):
+        for later in read_at_once(line, terms[place:])[:1]:
+            raise InputError(_needs_a_delay(name, later))
     alone = [*program.term_formulas().values(), *program.written_out()] if terms else []
     for name, formula in zip(lines, alone, strict=False):
         if size(formula) > MAX_WRITTEN_OUT or depth(formula) > MAX_DEPTH:
@@ -134,7 +136,7 @@ def _statements(text: str) -> list[str]:
 def _check_terms(given: Mapping[str, str], terms: Sequence[str], controls: Sequence[str]) -> None:
     if len(terms) > MAX_TERMS:
         raise InputError(f"there are {len(terms):,} terms, and the limit is {MAX_TERMS}.")
-    order, reads = list(given), {name: _words(text) for name, text in given.items()}
+    reads = {name: _words(text) for name, text in given.items()}
     missing = [name for name in controls if name not in given]
     for term in terms:
         if not is_name(term):
@@ -143,20 +145,19 @@ def _check_terms(given: Mapping[str, str], terms: Sequence[str], controls: Seque
             )
         if term in RESERVED:
             raise InputError(f"the name '{term}' is built in. Give the term another name.")
-        first = next((name for name in order if term in reads[name]), None)
-        if first is None:
+        if not any(term in words for name, words in reads.items() if name != term):
             read = [word for words in reads.values() for word in words if word not in given]
             raise InputError(
                 f"'{term}' is not a control, and no later line uses it. "
                 + _mend_for_unused(term, missing, read)
             )
-        if first == term:
-            raise InputError(
-                f"the term '{term}' reads itself. Give it a name of its own. To remember a value, "
-                "use lag(x, T), integral(x) or a control's last value."
-            )
-        if order.index(first) < order.index(term):
-            raise InputError(f"{first} reads the term '{term}' before its line. Move '{term}' up.")
+
+
+def _needs_a_delay(name: str, later: str) -> str:
+    delayed = f"A loop needs a delay: read it inside integral(...), or as previous({later})."
+    if later == name:
+        return f"the term '{name}' reads itself. Give it a name of its own. {delayed}"
+    return f"{name} reads the term '{later}' before its line. Move '{later}' up. {delayed}"
 
 
 def _mend_for_unused(term: str, missing: Sequence[str], read: Sequence[str]) -> str:

@@ -5,10 +5,18 @@ At sample k, with the period h:
     lag(x, T)         L[k] = L[k-1] + (1 - exp(-h/T)) (x[k] - L[k-1]), from L[-1] = x[0]
     derivative(x, T)  (L[k] - L[k-1]) / h
     integral(x)       I[k], with I[0] = 0 and I[k+1] = I[k] + h x[k], unless it is held
+    integral(x, a, b) the same, clipped to [a, b] at every sample
+    previous(x)       x[k-1], from x[-1] = 0
+    resonator(x, w)   s/(s^2 + w^2) behind a zero-order hold, from rest
+    notch(x, w, d)    Tustin's form of (s^2 + w^2)/(s^2 + d s + w^2), with its zero at w and its
+                      half-power points d apart. It starts settled on x[0].
     a control's name  its last command, after its limits; at first, the allowed value nearest to 0
 
 An integral is held while its new value would push a command further beyond a bound, or would
-enlarge the signal of an integral that is held.
+enlarge the signal of an integral that is held. One in a loop of terms is never held.
+
+A resonator and a notch turn their two states by two shears. Unlike a direct form, that keeps the
+poles of the turn on the unit circle however its one coefficient is rounded.
 """
 
 import math
@@ -18,12 +26,22 @@ from functools import reduce
 from typing import Any, Protocol
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.memory import MEMORY_OPERATORS, controls_read, holder, operators_in
-from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call
+from psp_control.psp.formula.loops import DELAYING, kind_of
+from psp_control.psp.formula.memory import (
+    MEMORY_OPERATORS,
+    controls_read,
+    holder,
+    is_in_a_loop,
+    is_operator,
+    operators_in,
+    signal_of,
+)
+from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, unfolded
 
 # The names of states and steps start with these, as no input's can.
 STATE, STEP = "@", "#"
 STARTED = f"{STATE}started"  # 1 after the first sample
+INNER = "inner"  # the second state of a notch or a resonator
 
 
 class Bounded(Protocol):
@@ -107,7 +125,7 @@ class _Lowering:
         self.labels: dict[Formula, str] = {}  # of what has a state: lag_1, integral_2
         held: list[Formula] = [*map(holder, self.operators), *map(Name, self.lasts)]
         for kept in dict.fromkeys(held):
-            kind = kept.op if isinstance(kept, Call) else "last"
+            kind = kind_of(kept) if isinstance(kept, Call) else "last"
             number = sum(label.startswith(kind) for label in self.labels.values()) + 1
             self.labels[kept] = f"{kind}_{number}"
 
@@ -123,14 +141,18 @@ class _Lowering:
         for control, command in zip(self.controls, commands, strict=True):
             if control.name in self.lasts:
                 updates[Name(control.name)] = _limited(control, command)
-        lags = [kept for kept in self.labels if kept not in updates]
-        updates |= {lag: self.value(lag) for lag in lags}
+        updates |= {kept: self.updated(kept) for kept in self.labels if kept not in updates}
         by_state = {STATE + label: updates[kept] for kept, label in self.labels.items()}
+        meanings = {STATE + label: kept for kept, label in self.labels.items()}
+        for kept, label in self.labels.items():
+            if isinstance(kept, Call) and MEMORY_OPERATORS[kind_of(kept)].states > 1:
+                by_state[f"{STATE}{label}_{INNER}"] = self.turned(kept)[kept.op == "resonator"]
+                meanings[f"{STATE}{label}_{INNER}"] = call(INNER, kept)
         return Recurrence(
             steps=self.steps,
             commands=tuple(command.name for command in commands),
-            updates=by_state | ({STARTED: Const(1.0)} if lags else {}),
-            meanings={STATE + label: kept for kept, label in self.labels.items()},
+            updates=by_state | ({STARTED: Const(1.0)} if f"{STEP}first" in self.steps else {}),
+            meanings=meanings,
             outputs=outputs,
             terms={
                 self.terms[node]: step.name
@@ -163,31 +185,81 @@ class _Lowering:
             return self.step(self.labels[node], last)
         if not isinstance(node, Call):
             return node
-        if node.op not in MEMORY_OPERATORS:
+        if not is_operator(node):
             value = call(node.op, *[self.value(arg, tried) for arg in node.args])
             term = self.terms.get(node) if self.terms else None
             return self.step(f"term_{term}", value) if term else value
-        if node.op != "integral":
+        if node.op in ("lag", "derivative"):
             return self.filtered(node, tried)
+        if node.op == "notch":
+            return self.notched(node, tried)
         label = self.labels[node]
-        now = self.step(label, Name(STATE + label))
+        now = self.step(label, self.clamped(node, Name(STATE + label)))
         if node != tried:
             return now
-        return self.step(f"{label}_tried", call("+", now, self.increment(node)))
+        return self.step(f"{label}_tried", self.clamped(node, call("+", now, self.increment(node))))
+
+    def clamped(self, operator: Call, value: Formula) -> Formula:
+        limits = unfolded(operator).args[1:] if kind_of(operator) == "integral" else ()
+        return call("clip", value, *limits) if limits else value
+
+    def updated(self, kept: Formula) -> Formula:
+        """The next value of a state that is never held."""
+        assert isinstance(kept, Call)
+        if kind_of(kept) == "previous":
+            return self.step(f"{self.labels[kept]}_signal", self.signal(kept))
+        return self.value(kept) if kept.op == "lag" else self.turned(kept)[kept.op == "notch"]
 
     def signal(self, operator: Call, tried: Call | None = None) -> Formula:
-        signal, label = self.value(operator.args[0], tried), self.labels[holder(operator)]
+        signal, label = self.value(signal_of(operator), tried), self.labels[holder(operator)]
         return self.step(f"{label}_signal", signal) if isinstance(signal, Call) else signal
+
+    def settled(self, operator: Call, tried: Call | None) -> Name:
+        """Its state, which at the first sample is its signal."""
+        label, first = self.labels[holder(operator)], call("-", 1, Name(STARTED))
+        start = call("*", self.step("first", first), self.signal(operator, tried))
+        return self.step(f"{label}_before", call("+", Name(STATE + label), start))
+
+    def notched(self, notch: Call, tried: Call | None = None) -> Formula:
+        """The signal, less what a resonator makes of the result."""
+        label, inner = self.labels[notch], self.inner(notch)
+        weight = self.number(f"{label}_width", "tan", call("*", 0.5, self.angle(notch.args[2])))
+        ringing = call("-", call("+", inner, inner), self.settled(notch, tried))
+        left = call("-", self.signal(notch, tried), call("*", weight, ringing))
+        return self.step(label, call("/", left, _folded(call("+", 1, weight))))
+
+    def turned(self, operator: Call) -> tuple[Formula, Formula]:
+        """The next values of the state that is driven, and of the one that sums it."""
+        label, angle = self.labels[operator], self.angle(operator.args[1])
+        if operator.op == "notch":
+            driven, summed = self.inner(operator), self.settled(operator, None)
+            push = self.notched(operator)
+        else:
+            driven, summed = self.step(label, Name(STATE + label)), self.inner(operator)
+            gain = _folded(call("/", call("sin", angle), operator.args[1]))
+            push = call("*", gain, self.signal(operator))
+        half = self.number(f"{label}_turn", "sin", call("*", 0.5, angle))
+        following = self.step(f"{label}_next", call("+", driven, call("-", push, summed)))
+        shear = _folded(call("*", 4, call("*", half, half)))
+        return following, call("+", summed, call("*", shear, following))
+
+    def inner(self, operator: Call) -> Name:
+        label = f"{self.labels[operator]}_{INNER}"
+        return self.step(label, Name(STATE + label))
+
+    def angle(self, frequency: Formula) -> Formula:
+        return call("*", frequency, self.period)
+
+    def number(self, label: str, function: str, angle: Formula) -> Formula:
+        value = _folded(call(function, angle))
+        return value if isinstance(value, Const) else self.step(label, value)
 
     def increment(self, integral: Call) -> Formula:
         return call("*", self.period, self.signal(integral))
 
     def filtered(self, node: Call, tried: Call | None) -> Formula:
         label, signal = self.labels[holder(node)], self.signal(node, tried)
-        first = self.step("first", call("-", 1, Name(STARTED)))
-        before = self.step(
-            f"{label}_before", call("+", Name(STATE + label), call("*", first, signal))
-        )
+        before = self.settled(node, tried)
         share = _share(self.behind, node.args[1])
         change = self.step(f"{label}_change", call("*", share, call("-", signal, before)))
         if node.op == "lag":
@@ -203,27 +275,32 @@ class _Lowering:
                 side = call("sign", call("-", command, _clipped(control, command)))
                 barred.append((formula, command, side))
         updates: dict[Formula, Formula] = {}
-        for integral in [node for node in reversed(self.operators) if node.op == "integral"]:
+        for integral in [node for node in reversed(self.operators) if kind_of(node) == "integral"]:
             label, increment = self.labels[integral], self.increment(integral)
             pushes = [
                 call("*", side, call("sign", call("-", self.value(formula, integral), now)))
-                for formula, now, side in barred
+                for formula, now, side in (barred if not is_in_a_loop(integral) else ())
                 if _feels(formula, integral)
             ]
             if pushes:
                 worst = reduce(lambda a, b: call("max", a, b), [*pushes, Const(0.0)])
                 held, signal = self.step(f"{label}_held", worst), self.signal(integral)
                 increment = call("*", call("-", 1, held), increment)
-                barred.append((integral.args[0], signal, call("*", held, call("sign", signal))))
-            updates[integral] = call("+", self.value(integral), increment)
+                barred.append((signal_of(integral), signal, call("*", held, call("sign", signal))))
+            updates[integral] = self.clamped(integral, call("+", self.value(integral), increment))
         return updates
 
 
 def _feels(node: Formula, integral: Call) -> bool:
     """Whether the node changes at once with the integral, which it does not through another."""
-    if not isinstance(node, Call) or node.op == "integral":
+    if not isinstance(node, Call) or kind_of(node) in (*DELAYING, "resonator"):
         return node == integral
     return any(_feels(arg, integral) for arg in node.args)
+
+
+def _folded(formula: Formula) -> Formula:
+    """As one number, unless it reads a name."""
+    return formula if names(formula) else Const(float(evaluate(formula, {})))
 
 
 def _share(period: Formula, time_constant: Formula) -> Formula:

@@ -148,12 +148,14 @@ def _merged(powers: dict[Formula, int]) -> dict[Formula, int]:
     return powers
 
 
-def _with_memory(op: str, signal: _Sum, time_constant: tuple[Formula, ...]) -> _Sum:
-    """The operators are linear, and a filter starts at its signal."""
-    if not signal.terms and (op != "integral" or not signal.number):
-        return signal if op == "lag" else _Sum(0.0, {})
-    factor, rest = _split(signal)
-    return _term(factor, call(op, _write(rest), *time_constant))
+def _with_memory(op: str, signal: _Sum, numbers: tuple[Formula, ...]) -> _Sum:
+    """The operators are linear, but for a clamped integral. A filter starts at its signal."""
+    if op == "integral" and numbers:
+        return _term(1.0, call(op, _write(signal), *numbers))
+    if not signal.terms and (op in ("lag", "notch", "derivative") or not signal.number):
+        return _Sum(0.0, {}) if op == "derivative" else signal
+    factor, rest = _split(signal._replace(number=0.0) if op == "derivative" else signal)
+    return _term(factor, call(op, _write(rest), *numbers))
 
 
 def _function(op: str, args: list[_Sum]) -> _Sum:

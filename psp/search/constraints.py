@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.memory import MEMORY_OPERATORS, state_count
+from psp_control.psp.formula.memory import MEMORY_OPERATORS, is_operator, state_count, wrong_number
 from psp_control.psp.formula.nodes import (
     CONDITIONS,
     Call,
     Const,
     Formula,
+    Recurring,
     walk,
     whole_exponent,
 )
@@ -35,7 +36,8 @@ class Constraints(NamedTuple):
     time_constants: tuple[float, float] = (1.0, 100.0)  # that a new filter may start with
     controls: tuple[str, ...] = ()  # the names under which a law reads its last commands
     beside: tuple[Formula, ...] = ()  # a form, whose own states count too
-    may_grow: bool = False  # whether `max_size` is a default, which gives way to success
+    is_default: bool = False  # whether `max_size` is
+    may_grow: bool = False  # whether it then gives way to success
     term_names: tuple[str, ...] = ()  # that the search may give to terms of its own
 
     @property
@@ -44,7 +46,7 @@ class Constraints(NamedTuple):
         return math.ceil(self.max_size * _OVERSIZE) + 2
 
     def allows(self, op: str) -> bool:
-        if op in MEMORY_OPERATORS:
+        if op in MEMORY_OPERATORS or isinstance(op, Recurring):
             return self.memory > 0
         op = "where" if op in CONDITIONS else op
         return self.functions is None or op in self.functions or op in _ALWAYS
@@ -67,16 +69,24 @@ class Constraints(NamedTuple):
         return (op for node in calls for op in self._needs(node))
 
     def _needs(self, node: Call) -> list[str]:
-        if node.op == "*" and any(isinstance(arg, Const) for arg in node.args):
+        if node.op == "*" and any(map(_is_number, node.args)):
             return []
-        if node.op == "/" and isinstance(node.args[1], Const):
+        if (node.op == "/" and _is_number(node.args[1])) or _is_number(node):
             return []
         if (exponent := whole_exponent(node)) and not self.allows("^"):
             return ["*"] if exponent > 0 else ["^"]  # it is then printed as a product
-        return [node.op]
+        return [node.op, *["clip"] * (node.op == "integral" and len(node.args) > 1)]
 
 
-def well_scaled(formula: Formula, samples: Samples, usual: Range | None) -> bool:
+def _is_number(formula: Formula) -> bool:
+    if not isinstance(formula, Call):
+        return isinstance(formula, Const)
+    return not is_operator(formula) and all(map(_is_number, formula.args))
+
+
+def well_scaled(
+    formula: Formula, samples: Samples, usual: Range | None, period: float = 0.0
+) -> bool:
     """False where tuning has run away, to numbers such as 1e17, or to a time below zero.
 
     A term has no `usual` range.
@@ -99,8 +109,8 @@ def well_scaled(formula: Formula, samples: Samples, usual: Range | None) -> bool
     for _, node in walk(formula):
         if not isinstance(node, Call):
             continue
-        if node.op in ("lag", "derivative"):
-            if not (isinstance(node.args[1], Const) and node.args[1].value > 0):
+        if node.op in MEMORY_OPERATORS:
+            if wrong_number(node, period) or not all(isinstance(n, Const) for n in node.args[1:]):
                 return False
         elif node.op in _SATURATING:
             argument = abs(sampled(node.args[0], samples))

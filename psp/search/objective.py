@@ -1,6 +1,6 @@
 """What the search needs to know of a task. A case is one trial of a law, such as one flight."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from enum import IntEnum
 from typing import NamedTuple, Protocol
 
@@ -35,6 +35,7 @@ class Reference(NamedTuple):
     demonstrations: list[Demonstration] = []  # noqa: RUF012
     score: float | None = None  # of that run
     lessons: int = 0  # how often it was asked again, where a law's own runs go
+    room: float | None = None  # the share of the cost that it saves, where a design does the task
 
 
 class Signal(NamedTuple):
@@ -55,6 +56,13 @@ class BaseSignal(NamedTuple):
     given: bool = False  # whether no command can move it, as with a reference
 
 
+class Mirror(NamedTuple):
+    """Changes of sign under which the task is the same."""
+
+    inputs: Mapping[str, int]
+    outputs: Sequence[int]
+
+
 class Range(NamedTuple):
     """The usual values of an output, or the bounds of a free parameter."""
 
@@ -63,6 +71,14 @@ class Range(NamedTuple):
     wraps: bool = False
     evolves: bool = True  # or else the output is a constant
     positive: bool = False  # a time constant, which is drawn about its middle by ratio
+
+
+class Variant(IntEnum):
+    """Of a task's cases."""
+
+    OWN = 0
+    WIDER = 1  # they scatter more
+    AT_THE_GOAL = 2  # they start where they should end, so that a law first learns to stay there
 
 
 class Cases(NamedTuple):
@@ -74,6 +90,8 @@ class Cases(NamedTuple):
     reference: Run | None = None  # if given, the merit is the distance from it
     hard: tuple[int, ...] = ()  # cases of HARD_SEED, whose penalty is added to the merit
     plain: bool = False  # whether the task adds no cases of its own
+    variant: Variant = Variant.OWN
+    often: bool = False  # whether the program will run so often that it is worth its own code
 
 
 class Behaviour(Protocol):
@@ -187,6 +205,12 @@ class Objective(Protocol):
     ]  # programs that theory gives, but for their constants; the usual one first
     offered: Sequence[Formula]  # of the inputs: quantities that matter to this plant
     signals: Sequence[BaseSignal]  # empty where a wide law is not worth its work
+    mirrors: Sequence[Mirror]  # that a wide law keeps to
+
+    @property
+    def variations(self) -> Collection[Variant]:
+        """Those that it has beside its own cases."""
+        ...
 
     def prepare(self, program: Program) -> Structure: ...
 
@@ -194,6 +218,10 @@ class Objective(Protocol):
 
     def refined(self, halvings: int) -> "Objective":
         """The same task with a shorter step, for when its best laws have the fault COARSE_STEP."""
+        ...
+
+    def guided_by(self, wide: Candidate) -> "Objective":
+        """The same task, with the wider cases that this law copes with beside its own."""
         ...
 
     def first_samples(self) -> list[Samples]:

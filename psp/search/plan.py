@@ -67,6 +67,18 @@ class Pace(NamedTuple):
     nominal_halvings: tuple[int, ...] = (0, 1, 2, 3, 4, 8)  # without noise the step's error shows
 
 
+class Budget(NamedTuple):
+    """Only `seconds` reads the clock, and only a user's own time limit sets it."""
+
+    cases: float = math.inf
+    seconds: float = math.inf
+    stop_when_stalled: bool = False
+    work: float = math.inf
+    # After this work a good law ends the search, unless the later half of it gained this share.
+    usual_work: float = math.inf
+    worth_waiting_for: float = math.inf
+
+
 class Plan(NamedTuple):
     method: Literal["tuned", "paper"]
     seed: int
@@ -79,6 +91,7 @@ class Plan(NamedTuple):
     tuner: Tuner = levenberg_marquardt  # of laws that are new to a population
     pace: Pace = Pace()
     swarming: bool = True  # or else particles are drawn anew in place of each move
+    linear_first: Budget | None = None  # of a search for a linear law, which any other has to beat
 
     def without_start(self, *names: str) -> "Plan":
         return self._replace(starts=tuple(s for s in self.starts if s.name not in names))
@@ -92,15 +105,3 @@ class Plan(NamedTuple):
     def context(self, evaluator: Evaluator, round_number: int, task: int) -> Context:
         rng = self.rng(round_number, task)
         return Context(evaluator, self.constraints, self.features, self.tuner, self.swarming, rng)
-
-
-class Budget(NamedTuple):
-    """Only `seconds` reads the clock, and only a user's own time limit sets it."""
-
-    cases: float = math.inf
-    seconds: float = math.inf
-    stop_when_stalled: bool = False
-    work: float = math.inf
-    # After this work a good law ends the search, unless the later half of it gained this share.
-    usual_work: float = math.inf
-    worth_waiting_for: float = math.inf

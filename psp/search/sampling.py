@@ -16,11 +16,11 @@ def sampled(formula: Formula, samples: Samples) -> Any:
     """Samples are far apart, so an operator with memory gets its size right and no more."""
     intervals = samples.get(INTERVAL, 1.0)
 
-    def integral(signal: Any) -> np.ndarray:
+    def integral(signal: Any, low: float = -math.inf, high: float = math.inf) -> np.ndarray:
         steps = np.atleast_1d(signal * intervals)
         totals = np.cumsum(steps)
         starts = np.where(np.equal(intervals, 0), np.arange(len(totals)), 0)
-        return totals - totals[np.maximum.accumulate(starts)]
+        return np.clip(totals - totals[np.maximum.accumulate(starts)], low, high)
 
     def derivative(signal: Any, _: float) -> np.ndarray:
         signal = np.atleast_1d(signal)
@@ -29,7 +29,8 @@ def sampled(formula: Formula, samples: Samples) -> Any:
     memory: dict[str, Any] = {
         "integral": integral,
         "derivative": derivative,
-        "lag": lambda signal, _: signal,
+        "resonator": lambda signal, frequency: signal / frequency,
+        **dict.fromkeys(("lag", "notch", "previous"), lambda signal, *_: signal),
     }
     with np.errstate(all="ignore"):
         return interpret(formula, samples, NUMPY_OPERATIONS | memory)
@@ -43,6 +44,7 @@ def samples_by_line(program: Program, by_output: Sequence[Samples]) -> list[Samp
     for samples in by_output:
         if id(samples) not in extended:
             known = extended[id(samples)] = dict(samples)
+            known |= dict.fromkeys(program.terms, 0 * next(iter(samples.values())))  # for loops
             for name, line in zip(program.terms, program.lines, strict=False):
                 known[name] = sampled(line, known) + np.zeros_like(next(iter(samples.values())))
     first = len(program.terms)

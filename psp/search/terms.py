@@ -9,6 +9,7 @@ from psp_control.psp.formula.nodes import (
     Formula,
     Name,
     call,
+    constants_of,
     is_condition,
     size,
     substitute,
@@ -32,7 +33,7 @@ def uses(program: Program) -> Counter[str]:
 def simplified(program: Program) -> Program:
     """Line by line, and without terms that are unused, trivial, or nameless and used once."""
     program = program.mapped(_simplified)
-    while program.terms:
+    while program.terms and not program.has_loops:
         counts = uses(program)
         for name, line in zip(program.terms, program.lines, strict=False):
             if not isinstance(line, Call) or counts[name] <= (name in LETTERS):
@@ -75,14 +76,19 @@ def spare_name(program: Program, names: Sequence[str]) -> str | None:
     return next((name for name in names if name not in program.terms), None)
 
 
-def with_repeats_named(program: Program, names: Sequence[str]) -> Program:
-    """A term for each part that stands several times, the one that saves most first."""
-    while name := spare_name(program, names):
+def with_repeats_named(program: Program, names: Sequence[str], to_tie: bool = False) -> Program:
+    """A term for each part that stands several times, the one that saves most first.
+
+    `to_tie` constants, it names the parts that have any, however little that saves.
+    """
+    while not program.has_loops and (name := spare_name(program, names)):
         nodes = (node for line in program.lines for _, node in walk(line))
         counts = Counter(n for n in nodes if isinstance(n, Call) and not is_condition(n))
         savings = {part: (count - 1) * (size(part) - 1) - 1 for part, count in counts.items()}
+        if to_tie:
+            savings = {p: x for p, x in savings.items() if counts[p] > 1 and constants_of(p)}
         part = max(savings, key=savings.__getitem__, default=None)
-        if part is None or savings[part] < _LEAST_SAVING:
+        if part is None or (savings[part] < _LEAST_SAVING and not to_tie):
             break
         program = named(program, part, name)
     return program

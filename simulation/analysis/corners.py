@@ -11,9 +11,9 @@ import numpy as np
 from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.loop import Effort, Frozen, Loop, Stability
 from psp_control.simulation.analysis.margins import Margins
+from psp_control.simulation.problem.model import MARGINS
 from psp_control.simulation.structure.course import Course
 
-FIGURES = ("gain_margin", "phase_margin", "delay_margin", "disk_margin", "sensitivity_peak")
 DEVIATIONS = 3.0  # of a normal dispersion, at which its range is taken to end
 ALL_CORNERS = 5  # parameters; with more, corners are drawn at random
 _INSIDE_FOR_EACH, _MOST_INSIDE = 6, 24  # points that are spread inside the ranges
@@ -119,13 +119,15 @@ def worst_of(loop: Loop) -> Worst:
     if not count or search.nominal.trouble:
         method = "The loop has no margins to begin with." if search.nominal.trouble else ""
         return search.worst(method or "No dispersed parameter enters the loop.")
-    judged = [f for f in FIGURES if f in {*problem.requirements.margins, *FIGURES[:2]}]
+    judged = [f for f in MARGINS if f in {*problem.requirements.margins, *MARGINS[:2]}]
     goals = list(itertools.product(judged, problem.control_names))
     method = f"Every corner of the ranges of {', '.join(ranges.names)}"
     if count > ALL_CORNERS:
         method = f"Each of {count} parameters alone, all at their worse ends, some other corners"
         ends = [[search.at(side * axis) for side in (-1, 1)] for axis in np.eye(count)]
-        for goal in itertools.product(FIGURES, problem.control_names):
+        for goal in itertools.product(
+            [f for f in MARGINS if f != "bandwidth" or f in judged], problem.control_names
+        ):
             search.at(np.array([1.0 - 2 * (a.merit(*goal) < b.merit(*goal)) for a, b in ends]))
     for levels in (*corners_of(count), *_inside(count)):
         search.at(levels)

@@ -9,7 +9,7 @@ import numpy as np
 
 from psp_control.psp.formula.intervals import INTERVAL_OPERATIONS, Interval, MayNotBeFinite
 from psp_control.psp.formula.memory import MEMORY_OPERATORS, operators_in
-from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, substitute
+from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, Recurring, substitute
 from psp_control.psp.formula.tables import Table
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, calm_flights, recording_of
@@ -149,14 +149,18 @@ def _natural_range(formula: Formula) -> Interval:
         return (formula.value, formula.value) if isinstance(formula, Const) else anything
     if isinstance(formula.op, Table):
         return formula.op.bounds
+    if isinstance(formula.op, Recurring):
+        return anything
     ranges = [_natural_range(argument) for argument in formula.args]
     if formula.op == DELAY:
         ends = [end for given in ranges[::2] for end in given]  # of its signal, and of `before`
         return min(ends), max(ends)
     if formula.op == "lag":
         return ranges[0]
+    if formula.op == "integral" and len(ranges) > 1:
+        return ranges[1][0], ranges[2][1]
     if formula.op in MEMORY_OPERATORS:
-        low, high = ranges[0] if formula.op == "integral" else anything
+        low, high = ranges[0] if formula.op in ("integral", "previous") else anything
         return -_LARGEST if low < 0 else 0.0, _LARGEST if high > 0 else 0.0
     low, high = _DOMAINS.get(formula.op, (-math.inf, math.inf))
     ranges[0] = (max(ranges[0][0], low), min(ranges[0][1], high))

@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from psp_control.psp.formula.loops import kind_of
+from psp_control.psp.formula.memory import is_in_a_loop
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, names, substitute
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.recurrence import STARTED, lower
@@ -90,20 +92,26 @@ def settled(
     begun = structure_of(problem).function(firsts, list(found.states))
     start, sizes = (np.append(x, np.zeros(len(firsts))) for x in (trim.point, trim.sizes))
     own, controls = len(trim.point), [control.name for control in law.controls]
-    # The last controls come first, then each operator after those inside it.
-    for j, kept in sorted(enumerate(found.states.values()), key=lambda p: isinstance(p[1], Call)):
-        if isinstance(kept, Name):
-            place = own - each + controls.index(kept.name) % each
-            start[own + j], sizes[own + j] = start[place], sizes[place]
-            continue
-        spans = np.where(sizes > 0, sizes, 1.0)
-        size = abs(jacobian(lambda p: begun(p, free=law.parameters), start, spans)[j]) @ sizes
-        if isinstance(kept, Call) and kept.op == "integral":
-            size *= REACTION_TIME * problem.max_time / law.period
-        else:
-            start[own + j] = begun(start, free=law.parameters)[j]
-        sizes[own + j] = size if 0 < size < np.inf else 1.0
-    return start, sizes
+    # The last controls come first, then each operator after those inside it. In a loop, a state
+    # may get its size only from a later one.
+    pending = sorted(enumerate(found.states.values()), key=lambda pair: isinstance(pair[1], Call))
+    for _ in pending:
+        for j, kept in [pair for pair in pending if not sizes[own + pair[0]]]:
+            if isinstance(kept, Name):
+                place = own - each + controls.index(kept.name) % each
+                start[own + j], sizes[own + j] = start[place], sizes[place]
+                continue
+            spans = np.where(sizes > 0, sizes, 1.0)
+            size = abs(jacobian(lambda p: begun(p, free=law.parameters), start, spans)[j]) @ sizes
+            assert isinstance(kept, Call)
+            if kind_of(kept) == "integral":
+                size *= 1.0 if is_in_a_loop(kept) else REACTION_TIME * problem.max_time / law.period
+            elif kept.op in ("lag", "notch", "previous"):
+                start[own + j] = begun(start, free=law.parameters)[j]
+            sizes[own + j] = size if 0 < size < np.inf else 0.0
+        if sizes[own:].all():
+            break
+    return start, np.append(sizes[:own], np.where(sizes[own:] > 0, sizes[own:], 1.0))
 
 
 def _as_read(problem: Problem) -> dict[str, Formula]:

@@ -17,6 +17,7 @@ _LARGEST_CHANGE = 0.4  # of the logarithm of L or of S, between two frequencies
 _NEAR_THE_PEAK = 0.9
 _SLIGHT_GAIN = 0.7  # of L; where it is less, a part of a sample's delay cannot lift it to 1
 _BALANCINGS = 12
+_THREE_DECIBELS = 10**-0.3  # in power
 _BETWEEN = np.linspace(0, 1, 17)[:, None]  # of the two intervals beside a peak
 
 
@@ -30,6 +31,7 @@ class Figures(NamedTuple):
     delay_margin: np.ndarray
     disk_margin: np.ndarray
     sensitivity_peak: np.ndarray
+    bandwidth: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Margins:
     disk_margin: dict[str, float]  # 1/max|S - 1/2|
     sensitivity_peak: dict[str, float]  # max|S|
     joint_disk_margin: float  # with all the controls changed at once, each in its own way
+    bandwidth: dict[str, float]  # where |1 - S| is first 3 dB below its steady value; or infinite
 
     @staticmethod
     def least(several: Sequence["Margins"]) -> "Margins":
@@ -58,6 +61,7 @@ class Margins:
             {n: min(one.disk_margin[n] for one in several) for n in names},
             {n: max(one.sensitivity_peak[n] for one in several) for n in names},
             min(one.joint_disk_margin for one in several),
+            {n: min(one.bandwidth[n] for one in several) for n in names},
         )
 
 
@@ -75,14 +79,14 @@ def margins_of(
         figures = figures_of(frequencies, each, bool(loop.period))
         low, high, *others = (dict(zip(names, row.tolist(), strict=True)) for row in figures)
         joint = float(1 / _structured_gain(sensitivity).max()) if names else math.inf
-        phase, crossover, delay, disk, peak = others
+        phase, crossover, delay, disk, peak, bandwidth = others
         strong = abs(1 - each) > _SLIGHT_GAIN * abs(each)
         for k, name in enumerate(names):
             reach = float(frequencies[strong[k]].max(initial=0.0))
             if precision:
                 delay[name] = exact_delay_margin(loop, k, delay[name], reach, precision)
         gains = {name: (low[name], high[name]) for name in names}
-        found.append(Margins(gains, phase, crossover, delay, disk, peak, joint))
+        found.append(Margins(gains, phase, crossover, delay, disk, peak, joint, bandwidth))
     return Margins.least(found)
 
 
@@ -132,7 +136,18 @@ def figures_of(frequencies: np.ndarray, sensitivity: np.ndarray, sampled: bool) 
         squares = real**2 + imaginary**2
         disk = 1 / _peak(frequencies, sensitivity, 0.5, (squares - real).argmax(axis=1))
         peak = _peak(frequencies, sensitivity, 0.0, squares.argmax(axis=1))
-        return Figures(1 / fewest, most, phase, crossover, delay, disk, peak)
+        bandwidth = _bandwidth(frequencies, squares - 2 * real + 1)
+        return Figures(1 / fewest, most, phase, crossover, delay, disk, peak, bandwidth)
+
+
+def _bandwidth(frequencies: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """From the squares of the closed loop's gain. The crossing is interpolated in logarithms."""
+    below = powers < _THREE_DECIBELS * powers[:, :1]
+    rows, after = np.arange(len(powers)), np.maximum(below.argmax(axis=1), 1)
+    high, low = powers[rows, after - 1], powers[rows, after]
+    share = np.log(_THREE_DECIBELS * powers[:, 0] / high) / np.log(low / high)
+    found = frequencies[after - 1] * (frequencies[after] / frequencies[after - 1]) ** share
+    return np.where(below.any(axis=1), found, math.inf)
 
 
 def _peak(

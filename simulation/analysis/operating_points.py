@@ -45,14 +45,20 @@ class OperatingPoints:
 
     def shortfalls(self, program: Program, asked: Mapping[str, float]) -> Shortfalls | None:
         """None if the plant has no linear model."""
-        course, program = self._course(self.problem), flyable_program(self.problem, program)
-        assert course is not None
-        inputs = _modelled_inputs(course, program.reads)
+        program = flyable_program(self.problem, program)
         with np.errstate(all="ignore"):
-            if (key := tuple(inputs)) not in self._known:
-                self._known[key] = self._responses(inputs) if inputs else None
-            found = self._known[key]
+            found = self.responses(program.reads)
             return found and Shortfalls(self.problem, program, *found, asked, not self._guide)
+
+    def responses(self, reads: list[str]) -> tuple[Responses, Operating] | None:
+        """Of at least these inputs."""
+        course = self._course(self.problem)
+        assert course is not None
+        inputs = _modelled_inputs(course, reads)
+        if (key := tuple(inputs)) not in self._known:
+            with np.errstate(all="ignore"):
+                self._known[key] = self._responses(inputs) if inputs else None
+        return self._known[key]
 
     def _course(self, case: Problem) -> Course | None:
         return course_of(case) if self._guide else about_the_equilibrium(case)

@@ -11,7 +11,8 @@ import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.finiteness import Box
-from psp_control.psp.formula.memory import opened, operators_in
+from psp_control.psp.formula.loops import kind_of
+from psp_control.psp.formula.memory import is_in_a_loop, opened, operators_in
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.psp.search.sampling import sampled
@@ -27,7 +28,7 @@ def is_sharp_at_rest(law: Law, at_rest: Mapping[str, float], box: Box) -> bool:
     centre: dict[str, Any] = {name: at_rest.get(name, sum(box[name]) / 2) for name in box}
     moving = [name for name in box if name in at_rest]
     for operator in operators_in(law.formulas):
-        if operator.op != "integral":
+        if kind_of(operator) != "integral" and not is_in_a_loop(operator):
             moving.append(to_text(operator))
             centre[moving[-1]] = float(np.ravel(sampled(operator, centre))[0])
     rng = np.random.default_rng(0)

@@ -12,12 +12,8 @@ import numpy as np
 
 from psp_control.psp.formula.memory import tied_constants
 from psp_control.psp.formula.nodes import (
-    Call,
-    Const,
-    Formula,
     Name,
-    call,
-    tunable_args,
+    with_named_constants,
 )
 from psp_control.psp.formula.program import Program
 from psp_control.simulation.analysis.law_states import Scaled, lowered, settled
@@ -35,6 +31,19 @@ _UNSTABLE = 0.75  # poles, by the count; one that stands still counts as a half
 _HOPELESS = 3.0  # the shortfall of a law that is not finite
 
 
+def shortfalls_of(figures: Figures, asked: Mapping[str, float], spare: float) -> np.ndarray:
+    """A row for each margin, and two for a gain margin. One that is met is below 0."""
+    found = []
+    for name, wanted in asked.items():
+        if name == "gain_margin":
+            widths = -np.log(figures.least_gain), np.log(figures.most_gain)
+            found += [width / math.log(wanted) for width in widths]
+        else:
+            value = getattr(figures, name)
+            found.append(wanted / value if name == "sensitivity_peak" else value / wanted)
+    return 1 - np.array(found) / (1 + spare)
+
+
 class Shortfalls:
     """Of one program. A row has its constants, line by line, and then the free parameters."""
 
@@ -50,8 +59,8 @@ class Shortfalls:
         self.asked, self.responses, self.period = asked, responses, problem.period
         self._resting = resting
         numbers = program.constants
-        leaders = iter(tied_constants(program.lines))
-        symbolic = program.mapped(lambda line: _with_names(line, lambda: f"?{next(leaders)}"))
+        slots = (Name(f"?{leader}") for leader in tied_constants(program.lines))
+        symbolic = program.mapped(lambda line: with_named_constants(line, slots))
         law = make_law(problem, program)
         found = lowered(problem, law, symbolic.written_out(), {})
         constants = {f"?{k}": value for k, value in enumerate(numbers)}
@@ -71,16 +80,8 @@ class Shortfalls:
     def short_of(
         self, figures: Figures, unstable: np.ndarray, spare: float, softness: float = 0.0
     ) -> np.ndarray:
-        found = []
         with np.errstate(all="ignore"):
-            for name, asked in self.asked.items():
-                if name == "gain_margin":
-                    widths = -np.log(figures.least_gain), np.log(figures.most_gain)
-                    found += [width / math.log(asked) for width in widths]
-                else:
-                    value = getattr(figures, name)
-                    found.append(asked / value if name == "sensitivity_peak" else value / asked)
-            short = 1 - np.array(found) / (1 + spare)
+            short = shortfalls_of(figures, self.asked, spare)
             short = (
                 softness * np.logaddexp(0, short / softness) if softness else np.maximum(0, short)
             )
@@ -196,11 +197,3 @@ def _minors(matrix: np.ndarray) -> Callable[[tuple[int, ...], tuple[int, ...]], 
         return total
 
     return minor
-
-
-def _with_names(node: Formula, name: Callable[[], str]) -> Formula:
-    """With a name for each tunable constant, from left to right."""
-    if not isinstance(node, Call):
-        return Name(name()) if isinstance(node, Const) else node
-    tuned = tunable_args(node)
-    return call(node.op, *[_with_names(arg, name) for arg in tuned], *node.args[len(tuned) :])

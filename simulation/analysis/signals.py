@@ -24,7 +24,8 @@ def calm_flights(problem: Problem) -> Flights:
 
 def recording_of(simulator: Simulator, flights: Flights, samples: int) -> Recording:
     """About so many samples of each whole flight, or one at every step."""
-    steps = math.ceil(simulator.most_steps * flights.variation.length / flights.stride)
+    length = flights.variation.length - flights.variation.clock / simulator.problem.max_time
+    steps = math.ceil(simulator.most_steps * length / flights.stride)
     every = math.ceil(steps / samples)
     return Recording(flights.many, steps // every + 2, every)
 

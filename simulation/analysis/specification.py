@@ -4,9 +4,15 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from psp_control.simulation.analysis.corners import Corner, Worst
+from psp_control.simulation.problem.model import MARGINS
 
 # What a loop is cautioned under, where the file asks for nothing.
 CUSTOMARY = {"gain_margin": 2.0, "phase_margin": 30.0}
+
+
+def side_of(requirement: str) -> str:
+    least = requirement in ("success", *MARGINS) and requirement != "sensitivity_peak"
+    return "at least" if least else "at most"
 
 
 class Finding(NamedTuple):
@@ -34,8 +40,13 @@ class Finding(NamedTuple):
         where = f" in the case {self.case}" if self.case else ""
         if self.trouble:
             return f"it has no {self.title}{where}, where the loop {self.trouble}"
-        side = "over" if self.requirement == "sensitivity_peak" else "under"
-        return f"the {self.title} of {self.control} is {side} {self.asked:g}{unit}{where}"
+        side = "over" if side_of(self.requirement) == "at most" else "under"
+        asked = (
+            f"{100 * self.asked:g} %"
+            if self.requirement == "overshoot"
+            else f"{self.asked:g}{unit}"
+        )
+        return f"the {self.title}{self.control and f' of {self.control}'} is {side} {asked}{where}"
 
 
 def findings_of(asked: Mapping[str, float], worsts: Mapping[str, Worst]) -> list[Finding]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from psp_control.psp.formula.memory import MEMORY_OPERATORS
+from psp_control.psp.formula.memory import is_operator
 from psp_control.psp.formula.nodes import Call, Const, Formula, call, substitute
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
@@ -101,6 +101,8 @@ def _without_memory(formula: Formula) -> Formula:
     """An integral and a derivative are both 0 at the first sample."""
     if not isinstance(formula, Call):
         return formula
-    if formula.op in MEMORY_OPERATORS:
+    if formula.op == "notch":
+        return _without_memory(formula.args[0])
+    if is_operator(formula):
         return Const(0.0)
     return call(formula.op, *map(_without_memory, formula.args))

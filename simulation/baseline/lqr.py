@@ -3,6 +3,7 @@
 The weights are the cost's own curvature. Where the cost leaves a control or an integrator out, or
 its design misses the targets, a few weights are tried and disturbed flights choose among them.
 A law that may have memory also feeds back integrals and filtered derivatives of its inputs.
+Where those are not the whole state, LQG designs compete with these.
 With several cases, each has its own design, and the gains are scheduled between them.
 """
 
@@ -10,7 +11,7 @@ from contextlib import suppress
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
-from psp_control.simulation.baseline.lqr_designer import RANK, Designer, Weights
+from psp_control.simulation.baseline.lqr_designer import RANK, Designer, Flown, Weights
 from psp_control.simulation.baseline.lqr_memory import structures_for
 from psp_control.simulation.baseline.lqr_relay import relays_from
 from psp_control.simulation.problem.derived import kept_by_the_problem
@@ -20,6 +21,7 @@ from psp_control.simulation.structure.structure import structure_of
 # Powers of ten, on the weight of the controls.
 _FAMILY_EFFORTS = (2.0, 1.0, 0.0, -1.0, -2.0)  # beside the chosen one
 _RELAY_EFFORTS = (2.0, 0.0, -2.0)
+_OBSERVERS = 4
 _WORTH_A_STATE = 0.01  # of the cost, or of the flights: what more memory has to gain
 
 
@@ -30,24 +32,26 @@ def lqr_law(problem: Problem, memory: int | None = None) -> Law:
     """
     if structure_of(problem).has_levels:
         return _relays(problem, memory)[0]
-    return _chosen(_designers(problem, memory)).best().law
+    return _chosen(_best_of_each(problem, memory)).law
 
 
 def lqr_family(problem: Problem, memory: int | None = None) -> list[Law]:
     """Stabilising designs from gentle to aggressive, with `lqr_law` among them, if there is one.
 
-    The best of each other structure follows: P, PI, PD or PID.
+    The best of each other structure follows: P, PI, PD, PID or LQG.
     """
     try:
         if structure_of(problem).has_levels:
             return _relays(problem, memory)
-        designers = _designers(problem, memory)
+        designs = _best_of_each(problem, memory)
     except InputError:
         return []
-    designer = _chosen(designers)
-    best = designer.best().weights
-    family = designer.tried([best.raised("effort", by) for by in _FAMILY_EFFORTS])
-    family += [other.best() for other in designers]
+    family = []
+    if designers := _designers(problem, memory):
+        plain = _chosen(designs[: len(designers)])
+        designer = designers[designs.index(plain)]
+        family = designer.tried([plain.weights.raised("effort", by) for by in _FAMILY_EFFORTS])
+    family += designs
     return list({str(candidate.law): candidate.law for candidate in family}.values())
 
 
@@ -72,30 +76,37 @@ def _relays(problem: Problem, memory: int | None) -> list[Law]:
     return [candidate.law for candidate in flown[: len(_FAMILY_EFFORTS)]]
 
 
+def _best_of_each(problem: Problem, memory: int | None) -> list[Flown]:
+    """Of each structure, the simplest first, and then the best few of LQG."""
+    plain, found = _designer(problem), [own.best() for own in _designers(problem, memory)]
+    observers = plain.observers(_allowed(problem, memory))[:_OBSERVERS]
+    return [*found, *sorted(observers, key=lambda own: own.law.memory)] or [plain.best()]
+
+
+def _allowed(problem: Problem, memory: int | None) -> int:
+    return (problem.memory if memory is None else memory) if problem.period else 0
+
+
 def _designers(problem: Problem, memory: int | None) -> list[Designer]:
     """One for each structure that can stabilise the plant, the simplest first."""
     plain, found = _designer(problem), []
-    allowed = (problem.memory if memory is None else memory) if problem.period else 0
-    for structure in structures_for(plain.model, allowed):
+    for structure in structures_for(plain.model, _allowed(problem, memory)):
         with suppress(InputError):
             plain.with_structure(structure).best()
             found.append(plain.with_structure(structure))
-    if not found:
-        plain.best()  # which says why
     return found
 
 
-def _chosen(designers: list[Designer]) -> Designer:
-    chosen = designers[0]
-    for other in designers[1:]:
-        old, new = chosen.best(), other.best()
+def _chosen(designs: list[Flown]) -> Flown:
+    old = designs[0]
+    for new in designs[1:]:
         cheaper = new.cost < old.cost - _WORTH_A_STATE * abs(old.cost)
         better = new.success > old.success + _WORTH_A_STATE or (
             new.success >= old.success and cheaper
         )
         if new.shortfall < old.shortfall or (new.shortfall == old.shortfall and better):
-            chosen = other
-    return chosen
+            old = new
+    return old
 
 
 _designer = kept_by_the_problem(Designer)

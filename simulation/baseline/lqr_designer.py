@@ -3,19 +3,23 @@
 import itertools
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.errors import InputError
+from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.loop import is_stable
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.signals import calm_flights
 from psp_control.simulation.analysis.specification import CUSTOMARY
-from psp_control.simulation.baseline.lqr_formulas import Writer, significant
+from psp_control.simulation.baseline.lqg_parts import Gains, lqg_feedbacks
+from psp_control.simulation.baseline.lqr_formulas import Gain, Writer, significant
 from psp_control.simulation.baseline.lqr_memory import Extension, Structure
 from psp_control.simulation.baseline.lqr_model import LinearModel
 from psp_control.simulation.baseline.lqr_schedule import Schedule, meeting
@@ -59,7 +63,7 @@ class Weights(NamedTuple):
         return self._replace(**{name: getattr(self, name) + by})
 
 
-class _Candidate(NamedTuple):
+class Flown(NamedTuple):
     weights: Weights
     law: Law
     success: float
@@ -97,8 +101,9 @@ class Designer:
         self.extension = Extension(self.model, structure or Structure(), problem.period)
         self.integrates = self.model.has_integrators or bool(self.extension.structure.integrals)
         self._others = {self.extension.structure: self}
-        self._candidates: dict[Weights, _Candidate | None] = {}
-        self._best: _Candidate | None = None
+        self._candidates: dict[Weights, Flown | None] = {}
+        self._best: Flown | None = None
+        self._observers: dict[int, list[Flown]] = {}
         self._cases = [_Case(problem, regulation, self.extension, [])]
         self._cases += filter(
             None, map(self._like_the_first, list(each_case(problem).values())[1:])
@@ -131,11 +136,11 @@ class Designer:
     def refusal(self, reason: str) -> InputError:
         return InputError(f"{self.problem.source}: LQR does not apply: {reason}.")
 
-    def best(self) -> _Candidate:
+    def best(self) -> Flown:
         self._best = self._best or self._choose()
         return self._best
 
-    def _choose(self) -> _Candidate:
+    def _choose(self) -> Flown:
         model = self.model
         efforts = _FREE_EFFORTS if model.has_free_controls else (0.0,)
         integrals = _INTEGRALS if self.integrates else (0.0,)
@@ -154,7 +159,7 @@ class Designer:
         other = self._refined(min([best, *others], key=RANK), open_weights, _MOST_DESIGNS // 2)
         return other if other.success > best.success else best
 
-    def _refined(self, best: _Candidate, open_weights: list[str], designs: int) -> _Candidate:
+    def _refined(self, best: Flown, open_weights: list[str], designs: int) -> Flown:
         """A compass search, which makes at most about so many more designs."""
         last = len(self._candidates) + designs
         for step in _STEPS:
@@ -166,21 +171,31 @@ class Designer:
                     best = min([best, *self.tried(beside)], key=RANK)
         return best
 
-    def tried(self, choices: list[Weights]) -> list[_Candidate]:
+    def tried(self, choices: list[Weights]) -> list[Flown]:
         """Those that give a stable loop."""
         for weights in choices:
             if weights not in self._candidates:
                 self._candidates[weights] = self._candidate(weights)
         return list(filter(None, map(self._candidates.get, choices)))
 
-    def _candidate(self, weights: Weights) -> _Candidate | None:
+    def _candidate(self, weights: Weights) -> Flown | None:
         if (gains := self.gains(weights)) is None:
             return None
+        best = self._judged(weights, partial(self.law, weights, gains), self.integrates)
+        for case, found in zip(self._cases, gains, strict=True) if best else ():
+            case.stabilising.append(found)
+        return best
+
+    def _judged(
+        self, weights: Weights, law_for: Callable[[np.ndarray], Law], integrates: bool
+    ) -> Flown | None:
+        """`law_for` takes the resting commands."""
         controls = self.regulation.controls
-        laws = [self.law(weights, gains, controls)]
-        if self.integrates and controls.any():
+        laws = [law_for(controls)]
+        if integrates and controls.any():
             # An integrator finds the resting command itself, and may overshoot if it is given.
-            laws.append(self.law(weights, gains, 0 * controls))
+            # Where a load comes only later, a law that knew it would have overfitted the file.
+            laws = [*laws * (not self.model.load.any()), law_for(0 * controls)]
         flown = []
         for law in laws:
             shortfall = 0.0
@@ -190,15 +205,34 @@ class Designer:
                 law = meeting(self._points, law, CUSTOMARY)[0]
             if self.stabilises(law):
                 flown.append(self.flown(weights, law)._replace(shortfall=shortfall))
-        if flown:
-            for case, found in zip(self._cases, gains, strict=True):
-                case.stabilising.append(found)
         return min(flown, key=RANK, default=None)
+
+    def observers(self, memory: int) -> list[Flown]:
+        """LQG designs for the first case, the best first."""
+        if memory not in self._observers:
+            problem, model, writer = self.problem, self.model, Writer(self.problem, self.regulation)
+            errors = list(map(writer.error, model.inputs, model.input_sizes))
+
+            def law_for(gains: Gains, controls: np.ndarray) -> Law:
+                rows = [[(Gain(gain), term) for term, gain in row.items()] for row in gains]
+                lines = map(writer.command, itertools.count(), controls, model.control_sizes, rows)
+                return make_law(problem, list(lines))
+
+            found, corners = [], self._points.responses(model.inputs) if memory > 1 else None
+            design = memory, problem.period, problem.requirements.margins, corners and corners[0]
+            for feedbacks in lqg_feedbacks(model, errors, *design):
+                for gains in feedbacks:
+                    sums = any(o.op == "integral" for row in gains for o in operators_in(row))
+                    found.append(self._judged(Weights(), partial(law_for, gains), sums))
+                if any(one and not one.shortfall and one.success >= _GOOD_ENOUGH for one in found):
+                    break
+            self._observers[memory] = sorted(filter(None, found), key=RANK)
+        return self._observers[memory]
 
     def stabilises(self, law: Law) -> bool:
         return all(is_stable(case.problem, law) for case in self._cases)
 
-    def flown(self, weights: Weights, law: Law) -> _Candidate:
+    def flown(self, weights: Weights, law: Law) -> Flown:
         problem, scorer = self.problem, scorer_for(self.problem)
         spreads = Variation((_SAFETY,) * len(problem.disturbances.spreads))
         harder = _FLIGHTS._replace(variation=spreads)
@@ -213,7 +247,7 @@ class Designer:
             for target in problem.phases[-1].targets
             if (abs(target.band().miss(flown.targets[target.name])) > 1).any()
         )
-        return _Candidate(weights, law, float(flown.success.mean()), float(cost), missed)
+        return Flown(weights, law, float(flown.success.mean()), float(cost), missed)
 
     def gains(self, weights: Weights) -> list[np.ndarray] | None:
         """For each case, in units of its sizes."""

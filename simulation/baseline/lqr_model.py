@@ -11,6 +11,7 @@ from psp_control.simulation.analysis.linear import changeable
 from psp_control.simulation.baseline.lqr_design import Design, design_for
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.aims import aims_of
+from psp_control.simulation.structure.clock import Clock
 from psp_control.simulation.structure.dead_time import LaggedFunction, stacked, with_pade
 from psp_control.simulation.structure.jacobian import RANK_TOLERANCE, Function, jacobian
 from psp_control.simulation.structure.point_function import PointFunction
@@ -23,6 +24,8 @@ _ROUNDING = 1e-13  # relative, in a value of the cost
 _UNWEIGHTED = 1e-9  # of the largest weight
 _LEAST_WEIGHT = 1e-10  # of the largest, so that the Riccati equation sees every mode
 ANY_START = 1e-4  # variance in every direction, beside the problem's own starts
+_CHANGES = np.outer(np.geomspace(1e-3, 1e3, 120), [1, -1]).ravel()  # of a command, in its size
+_PEAK_IN_DEVIATIONS = 6.0  # of noise, over many flights
 _INDEPENDENT = 1e-6  # of an input's slopes, what the earlier inputs must leave unexplained
 
 
@@ -110,12 +113,21 @@ class LinearModel:
         unfelt = (abs(a) * self.length <= RANK_TOLERANCE).all(axis=0)
         self._integrators = np.append(unfelt & ~anchor.judged[states], np.zeros(b.shape[1], bool))
         self._free_controls = bare & (np.arange(len(bare)) >= order)
+        self.has_targets = bool(plant.targets)
         self.has_integrators = bool(self._integrators.any())
         self.has_free_controls = bool(self._free_controls.any())
 
         shifts = np.column_stack([plant.start - point, plant.dispersions() / np.sqrt(3)])
         shifts = self._basis.T @ (shifts / sizes[:, None])[states]
         self.starts = shifts @ shifts.T + ANY_START * np.eye(len(shifts))
+
+        clock = Clock(problem, [*plant.rate_formulas, *usable.values()])
+        self.sines = tuple(w for w in clock.frequencies if w * problem.period < np.pi)
+        stepped = plant.rates(point) - plant.rates(point, 0.0) if clock.stops.all() else 0 * point
+        stepped = np.nan_to_num(stepped[: plant.order] / sizes[: plant.order])
+        self.load = self._basis.T @ stepped[states[: plant.order]]  # what time adds to the rates
+        self.noise = np.array([_variance(problem, n) for n in self.inputs]) / self.input_sizes**2
+        self.quiet = _quiet(problem, point, sizes) / self.control_sizes  # the most noise, as an RMS
 
     def design(self, weights: np.ndarray) -> Design:
         """Over a period, in which a state that steps is held like a control."""
@@ -162,6 +174,28 @@ class LinearModel:
         """With a largest weight of 1. Failing such errors, those of all the judged states."""
         total = sum((self._errors[n].T @ self._errors[n] for n in targets), 0 * self._judged)
         return total / total.max() if total.any() else self._judged
+
+
+def _variance(problem: Problem, name: str) -> float:
+    """Of an input's noise and rounding."""
+    noise = [spread for spread in problem.disturbances.sensor_noise if spread.name == name]
+    rounding = problem.disturbances.resolution.get(name, 0.0) ** 2 / 12
+    return rounding + sum(spread.absolute**2 / (1 if spread.normal else 3) for spread in noise)
+
+
+def _quiet(problem: Problem, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """What the requirements allow each command, and the constraints that read it."""
+    plant, asked, found = structure_of(problem), problem.requirements.command_noise, []
+    for place, name in enumerate(problem.control_names, plant.order):
+        points = np.repeat(point[:, None], len(_CHANGES), axis=1)
+        points[place] += sizes[place] * _CHANGES
+        broken = (points[place] < plant.low[place]) | (points[place] > plant.high[place])
+        for limit in problem.phases[-1].constraints:
+            values = plant.function([limit.formula])(points)[0]
+            broken |= abs(limit.band().miss(values)) > 1
+        room = abs(_CHANGES[broken]).min(initial=np.inf) * sizes[place] / _PEAK_IN_DEVIATIONS
+        found.append(min(room, asked.get(name, np.inf)))
+    return np.array(found)
 
 
 def _independent(outputs: np.ndarray, basis: np.ndarray) -> list[int]:

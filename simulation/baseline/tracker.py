@@ -18,9 +18,10 @@ from psp_control.simulation.analysis.loop import Effort, Loop
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.specification import CUSTOMARY
 from psp_control.simulation.baseline.first_errors import FirstErrors
+from psp_control.simulation.baseline.lqg_parts import Gains
 from psp_control.simulation.baseline.lqr_schedule import meeting
 from psp_control.simulation.baseline.references import Reference, other_references
-from psp_control.simulation.baseline.tracker_feedback import Gains, feedbacks_for, frozen_models
+from psp_control.simulation.baseline.tracker_feedback import feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
 from psp_control.simulation.flying.flight import (
     outcomes_of,
@@ -91,7 +92,9 @@ def tracking_baseline(course: Course, memory: int | None = None) -> TrackingBase
     allowed = (problem.memory if memory is None else memory) if problem.period else 0
     motions, mirrors = [own, *(reference.motion for reference in others)], mirrors_of(problem)
     for model in models:
-        feedbacks = feedbacks_for(model, allowed, problem.period, mirrors)
+        feedbacks = feedbacks_for(
+            model, allowed, problem.period, mirrors, problem.requirements.margins
+        )
         flown = _flown(course, feedbacks, Feedforward(problem, motions, model.inputs, mirrors))
         if others and max((one.success for one in flown), default=0.0) < _MOSTLY:
             # The inputs may not tell the references apart, so that only its own can be known.

@@ -2,11 +2,13 @@
 
 import itertools
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, Name
+from psp_control.simulation.baseline.lqg_parts import Gains, lqg_feedbacks
 from psp_control.simulation.baseline.lqr_memory import Extension, structures_for
 from psp_control.simulation.baseline.lqr_model import Anchor, LinearModel
 from psp_control.simulation.structure.course import Course
@@ -14,8 +16,6 @@ from psp_control.simulation.structure.frame import turning
 from psp_control.simulation.structure.reference_motion import Motion
 from psp_control.simulation.structure.structure import structure_of
 from psp_control.simulation.structure.symmetry import Mirror
-
-Gains = list[dict[Formula, float]]  # for each control, the gain on each term
 
 _EFFORTS = (1.0, 0.3, 0.1, 0.01, 3.0, 10.0, 100.0)  # times the cost's own weight on the controls
 _INTEGRAL_WEIGHTS = (0.1, 10.0)
@@ -62,9 +62,13 @@ def _errors_first(course: Course, motion: Motion) -> dict[str, Formula]:
 
 
 def feedbacks_for(
-    model: LinearModel, memory: int, period: float, mirrors: list[Mirror]
+    model: LinearModel,
+    memory: int,
+    period: float,
+    mirrors: list[Mirror],
+    asked: Mapping[str, float],
 ) -> list[Gains]:
-    """From gentle to hard, and with integrals and derivatives as far as `memory` allows."""
+    """From gentle to hard, and with integrals, derivatives and LQG as far as `memory` allows."""
     # What the feed-forward misses acts on the plant as a command does.
     judged, pushes = (
         model.outputs[model.regulated],
@@ -88,17 +92,19 @@ def feedbacks_for(
                     guesses.append(gains)
                     felt = abs(gains) > _NEGLIGIBLE_GAIN * abs(gains).max(axis=1, keepdims=True)
                     rows = felt * gains * model.control_sizes[:, None] / extension.sizes
-                    found.append(_symmetric(terms, rows, mirrors))
-    return found
+                    own = [dict(zip(terms, row, strict=True)) for row in rows.tolist()]
+                    found.append(_symmetric(own, mirrors))
+    observers = next(lqg_feedbacks(model, [*map(Name, model.inputs)], memory, period, asked), [])
+    return found + [_symmetric(gains, mirrors) for gains in observers]
 
 
-def _symmetric(terms: list[Formula], rows: np.ndarray, mirrors: list[Mirror]) -> Gains:
+def _symmetric(gains: Gains, mirrors: list[Mirror]) -> Gains:
     """Without the gains that suit only the side on which the model was frozen."""
     return [
         {
             term: gain
-            for term, gain in zip(terms, row, strict=True)
+            for term, gain in row.items()
             if all(m.allows(term, [*m.controls.values()][control]) for m in mirrors)
         }
-        for control, row in enumerate(rows.tolist())
+        for control, row in enumerate(gains)
     ]

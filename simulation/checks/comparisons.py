@@ -18,6 +18,7 @@ from psp_control.simulation.structure.structure import structure_of
 _SHARP, _STUCK = 0.3, 0.2
 _LOPSIDED = 0.5  # so high that in effect it is a rule, since the baseline is symmetric
 _STILL = 1e-5  # of the usual rates
+_LOST_FLIGHTS = 1.0  # the price of failing in all those flights that a wide law copes with
 _FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
 
 
@@ -82,9 +83,14 @@ def baseline_margins(found: Evidence) -> Check | None:
 
 
 def recovery(found: Evidence) -> Check | None:
+    lost = 0.0
     for trial in found.yardstick.recoveries if found.yardstick else ():
+        if trial.spares and trial.spares(found.law):
+            continue
         found.counts.update(calls=1, disturbed=trial.flights)
-        if trial.share_of(found.law) < trial.textbook - _FEWER_RECOVERIES:
+        short = trial.textbook - _FEWER_RECOVERIES - trial.share_of(found.law)
+        if short > 0 and trial.demanded:
             fault = f"with {trial.title} it does worse than the classical law"
             return Check("Recovery", "fail", "", fault)
-    return None
+        lost += max(short, 0.0)
+    return Check("Recovery", "measured", "", price=_LOST_FLIGHTS * lost) if lost else None

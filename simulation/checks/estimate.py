@@ -10,6 +10,7 @@ from psp_control.psp.law import Law
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.analysis.specification import CUSTOMARY
+from psp_control.simulation.checks.response import check_response_requirements
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.regulation import regulation_of, why_not
@@ -32,6 +33,7 @@ class Judgement(NamedTuple):
 
 def check_requirements(problem: Problem) -> None:
     """Refuse margins for a task that has no linear model to take them from."""
+    check_response_requirements(problem)
     asked = problem.requirements.margins
     for name, case in each_case(problem).items() if asked else ():
         if regulation_of(case) is None and tracking_of(case) is None:

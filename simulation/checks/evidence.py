@@ -23,6 +23,7 @@ from psp_control.simulation.analysis.loop import Effort
 from psp_control.simulation.analysis.specification import Finding, findings_of
 from psp_control.simulation.checks.case import FLOWN_MARGINS, CaseAnalysis
 from psp_control.simulation.checks.estimate import MarginStandard
+from psp_control.simulation.checks.response import Response, response_of
 from psp_control.simulation.checks.singularities import Proof, jumps_of, proof_of
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
@@ -39,6 +40,8 @@ class Recovery(NamedTuple):
     flights: int
     textbook: float  # the share in which that does well
     share_of: Callable[[Law], float]
+    demanded: bool = True  # or else a law that does worse only pays for it
+    spares: Callable[[Law], bool] | None = None  # the laws that it is not asked of
 
 
 class Yardstick(NamedTuple):
@@ -133,8 +136,13 @@ class Evidence:
         return {name: case.worst or lacking for name, case in self.cases.items()}
 
     @cached_property
+    def response(self) -> Response:
+        self.counts.update(calls=3, lengths=3 * len(self.cases))
+        return response_of(self.problem, self.law)
+
+    @cached_property
     def requirements(self) -> list[Finding]:
-        """The margins that the file asks for. Empty if there is no loop to have them."""
+        """What the file asks of the loop. Without a linear model, the margins are left out."""
         flown = [name for name, case in self.cases.items() if case.by_flights]
         linear = {name: worst for name, worst in self.worsts.items() if name not in flown}
         found = []
@@ -148,4 +156,5 @@ class Evidence:
                     Finding(figure, wanted, wanted, met, name, control, {}, trouble, None, True)
                 )
             found += sorted(each, key=lambda one: (one.met, not one.flown))[:1]
-        return found
+        asked = self.problem.requirements.response
+        return found + (self.response.findings(self.problem) if asked else [])

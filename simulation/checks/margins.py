@@ -4,17 +4,18 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from psp_control.simulation.analysis.corners import FIGURES, UNSTABLE, Worst
+from psp_control.simulation.analysis.corners import UNSTABLE, Worst
 from psp_control.simulation.analysis.margins import Margins
-from psp_control.simulation.analysis.specification import CUSTOMARY, Finding, findings_of
+from psp_control.simulation.analysis.specification import CUSTOMARY, Finding, findings_of, side_of
 from psp_control.simulation.checks.check import Check, listed, point_text
+from psp_control.simulation.problem import model
 
 MARGINS, REQUIREMENTS = "Margins", "Requirements"
 
 
 def margins_summary(margins: Margins | None) -> dict[str, Any]:
     """Each figure by control. They are empty for a loop that has no margins."""
-    found: dict[str, Any] = {key: {} for key in (*FIGURES, "crossover")}
+    found: dict[str, Any] = {key: {} for key in (*model.MARGINS, "crossover")}
     if margins is None:
         return found | {"joint_disk_margin": None}
     gains = {name: list(pair) for name, pair in margins.gain_margin.items()}
@@ -27,7 +28,7 @@ def worst_summary(worst: Worst) -> dict[str, Any]:
         "stable": worst.troubled is None,
         **margins_summary(worst.margins),
         "parameters": worst.least("disk_margin")[0].parameters,
-        "corners": {figure: worst.least(figure)[0].parameters for figure in FIGURES},
+        "corners": {figure: worst.least(figure)[0].parameters for figure in model.MARGINS},
         "method": worst.method,
         "points": len(worst.tried),
     }
@@ -73,7 +74,7 @@ def requirements_check(findings: list[Finding], unsettled: Mapping[str, str]) ->
     """`unsettled` has, by case, a change of gain or delay under which a flight never settles."""
     text = " ".join(
         f"{finding.title.capitalize()}: {_achieved(finding)}, against "
-        f"{'at most' if finding.requirement == 'sensitivity_peak' else 'at least'} "
+        f"{side_of(finding.requirement)} "
         f"{_value(finding, finding.asked)}{'' if finding.met else ', so it is missed'}."
         for finding in findings
     )
@@ -81,7 +82,7 @@ def requirements_check(findings: list[Finding], unsettled: Mapping[str, str]) ->
     for case, change in list(unsettled.items())[:1]:
         faults.append(f"its flight never settles with {change}{case and f' in the case {case}'}")
         text += f" The real loop does not bear them out: {faults[-1]}."
-    if not faults:
+    if not faults and any(finding.requirement in model.MARGINS for finding in findings):
         text += " The real loop settles in flights with those gains and delays."
     return Check(REQUIREMENTS, "fail" if faults else "pass", text, listed(faults))
 
@@ -93,7 +94,9 @@ def unchecked_requirements(cause: str) -> Check:
 
 def _value(finding: Finding, value: float) -> str:
     if math.isinf(value):
-        return "any size"
+        return "none" if finding.requirement == "settling_time" else "any size"
+    if finding.requirement == "overshoot":
+        return f"{100 * value:.3g} %"
     if finding.requirement == "gain_margin":
         return f"{value:.3g} ({20 * math.log10(value):.1f} dB)"
     return f"{value:.3g}{'°' if finding.requirement == 'phase_margin' else ''}"
@@ -104,7 +107,8 @@ def _achieved(finding: Finding) -> str:
         return f"none, as the loop {finding.trouble}{_place(finding)}"
     if finding.flown:
         return f"{_value(finding, finding.achieved)} or more, by flights alone"
-    place = f" at {finding.control}{_place(finding)}" if math.isfinite(finding.achieved) else ""
+    control = finding.control and f" at {finding.control}"
+    place = f"{control}{_place(finding)}" if math.isfinite(finding.achieved) else ""
     return f"{_value(finding, finding.achieved)}{place}"
 
 

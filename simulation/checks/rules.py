@@ -13,13 +13,16 @@ from psp_control.psp.search.objective import Depth
 from psp_control.simulation.analysis.actuators import is_strained
 from psp_control.simulation.analysis.chatter import chatters
 from psp_control.simulation.analysis.loop import Stability
+from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.checks import along_flight, comparisons, margins, stability
 from psp_control.simulation.checks.actuators import actuators_check
 from psp_control.simulation.checks.case import CaseAnalysis
 from psp_control.simulation.checks.check import Check, does_not_apply, gravest
-from psp_control.simulation.checks.estimate import Judgement
+from psp_control.simulation.checks.estimate import MISSED, Judgement
 from psp_control.simulation.checks.evidence import Evidence
+from psp_control.simulation.checks.response import response_check
 from psp_control.simulation.checks.singularities import finiteness_check, jumps_check
+from psp_control.simulation.checks.windup import windup_check
 from psp_control.simulation.structure.regulation import rest_not_found, why_not
 
 _PROOF_EFFORT = 400  # boxes, in a search; a law that needs more is too close to a pole to be wanted
@@ -125,15 +128,32 @@ def holds(found: Evidence) -> Check | None:
 
 
 def requirements(found: Evidence) -> Check | None:
-    if not found.problem.requirements.margins:
+    asked = found.problem.requirements
+    if not asked.on_the_loop:
         return None
-    fault, price, _ = _estimate(found)
+    fault, price, _ = _estimate(found) if asked.margins else Judgement()
+    if asked.response and not fault and found.yardstick:
+        missed = [one for one in found.response.findings(found.problem) if not one.met]
+        fault, price = (missed[0].fault, price + MISSED) if missed else ("", price)
     if fault or found.depth < Depth.FRONT:
         return Check(margins.REQUIREMENTS, "fail" if fault else "measured", "", fault, price)
-    if not found.worsts:
+    if asked.margins and not found.worsts:
         return margins.unchecked_requirements(_why_not(found))
     unsettled = {name: case.unsettled for name, case in found.cases.items() if case.unsettled}
     return margins.requirements_check(found.requirements, unsettled)._replace(price=price)
+
+
+def response(found: Evidence) -> Check | None:
+    if found.yardstick:
+        return None
+    nominal = [own for worst in found.worsts.values() if (own := worst.tried[0].margins)]
+    return response_check(found.response, Margins.least(nominal).bandwidth if nominal else {})
+
+
+def windup(found: Evidence) -> Check | None:
+    if check := windup_check(found.problem, found.law):
+        found.counts.update(calls=2, lengths=4 * len(found.cases))
+    return check
 
 
 def actuators(found: Evidence) -> Check:
@@ -165,6 +185,8 @@ RULES = (
     Rule(customary_margins, Depth.MATURE),
     Rule(holds, Depth.FRONT),
     Rule(requirements, Depth.YOUNG),
+    Rule(response, Depth.FRONT, of_commands=True),
+    Rule(windup, Depth.FRONT, of_commands=True),
     Rule(actuators, Depth.MATURE, of_commands=True),
     Rule(comparisons.true_gains, Depth.YOUNG, of_commands=True, always=True),
     Rule(comparisons.symmetry, Depth.YOUNG, always=True),

@@ -39,6 +39,7 @@ class Variation(NamedTuple):
     # Between the law and the controls' limits, a command u becomes centre + gain*(u - centre).
     gains: tuple[float, ...] = ()  # for each control
     gain_centres: tuple[float, ...] = ()  # 0 unless given
+    clock: float = 0.0  # the time at the start, so that the plant's steps come sooner or later
 
 
 class Clock(NamedTuple):

@@ -219,7 +219,7 @@ class Model:
     @cached_property
     def settings(self) -> list[str]:
         """The names of the real-valued options, in the order of their array."""
-        found = ["step", "max_time", "noise_period", "event_weight", "length"]
+        found = ["step", "max_time", "noise_period", "event_weight", "length", "clock"]
         for j in range(1, len(self.signals)):
             found += [f"start{j}", f"size{j}"]
         for j in range(len(self.controls)):

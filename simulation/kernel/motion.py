@@ -29,6 +29,7 @@ def start(w: Workspace) -> None:
             w["now", j] = w.disturbed("dispersion", name, evaluate(formula)) + w.setting(
                 f"start{j}"
             )
+        w["now", 0] = w.block.lanes(0.0) + w.setting("clock")
     else:
         w.fill("now", w.group("previous")[: columns.excess.start])
         carried = w.group("previous")[columns.excess.start :]

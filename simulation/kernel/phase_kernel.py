@@ -115,6 +115,7 @@ class PhaseKernel:
             "noise_period": problem.disturbances.period,
             "event_weight": 1 / self.event_width,
             "length": variation.length,
+            "clock": variation.clock,
         }
         for j, shift in enumerate(variation.start or [0.0] * len(problem.states), 1):
             values[f"start{j}"], values[f"size{j}"] = shift, sizes[j - 1]

@@ -12,7 +12,7 @@ import numpy as np
 
 from psp_control.psp.formula.bytecode import Bytecode, Memory, compile_formulas
 from psp_control.psp.formula.memory import tied_constants
-from psp_control.psp.formula.nodes import Const, Formula, Name, call, whole_exponent
+from psp_control.psp.formula.nodes import Name, call, with_named_constants
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.recurrence import STATE, STEP, lower
 from psp_control.psp.law import Control
@@ -34,7 +34,8 @@ def compile_with_memory(
 ) -> list[Bytecode]:
     """Every phase runs the whole recurrence, and the first program holds all the constants."""
     constants = np.array(law.constants)
-    slotted = Program(law.terms, tuple(_with_slots(law.lines)))
+    slots = (Name(_slot(leader)) for leader in tied_constants(law.lines))  # each lane has its own
+    slotted = law.mapped(lambda line: with_named_constants(line, slots))
     terms = {f"term {name}": formula for name, formula in slotted.term_formulas().items()}
     recurrence = lower(
         slotted.written_out(), controls, Name(_AHEAD), inputs, Name(_BEHIND), terms=terms
@@ -71,19 +72,3 @@ def compile_with_memory(
 
 def _slot(number: int) -> str:
     return f"{STEP}{number}"
-
-
-def _with_slots(formulas: Sequence[Formula]) -> list[Formula]:
-    """With a name for each tunable constant, so that each lane can have its own."""
-    leaders = iter(tied_constants(formulas))
-
-    def named(node: Formula) -> Formula:
-        if isinstance(node, Const):
-            return Name(_slot(next(leaders)))
-        if isinstance(node, Name):
-            return node
-        if whole_exponent(node):
-            return call("^", named(node.args[0]), node.args[1])
-        return call(node.op, *map(named, node.args))
-
-    return list(map(named, formulas))

@@ -9,7 +9,7 @@ from pathlib import Path
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.form import Form, slot_parser
-from psp_control.psp.formula.memory import MEMORY_OPERATORS, has_memory
+from psp_control.psp.formula.memory import MEMORY_OPERATORS, has_memory, wrong_number
 from psp_control.psp.formula.nodes import Call, Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.parser import parse, parse_printed
 from psp_control.psp.formula.printer import to_text
@@ -24,6 +24,7 @@ from psp_control.psp.formula.program_text import (
 from psp_control.psp.formula.tables import lookups_in
 from psp_control.psp.law import Law
 from psp_control.simulation.problem.delays import delays_in
+from psp_control.simulation.problem.linear_system import is_system, lines_of
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.toml_file import read_any_text, require_decoded
 
@@ -77,14 +78,16 @@ def read_form(problem: Problem, text: LawText, source: str = "--form") -> Form:
         form = Form(_parsed(problem, lines, slot_parser()))
         if not (form.slots or problem.free):
             raise InputError("nothing is left to find. Put ? for a constant, or ... for a part.")
-        _checked(problem, form.with_numbers(), {})
+        _checked(problem, form.with_numbers(), {}, stand_ins=True)
     return Form(flyable_program(problem, form.program))
 
 
 def law_lines(problem: Problem, text: LawText, source: str) -> dict[str, str]:
     """The text of each term, and then of each control. @FILE stands for that file's text."""
     with _blaming(source):
-        if not isinstance(text, Mapping):
+        if is_system(text):
+            text = lines_of(problem, text)
+        elif not isinstance(text, Mapping):
             text = [_from_file(item) for item in ([text] if isinstance(text, str) else text)]
         return split_lines(text, _control_names(problem))
 
@@ -127,7 +130,9 @@ def _parsed(problem: Problem, lines: Mapping[str, str], read: Parse) -> Program:
     return parse_program(lines, controls, known, [*sensed, *problem.inputs], read)
 
 
-def _checked(problem: Problem, program: Program, parameters: Mapping[str, float]) -> Program:
+def _checked(
+    problem: Problem, program: Program, parameters: Mapping[str, float], stand_ins: bool = False
+) -> Program:
     """With numbers for the parameters, if the problem lets a law read and remember all that."""
     given = {**problem.parameters, **parameters}
     values = {name: Const(value) for name, value in given.items() if name not in program.terms}
@@ -139,7 +144,7 @@ def _checked(problem: Problem, program: Program, parameters: Mapping[str, float]
             for read in names(line):
                 if read not in terms:
                     _check_readable(problem, read)
-            lines[name] = _with_time_constants(line, terms)
+            lines[name] = _with_numbers(line, terms, None if stand_ins else problem.period)
             if has_memory([line], problem.last_controls) and not problem.period:
                 raise InputError(
                     "a law with memory, such as a control's last value, has to be sampled. "
@@ -171,20 +176,29 @@ def _check_readable(problem: Problem, name: str) -> None:
         )
 
 
-def _with_time_constants(node: Formula, terms: Mapping[str, Formula]) -> Formula:
-    """With each time constant as one positive number, or as a term that is one."""
+def _with_numbers(node: Formula, terms: Mapping[str, Formula], period: float | None) -> Formula:
+    """With each number of an operator as one number, or as a term that is one.
+
+    Without a `period` they are a form's stand-ins, whose values do not count.
+    """
     if not isinstance(node, Call):
         return node
-    args = [_with_time_constants(arg, terms) for arg in node.args]
-    if MEMORY_OPERATORS.get(node.op) == 2:
-        alone = substitute(args[1], terms)
-        time = math.nan if names(alone) or has_memory([alone]) else float(evaluate(alone, {}))
-        if not 0 < time < math.inf:
-            raise InputError(
-                f"the time constant of {node.op} is {to_text(args[1])}. "
-                "Give a positive number, or a formula of the parameters."
-            )
-        args[1] = args[1] if isinstance(alone, Const) else Const(time)
+    args = [_with_numbers(arg, terms, period) for arg in node.args]
+    if node.op in MEMORY_OPERATORS:
+        values = []
+        for place, role in enumerate(MEMORY_OPERATORS[node.op].numbers[: len(args) - 1], 1):
+            alone = substitute(args[place], terms)
+            value = math.nan if names(alone) or has_memory([alone]) else float(evaluate(alone, {}))
+            if not (0 if role == "T" else -math.inf) < value < math.inf:
+                what, sign = ("time constant", "positive ") if role == "T" else (role, "")
+                raise InputError(
+                    f"the {what} of {node.op} is {to_text(args[place])}. "
+                    f"Give a {sign}number, or a formula of the parameters."
+                )
+            values.append(Const(value))
+            args[place] = args[place] if isinstance(alone, Const) else values[-1]
+        if period and (fault := wrong_number(node._replace(args=(args[0], *values)), period)):
+            raise InputError(f"in {to_text(node)[:60]}, {fault}.")
     return call(node.op, *args)
 
 

@@ -77,19 +77,47 @@ def each_case(problem: Problem) -> dict[str, Problem]:
     return {name: problem_in_case(problem, name) for name in problem.cases or [""]}
 
 
+def with_settings(
+    file: schema.ProblemFile, settings: Mapping[str, str], source: str
+) -> tuple[schema.ProblemFile, dict[str, str]]:
+    """The file with the period and the requirements that are set, and the other settings.
+
+    A key needs its table's name only where a parameter has its own.
+    """
+    law, asked, others = file.law, file.requirements, {}
+    for name, text in settings.items():
+        key, _, control = name.removeprefix("requirements.").partition(".")
+        if name in file.parameters:
+            others[name] = text
+        elif name in ("period", "law.period"):
+            law = law.model_copy(update={"period": text})
+        elif key == "command_noise":
+            noise = {**(asked.command_noise if control else {}), control: text}
+            asked = asked.model_copy(update={key: noise})
+        elif key in schema.Requirements.model_fields and not control:
+            asked = asked.model_copy(update={key: text})
+        elif name.startswith("requirements."):
+            mend = suggest(key, schema.Requirements.model_fields)
+            raise InputError(f"{source}: --set {name}: no such requirement. {mend}")
+        else:
+            others[name] = text
+    return file.model_copy(update={"law": law, "requirements": asked}), others
+
+
 def problem_from_text(
     text: str, source: str, overrides: Overrides | None = None, case: str | None = None
 ) -> Problem:
     file = read_tables(text, source, schema.ProblemFile, schema.FORMAT)
     settings = {plain(name): str(value) for name, value in (overrides or {}).items()}
+    file, values = with_settings(file, settings, source)
     if case is not None and (case := plain(case)) not in file.cases:
         mend = suggest(case, file.cases) if file.cases else "The file has no [cases]."
         raise InputError(f"{source}: --case: '{case}' is not a case. {mend}")
     if not file.cases:
-        return build_problem(file, text, settings, Scope(file, source, settings))
+        return build_problem(file, text, settings, Scope(file, source, values))
     if not all(name.strip() for name in file.cases):
         raise InputError(f"{source}: cases: a case has an empty name. Give it one.")
-    scopes = {name: Scope(file, source, settings, name) for name in file.cases}
+    scopes = {name: Scope(file, source, values, name) for name in file.cases}
     # The default periods follow from the longest flight of any case.
     longest = max(build_phases(file, scope)[-1].max_time for scope in scopes.values())
     by_case = {

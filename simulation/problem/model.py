@@ -167,6 +167,16 @@ class Disturbances:
         return any(spread.active for _, spread in self.spreads)
 
 
+MARGINS = (
+    "gain_margin",
+    "phase_margin",
+    "delay_margin",
+    "disk_margin",
+    "sensitivity_peak",
+    "bandwidth",
+)
+
+
 @dataclass(frozen=True)
 class Requirements:
     """The file's [requirements] table. None is not asked for.
@@ -179,16 +189,33 @@ class Requirements:
     delay_margin: float | None = None  # at least; a time
     disk_margin: float | None = None  # at least
     sensitivity_peak: float | None = None  # at most; a factor
+    bandwidth: float | None = None  # at least; radians in unit time
     success: float | None = None  # at least; a share of the flights
+    # These hold in every case, without the dispersions.
+    overshoot: float | None = None  # at most; a share of the first error
+    settling_time: float | None = None  # at most
+    command_noise: Mapping[str, float] = field(default_factory=dict)  # at most; an RMS by control
 
     @property
     def asked(self) -> dict[str, float]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        """With `command_noise.NAME` for each control."""
+        given = asdict(self)
+        given |= {f"command_noise.{name}": x for name, x in given.pop("command_noise").items()}
+        return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def on_the_loop(self) -> bool:
+        return bool(self.margins or self.response)
+
+    @property
+    def response(self) -> dict[str, float]:
+        """Those on how the loop answers a step and noise."""
+        return {n: x for n, x in self.asked.items() if n not in (*MARGINS, "success")}
 
     @property
     def margins(self) -> dict[str, float]:
         """Those that need a linear model."""
-        return {name: value for name, value in self.asked.items() if name != "success"}
+        return {name: value for name, value in self.asked.items() if name in MARGINS}
 
 
 @dataclass(frozen=True)

@@ -152,6 +152,14 @@ class Requirements(Table):
     disk_margin: Text | None = None
     sensitivity_peak: Text | None = None
     success: Text | None = None
+    overshoot: Text | None = None
+    settling_time: Text | None = None
+    bandwidth: Text | None = None
+    # One figure for all the controls stands under an empty name.
+    command_noise: Annotated[
+        dict[str, Text],
+        BeforeValidator(lambda given: given if isinstance(given, dict) else {"": given}),
+    ] = Field(default_factory=dict)
 
 
 class Guess(Table):

@@ -13,6 +13,7 @@ from psp_control.psp.formula.parser import parse
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.tokens import split_comparisons
 from psp_control.simulation.problem import schema
+from psp_control.simulation.problem.loading import with_settings
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.scope import Scope
 from psp_control.simulation.problem.toml_file import read_tables
@@ -48,7 +49,8 @@ class _File:
 
     def __init__(self, problem: Problem) -> None:
         file = read_tables(problem.text, problem.source, schema.ProblemFile, schema.FORMAT)
-        self.tables = Scope(file, problem.source, problem.overrides).tables
+        file, settings = with_settings(file, problem.overrides, problem.source)
+        self.tables = Scope(file, problem.source, settings).tables
         values = {name: problem.overrides.get(name, p.value) for name, p in file.parameters.items()}
         self.named = {
             **{n: (f"parameters.{n}", self.parse(text)) for n, text in values.items() if text},

@@ -4,7 +4,7 @@ from functools import reduce
 from typing import Any
 
 from psp_control.psp.formula.evaluate import PYTHON_OPERATORS
-from psp_control.psp.formula.nodes import COMPARISONS, Call, Const, Formula, call
+from psp_control.psp.formula.nodes import COMPARISONS, Call, Const, Formula, call, without_wrap
 from psp_control.psp.formula.tables import Table
 
 QUARTER_TURN = call("asin", 1.0)  # bounded like any other value, which math.pi/2 would not be
@@ -30,6 +30,8 @@ def in_simpler_terms(formula: Call) -> Formula | None:
             return call("*", 0.5, call(sign, call("exp", x), call("exp", call("neg", x))))
         case "clip":
             return call("min", call("max", x, formula.args[1]), formula.args[2])
+        case "wrap":
+            return without_wrap(formula)
         case "sign":
             return _side_of_bounds(x) or call("where", x, 1.0, -1.0)
         case "where" if _agree_on_switch(*formula.args):

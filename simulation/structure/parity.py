@@ -17,6 +17,7 @@ from psp_control.psp.formula.nodes import (
     Const,
     Formula,
     Name,
+    Recurring,
     call,
     names,
     whole_exponent,
@@ -24,7 +25,7 @@ from psp_control.psp.formula.nodes import (
 from psp_control.psp.formula.tables import Table
 
 EVEN = 0
-_ODD_FUNCTIONS = ("neg", "sin", "tan", "asin", "atan", "sinh", "tanh", "sign")
+_ODD_FUNCTIONS = ("neg", "sin", "tan", "asin", "atan", "sinh", "tanh", "sign", "wrap")
 _EVEN_FUNCTIONS = ("cos", "cosh", "abs", "hypot")
 
 
@@ -36,6 +37,7 @@ class Parities:
         self._values = values  # of the parameters, to tell a pair of opposite limits
         self._equations: dict[int, int] = {}  # by their highest bit, which no other one holds
         self._known: dict[Formula, int | None] = {}
+        self._looped: dict[int, int | None] = {}
 
     def of(self, formula: Formula) -> int | None:
         """The names whose signs it takes. None for a zero, which has either sign."""
@@ -43,9 +45,19 @@ class Parities:
             return EVEN if formula.value else None
         if isinstance(formula, Name):
             return self._bits.get(formula.name, EVEN)
+        if isinstance(formula.op, Recurring):
+            return self._in_a_loop(formula.op, formula.args)
         if formula not in self._known:
             self._known[formula] = self._of_call(formula)
         return self._known[formula]
+
+    def _in_a_loop(self, op: Recurring, operators: Sequence[Formula]) -> int | None:
+        """Each starts as a zero, and a sign spreads to one more of them in every pass."""
+        if operators and op.place not in self._looped:
+            for _ in range(len(operators) + 1):
+                self._known.clear()
+                self._looped |= {k: self.of(operator) for k, operator in enumerate(operators)}
+        return self._looped.get(op.place)
 
     def alike(self, *formulas: Formula) -> int | None:
         """Ask that they all take the same sign."""
@@ -94,14 +106,16 @@ class Parities:
         if op in ("*", "/"):
             first, second = map(self.of, args)
             return None if first is None or second is None else first ^ second
-        if op in _ODD_FUNCTIONS or MEMORY_OPERATORS.get(op) == 1:
+        if op == "integral" and len(args) > 1:
+            return self.of(call("clip", *args))
+        if op in _ODD_FUNCTIONS or op in MEMORY_OPERATORS:
             return self.of(args[0])
         if op in _EVEN_FUNCTIONS or ((power := whole_exponent(node)) and power % 2 == 0):
             list(map(self.of, args))  # each must still have a sign
             return EVEN
         if whole_exponent(node):
             return self.of(args[0])
-        if op in ("atan2", DELAY) or MEMORY_OPERATORS.get(op) == 2:
+        if op in ("atan2", DELAY):
             self.even(args[1])
             return self.alike(args[0], *args[2:])
         if op == "where":

@@ -15,13 +15,16 @@ from psp_control.psp.search.objective import (
     Measurement,
     Objective,
     Scores,
+    Variant,
     least_squares,
 )
 from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.checks.evidence import Yardstick
+from psp_control.simulation.checks.response import response_shortfalls
 from psp_control.simulation.flying.flight import scorer_for
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
+from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import deviations
 from psp_control.simulation.training.scenarios import Scenario
@@ -29,6 +32,7 @@ from psp_control.simulation.training.traces import Traces, recording_for
 
 _HARD_WEIGHT = 0.005  # of each hard flight, where the others have 1 together
 _MARGIN_WEIGHT = 30.0  # cost scales, for a loop at the edge of stability; so firm that it is met
+_RESPONSE_WEIGHT = 0.5  # of the logarithm of a figure over its limit, beside a share of a margin
 _MARGIN_SOFTNESS = 0.015
 _MARGINS_CALL_WORK, _MARGIN_WORK = 7e-4, 4e-6  # of a call, and of each shortfall
 _NARROW = 0.97  # of a tolerance
@@ -52,6 +56,7 @@ class Training(Objective, Protocol):
     penalty_factor: float
     runaway_cost: float
     model_work: float
+    variations: dict[Variant, Variation]
 
     @property
     def scorer(self) -> Scorer: ...
@@ -61,7 +66,7 @@ class Flyer:
     def __init__(self, objective: Training, program: Program) -> None:
         self.objective, self.scorer = objective, objective.scorer
         self.programs = self.scorer.simulator.compile(program)
-        self._program = program
+        self._program, self._compiled = program, False
         problem = objective.problem
         nodes = program.size / len(problem.phases)
         if self.programs[0].memory:  # an instruction does the work of two nodes
@@ -75,6 +80,10 @@ class Flyer:
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool) -> Measurement:
         if cases.reference:
             return self._imitate(rows, cases)
+        if cases.often and not self._compiled:
+            for kernel, program in zip(self.scorer.kernels, self.programs, strict=True):
+                kernel.compile_law(program)
+            self._compiled = True
         recording = recording_for(self.scorer, cases) if watch else None
         flights, problem = self._flights(cases), self.objective.problem
         results = self._run(rows, flights, recording)
@@ -90,6 +99,8 @@ class Flyer:
         further = [self._in(scenario, rows, cases) for scenario in self.objective.scenarios]
         if self.shortfalls:
             further += [self._short_of_margins(rows, cases, max(found.misses.shape[2], 1))]
+        if self.objective.problem.requirements.response:
+            further += [self._short_of_response(rows, cases, max(found.misses.shape[2], 1))]
         further += [self._on_hard_cases(rows, cases)] if cases.hard else []
         return _joined([found, *further]) if further else found
 
@@ -111,7 +122,8 @@ class Flyer:
     def _flights(self, cases: Cases) -> Flights:
         # Monte Carlo seeds are never negative, so its flights are never ones that a search saw.
         seed, disturbed = -1 - cases.seed, self.objective.disturbed
-        return Flights(seed, cases.first, cases.many, disturbed, cases.stride)
+        variation = self.objective.variations.get(cases.variant, Variation())
+        return Flights(seed, cases.first, cases.many, disturbed, cases.stride, variation)
 
     def _run(
         self, rows: np.ndarray, flights: Flights, recording: Recording | None
@@ -145,13 +157,26 @@ class Flyer:
     def _short_of_margins(self, rows: np.ndarray, cases: Cases, width: int) -> Measurement:
         """Further cases, whose misses tell how far the required margins are from being met."""
         assert self.shortfalls is not None
+        short = self.shortfalls(rows, softness=_MARGIN_SOFTNESS)
+        return self._as_cases(short, cases, width, _MARGINS_CALL_WORK + _MARGIN_WORK * short.size)
+
+    def _short_of_response(self, rows: np.ndarray, cases: Cases, width: int) -> Measurement:
+        """The same for overshoot, settling time and command noise."""
+        works = []
+
+        def fly(flights: Flights, recording: Recording) -> list[PhaseResult]:
+            results = self._run(rows, flights, recording)
+            works.append(self._work(results) + _MARGINS_CALL_WORK)
+            return results
+
+        short = _RESPONSE_WEIGHT * response_shortfalls(self.scorer.simulator, fly)
+        return self._as_cases(short, cases, width, sum(works))
+
+    def _as_cases(self, short: np.ndarray, cases: Cases, width: int, work: float) -> Measurement:
         scale = self.objective.ranking.cost_scale or self.scorer.cost_scale
-        short = np.sqrt(_MARGIN_WEIGHT * scale * cases.strictness) * self.shortfalls(
-            rows, softness=_MARGIN_SOFTNESS
-        )
-        work = _MARGINS_CALL_WORK + _MARGIN_WORK * short.size
+        short = np.sqrt(_MARGIN_WEIGHT * scale * cases.strictness) * short
         # Folded to the width of a flight's misses, so that the flights need no padding.
-        short = np.pad(short, [(0, 0), (0, -short.shape[1] % width)]).reshape(len(rows), -1, width)
+        short = np.pad(short, [(0, 0), (0, -short.shape[1] % width)]).reshape(len(short), -1, width)
         return least_squares(np.zeros(short.shape[:2]), short * np.sqrt(short.shape[1]), None, work)
 
     def _on_hard_cases(self, rows: np.ndarray, cases: Cases) -> Measurement:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,9 +20,11 @@ from psp_control.psp.search.objective import (
     Cases,
     Depth,
     Inspection,
+    Mirror,
     Range,
     Samples,
     Signal,
+    Variant,
 )
 from psp_control.psp.search.sketch import Sketch
 from psp_control.simulation.analysis.envelope import envelope_of
@@ -32,20 +35,26 @@ from psp_control.simulation.flying.calibration import coarse_strides
 from psp_control.simulation.flying.flight import lives_on_step_error, scorer_for
 from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.course import course_of
-from psp_control.simulation.structure.regulation import regulation_of
+from psp_control.simulation.structure.regulation import far_start, regulation_of
 from psp_control.simulation.structure.structure import structure_of
+from psp_control.simulation.structure.symmetry import mirrors_of
 from psp_control.simulation.structure.tracking import ends_at_rest
 from psp_control.simulation.training.flyer import Flyer, model_work
+from psp_control.simulation.training.other_loads import is_linear, load_trials, step_trials
 from psp_control.simulation.training.scenarios import (
     Scenario,
     biased_flights,
     scenarios_for,
+    wider,
+    wider_flights,
+    within_reach,
 )
-from psp_control.simulation.training.signals import base_signals
-from psp_control.simulation.training.soundness import inspect, matching
+from psp_control.simulation.training.signals import base_signals, is_aimed
+from psp_control.simulation.training.soundness import inspect, matching, recovery_in
 from psp_control.simulation.training.textbook import for_regulation, for_tracking, without_designs
 from psp_control.simulation.training.traces import probe_samples
 from psp_control.simulation.training.unseen import tracking_scenarios
@@ -60,6 +69,7 @@ _NEARLY_ALWAYS = 0.9  # of those, in which a design succeeds that needs no wide 
 _COARSE_COST_ERROR = 0.01  # of that law, at the longest stride
 # A good swing-up costs about a tenth of hanging still, so this is the usual hundred times its cost.
 _FAILURE_IN_IDLE_COSTS = 10.0
+_SINE_OF_PI = 1e-14  # what rounding leaves of an input that rests at 0
 _ENVELOPE_WORK = 2e-3
 _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negative
 
@@ -106,6 +116,9 @@ class FlightObjective:
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
         self.signals: Sequence[BaseSignal] = []
+        self.mirrors: Sequence[Mirror] = []
+        self.variations: dict[Variant, Variation] = {}
+        self.design_will_do = False  # whether the textbook's law nearly always succeeds
         self.runaway_cost = np.inf  # beyond it a flight's cost counts by its logarithm
         self.textbook_is_local = False  # as on a swing-up, where it can only balance
         self.scenarios: Sequence[Scenario] = []
@@ -154,19 +167,38 @@ class FlightObjective:
         self.yardstick.margins.shortfalls(self.starts[0].program)
 
     def find_base_signals(self, constraints: Constraints) -> None:
-        """A wide law is worth its work where theory has nothing that does the task."""
+        """A wide law is of use where no sketch fits. Its tuning does not see required margins."""
         problem = self.problem
-        plain = len(problem.phases) == 1 and not structure_of(problem).has_levels
-        plain = plain and not problem.requirements.margins  # which its tuning does not see
+        plain = len(problem.phases) == 1 and not problem.requirements.on_the_loop
         if not (plain and self.random and self.ranking.by_success) or self.sketches:
             return
-        if self.starts and self._mostly_succeeds(self.starts[0], _NEARLY_ALWAYS):
-            return
-        found = base_signals(problem, self.inputs)
-        self.signals = [s for s in found if not constraints.forbidden_in([s.formula])]
-        if self.starts and not self._mostly_succeeds(self.starts[0]):
+        self.signals = base_signals(problem, self.inputs, constraints, self.offered)
+        self.mirrors = [Mirror(m.inputs, list(m.controls.values())) for m in mirrors_of(problem)]
+        if self.disturbed and max((scattered := wider(problem)).spreads, default=1) > 1:
+            self.variations[Variant.WIDER] = scattered
+        if self.textbook_is_local:
+            self.variations[Variant.AT_THE_GOAL] = far_start(problem, 0.0)
+        self.design_will_do = bool(self.starts) and self._mostly_succeeds(
+            self.starts[0], _NEARLY_ALWAYS
+        )
+        if self.starts and not (self.design_will_do or self._mostly_succeeds(self.starts[0])):
             # What a design does beside a task that it cannot do is no yardstick.
             self.scenarios, self.yardstick = [], self.yardstick._replace(recoveries=())
+
+    def guided_by(self, wide: Candidate) -> "FlightObjective":
+        """Its edits may use the base signals too."""
+        other = copy.copy(self)
+        grouped = [signal.formula for signal in self.signals if signal.group]
+        other.offered = list(dict.fromkeys([*self.offered, *grouped]))
+        if Variant.WIDER in self.variations:
+            further = wider_flights(self.problem, self.law(wide), abs(self._cost(wide, 1)))
+            recoveries = [
+                *self.yardstick.recoveries,
+                *(recovery_in(self.problem, s) for s in further),
+            ]
+            other.scenarios = [*self.scenarios, *further]
+            other.yardstick = self.yardstick._replace(recoveries=recoveries)
+        return other
 
     def _size_penalties_for(self, cost: float) -> None:
         self.runaway_cost = cost if self.textbook_is_local else np.inf
@@ -185,6 +217,26 @@ class FlightObjective:
         elif not self.textbook_is_local:
             self.scenarios = scenarios_for(self.problem, designs, self.disturbed, cost)
         self.yardstick = matching(self.yardstick, designs[0], self.scenarios)
+        if (
+            self.regulates
+            and not (self.tracker or self.textbook_is_local)
+            and is_linear(designs[0].formulas)
+        ):
+            flown = partial(
+                within_reach,
+                self.problem,
+                designs=designs[:1],
+                disturbed=self.disturbed,
+                cost_scale=cost,
+            )
+            loads, steps = flown(load_trials(self.problem)), flown(step_trials(self.problem))
+            trials = [
+                recovery_in(self.problem, s)._replace(spares=_is_linear_law) for s in loads + steps
+            ]
+            self.scenarios = [*self.scenarios, *loads]
+            self.yardstick = self.yardstick._replace(
+                recoveries=[*self.yardstick.recoveries, *trials]
+            )
 
     def _keep_strides_true_to(self, law: Candidate) -> float:
         """Constant controls do not show how often a feedback must act. This returns its cost."""
@@ -252,9 +304,15 @@ class FlightObjective:
         return float(np.median(costs)) - self.ranking.origin
 
 
+def _is_linear_law(law: Law) -> bool:
+    return is_linear(law.formulas)
+
+
 def _signal(problem: Problem, name: str, at_rest: float | None) -> Signal:
     formula = problem.inputs.get(name, Name(name))
     wanted = [c.low for c in problem.phases[-1].targets if c.formula == formula and c.low == c.high]
     angle = structure_of(problem).radians_in(formula) == 1
     unit = problem.search.paper_units.get(name, 1.0)
-    return Signal(name, wanted[0] if wanted else at_rest or 0.0, angle, unit, at_rest is not None)
+    target = wanted[0] if wanted else at_rest or 0.0
+    rests = at_rest is not None and is_aimed(problem, formula)
+    return Signal(name, target * (abs(target) > _SINE_OF_PI), angle, unit, rests)

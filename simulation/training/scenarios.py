@@ -21,7 +21,7 @@ from psp_control.simulation.flying.flight import (
 from psp_control.simulation.flying.simulator import Flights
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Condition, Problem
-from psp_control.simulation.structure.regulation import far_set_point, far_start
+from psp_control.simulation.structure.regulation import far_set_point, far_start, regulation_of
 
 _POOL, _POOL_SEED = 512, -(2**62) - 7  # flights of each scenario; no other flights have that seed
 _SHARE = 4  # training flights for each one of a scenario
@@ -30,6 +30,7 @@ _FAR, _NEAR = -2.0, 0.02  # times the start's distance from rest
 # An integral rests at another value for each set-point, and a law must not lean on one of them.
 _SET_POINTS = {"twice the opposite": _FAR, "the opposite": -1.0, "half the": 0.5, "twice the": 2.0}
 _WIDER = 3.0  # times the start's dispersion, for a plant that starts at rest
+_SCATTER = 2.5  # times the absolute dispersions, for a wide law
 _BIAS = 0.5  # of the noise's amplitude
 _ARRIVALS, _NEAR_MISS = 64, 10.0  # flights, and tolerances: what tuning may yet mend
 _AT_REST = 1e-6  # a shift under this share of the start is none
@@ -94,6 +95,19 @@ def biased_flights(problem: Problem) -> list[Scenario]:
     return [Scenario(kind, pool, np.ones(_POOL, dtype=bool), np.zeros(_POOL), 0.0, 0.0)]
 
 
+def wider(problem: Problem) -> Variation:
+    """A relative dispersion stays, since twice that may turn a mass or a gain negative."""
+    spreads = problem.disturbances.spreads
+    widened = [kind == "dispersion" and s.absolute and not s.relative for kind, s in spreads]
+    return Variation(spreads=tuple(_SCATTER if own else 1.0 for own in widened))
+
+
+def wider_flights(problem: Problem, wide: Law, cost_scale: float) -> list[Scenario]:
+    """Those that a wide law copes with."""
+    kind = Kind("wider dispersions", wider(problem), 0.02, 0.25, demanded=False)
+    return within_reach(problem, [kind], [wide], True, cost_scale)
+
+
 def scenarios_for(
     problem: Problem, designs: Sequence[Law], disturbed: bool, cost_scale: float
 ) -> list[Scenario]:
@@ -130,7 +144,7 @@ def recovers(
     """For each flight, whether it succeeds, or without targets whether it comes to rest."""
     if arrival:
         return arrives(problem, law, flights, arrival)
-    if not problem.phases[-1].targets:
+    if not problem.phases[-1].targets and regulation_of(problem):
         return holding(problem, law, flights)
     scorer = scorer_for(problem)
     return ~scorer.scores(run_law(scorer, law, flights)).failed

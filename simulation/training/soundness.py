@@ -53,11 +53,7 @@ def matching(yardstick: Yardstick, baseline: Law, scenarios: Sequence[Scenario])
     Where it has less, a law may go halfway to that, by ratio, so that the baseline itself passes.
     """
     problem, asked = yardstick.margins.problem, yardstick.margins.asked
-    recoveries = [
-        Recovery(s.kind.title, s.pool.many, s.success_rate, partial(_share, problem, s))
-        for s in scenarios
-        if s.kind.demanded
-    ]
+    recoveries = [recovery_in(problem, s) for s in scenarios if s.kind.demanded]
     loops = [loop_of(case, baseline, Effort.LOCAL) for case in each_case(problem).values()]
     linear = [loop for loop in loops if loop and not loop.course.plant.has_levels]
     found = [point.margins for loop in linear for point in loop.all_points if point.margins]
@@ -73,6 +69,11 @@ def matching(yardstick: Yardstick, baseline: Law, scenarios: Sequence[Scenario])
     # At an equilibrium, a thin phase margin has a price from the quick estimate instead.
     phases = {n: phase if x > phase else x / 2 for n, x in least.phase_margin.items() if tracks}
     return yardstick._replace(gains=gains, phases=phases, recoveries=recoveries)
+
+
+def recovery_in(problem: Problem, scenario: Scenario) -> Recovery:
+    kind, share_of = scenario.kind, partial(_share, problem, scenario)
+    return Recovery(kind.title, scenario.pool.many, scenario.success_rate, share_of, kind.demanded)
 
 
 def _share(problem: Problem, scenario: Scenario, law: Law) -> float:

@@ -15,6 +15,7 @@ from psp_control.psp.search.variation.sites import sites_of
 _CLOSE = 1e-3  # of a part's size: a simpler one that stays this near is worth flying
 _STEADY = 0.03  # the same for a number in its place, whose error the feedback takes up
 _KEEP_AN_OPERAND = ("+", "-", "min", "max", "hypot", "abs", "clip")
+_SOFT_LIMITS = ("sin", "tanh", "atan")  # a small argument passes through them
 _MOST_TRIED = 8
 _GRAVE = 0.1  # of the cost
 
@@ -62,8 +63,13 @@ def _stand_ins(node: Formula, samples: Samples) -> Iterator[Formula]:
     reach, usual = np.max(abs(values)), Const(float(np.median(values)))
     if np.ptp(values) <= _STEADY * reach and np.isfinite(constants_of(usual)).all():
         yield usual
+    if (
+        node.op in _SOFT_LIMITS
+        and np.max(abs(sampled(node.args[0], samples) - values)) <= _STEADY * reach
+    ):
+        yield node.args[0]
     kept = list(node.args[1:] if node.op == "where" else node.args * (node.op in _KEEP_AN_OPERAND))
     kept += [call("neg", node.args[-1])] * (node.op in ("-", "abs"))
-    kept += [node.args[0]] * (node.op == "lag")
+    kept += [node.args[0]] * (node.op in ("lag", "notch"))
     kept += [call("abs", side) for side in node.args] * (node.op == "hypot")
     yield from (k for k in kept if np.max(abs(sampled(k, samples) - values)) <= _CLOSE * reach)

@@ -16,7 +16,7 @@ from psp_control.psp.formula.nodes import (
     whole_exponent,
 )
 from psp_control.psp.formula.simplify import simplify
-from psp_control.psp.formula.sums import negated, sum_of, terms_of
+from psp_control.psp.formula.sums import negated, sum_of, terms_of, with_plain_signs
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.context import Context
 from psp_control.psp.search.evaluator import JUDGING_SEED
@@ -40,7 +40,7 @@ def presented(context: Context, law: Candidate, fidelity: Cases) -> Candidate:
     }
     cases = _trial_cases(context, fidelity)
     loss = tolerable_loss(context, context.evaluator.measure(law, cases).means[0])
-    law = without_idle_parts(context, law, cases, loss)
+    law = law if law.program.has_loops else without_idle_parts(context, law, cases, loss)
     law = law._replace(program=in_letter_order(law.program, context.constraints.term_names))
     law = _within_bounds(context, law, fidelity)
     law = _at_their_bounds(context, law, fidelity)
@@ -96,12 +96,15 @@ def tolerable_loss(context: Context, merit: float) -> float:
     return share * abs(merit - ranking.origin)
 
 
-def in_errors(formula: Formula, targets: Mapping[str, float]) -> Formula:
-    """In each sum that has a number, k*x becomes k*(x - target), and the number makes up for it."""
+def in_errors(formula: Formula, targets: Mapping[str, float], whole: bool = True) -> Formula:
+    """In a sum that has a number, k*x becomes k*(x - target), and the number makes up for it.
+
+    In a part of a line that is done only if it makes the number smaller.
+    """
     if not (isinstance(formula, Call) and targets):
         return formula
     if formula.op not in "+-":
-        return call(formula.op, *[in_errors(arg, targets) for arg in formula.args])
+        return call(formula.op, *[in_errors(arg, targets, False) for arg in formula.args])
     terms = terms_of(formula)
     numbers = [sign * term.value for sign, term in terms if isinstance(term, Const)]
     others = [(sign, term) for sign, term in terms if not isinstance(term, Const)]
@@ -117,8 +120,12 @@ def in_errors(formula: Formula, targets: Mapping[str, float]) -> Formula:
             error = call("-", signal, target) if target > 0 else call("+", signal, -target)
             written.append((sign, call("*", gain, error)))
         else:
-            written.append((sign, in_errors(term, targets)))
-    return sum_of([(1, Const(number)), *written])
+            written.append((sign, in_errors(term, targets, False)))
+    return (
+        sum_of([(1, Const(number)), *written])
+        if whole or abs(number) < abs(sum(numbers))
+        else formula
+    )
 
 
 def _aim_of(term: Formula, targets: Mapping[str, float]) -> float | None:
@@ -194,10 +201,11 @@ def _rounded(
     shortest = rows[0]
     if len(shortest) and (to_digits(_USUAL_DIGITS + 1) == shortest).sum() > len(exact) / 2:
         shortest = one_by_one(shortest, to_digits(_USUAL_DIGITS))
-    if targets:  # what is left of an offset once the errors are written out
-        shortest = one_by_one(shortest, np.where(_offsets(law), 0.0, shortest))
+    # What is left of an offset once the errors are written out, or what tuning made of a zero.
+    offsets = _offsets(law) & ~np.isin(abs(shortest), list(kept))
+    shortest = one_by_one(shortest, np.where(offsets, 0.0, shortest)) if offsets.any() else shortest
     written = [law.with_row(row) for row in (shortest, *rows[1:3])]
-    written = [w.mapped(tidied) for w in written]
+    written = [w.mapped(tidied).mapped(with_plain_signs) for w in written]
     return next(
         (w for w in written if not context.evaluator.inspect(w, stride=cases.stride).fault),
         written[0],
@@ -205,14 +213,14 @@ def _rounded(
 
 
 def _offsets(law: Candidate) -> np.ndarray:
-    """For each place in the law's row, whether it is the first term of a sum."""
+    """For each place in the law's row, whether it is added, or is a limit."""
 
     def marked(node: Formula, leads: bool) -> Iterator[bool]:
         if isinstance(node, Const):
             yield leads
         elif isinstance(node, Call):
-            for place, arg in enumerate(tunable_args(node)):
-                yield from marked(arg, node.op in "+-" and place == 0)
+            for arg in tunable_args(node):
+                yield from marked(arg, node.op in ("+", "-", "min", "max"))
 
     marks = [mark for formula in law.lines for mark in marked(formula, False)]
     return np.array(marks + [False] * len(law.free), dtype=bool)

@@ -11,6 +11,7 @@ from psp_control.psp.search.objective import Ranking
 Scored = TypeVar("Scored", Entry, Member)
 _IMMATERIAL_FAILURES = 0.1  # more than the best law has, as a share of those
 _MILD_HANDICAP = 0.03  # of the cost; a textbook law with more is worth paying to be rid of
+_NODES_OF_A_TERM = 6  # such as + 2*x*y
 _TEXTBOOK_SLACK = 0.001  # the chosen law costs at most this much more than the textbook's
 
 
@@ -46,21 +47,31 @@ def cost_of(entry: Entry, ranking: Ranking) -> float:
     return entry.score - ranking.failure_charge * entry.failing - ranking.origin
 
 
-def knee(front: Sequence[Entry], ranking: Ranking, textbook: Entry | None = None) -> Entry:
-    """The shortest law that is not materially worse than the best, nor than the textbook's."""
+def knee(
+    front: Sequence[Entry], ranking: Ranking, textbook: Entry | None = None, thinned: bool = False
+) -> Entry:
+    """The shortest law that is not materially worse than the best, nor than the textbook's.
+
+    A law that was `thinned` from a wide one gains a little from any term, so each has to pay.
+    """
     if textbook and not textbook.fault and _is_a_fair_choice(textbook, front, ranking):
         # Margins and a calm command decide between laws that cost alike, and excuse no dearer one.
         most = cost_of(textbook, ranking) + _TEXTBOOK_SLACK * abs(cost_of(textbook, ranking))
         front = front_of(e for e in [*front, textbook] if cost_of(e, ranking) <= most)
     best = front[-1]
     least = cost_of(best, ranking) + best.handicap
-    dearest = least + ranking.immaterial * abs(least)
+    most = math.inf
     if textbook and textbook.failing <= best.failing:
         known = cost_of(textbook, ranking) + textbook.handicap
-        dearest = max(least, min(dearest, known + _TEXTBOOK_SLACK * abs(known)))
-    most_failing = best.failing * (1 + _IMMATERIAL_FAILURES)
-    reliable = (entry for entry in front if entry.failing <= most_failing)
-    return next(entry for entry in reliable if cost_of(entry, ranking) + entry.handicap <= dearest)
+        most = max(least, known + _TEXTBOOK_SLACK * abs(known))
+
+    def will_do(entry: Entry) -> bool:
+        terms = max(1.0, thinned * (best.size - entry.size) / _NODES_OF_A_TERM)
+        dearest = min(most, least + terms * ranking.immaterial * abs(least))
+        reliable = entry.failing <= best.failing * (1 + _IMMATERIAL_FAILURES)
+        return reliable and cost_of(entry, ranking) + entry.handicap <= dearest
+
+    return next(filter(will_do, front))
 
 
 def _is_a_fair_choice(textbook: Entry, front: Sequence[Entry], ranking: Ranking) -> bool:
@@ -70,4 +81,13 @@ def _is_a_fair_choice(textbook: Entry, front: Sequence[Entry], ranking: Ranking)
 
 def chosen(state: State, ranking: Ranking) -> Entry | None:
     laws = offered(state)
-    return knee(laws, ranking, state.textbook) if laws else None
+    return choice_among(laws, state, ranking) if laws else None
+
+
+def choice_among(laws: Sequence[Entry], state: State, ranking: Ranking) -> Entry:
+    """The knee, unless that costs more than a linear law which is as sound and as reliable."""
+    law, linear = knee(laws, ranking, state.textbook, bool(state.widening)), state.linear
+    if not linear or linear.fault or linear.failing > law.failing:
+        return law
+    cheaper = [e for e in laws if cost_of(e, ranking) <= cost_of(linear, ranking)]
+    return law if law in cheaper else knee(front_of([*cheaper, linear]), ranking)

@@ -105,7 +105,11 @@ class _Island:
             self.textbook = certify(context, starts[0])._replace(start="design")
             entries += [self.textbook] * (self.textbook.size <= context.constraints.max_size)
         if starts and self.textbook and self.textbook.fault:  # a dearer design may be sound
-            others = [certify(context, start)._replace(start="design") for start in starts[1:]]
+            others = [
+                certify(context, start)._replace(start="design")
+                for start in starts[1:]
+                if not context.constraints.forbidden_in(start.lines)
+            ]
             sound = [e for e in others if not e.fault and e.size <= context.constraints.max_size]
             entries, starts = entries + sound, [entry.candidate() for entry in sound] or starts
         self.state = with_entries(self.state, entries)
@@ -148,7 +152,8 @@ class _Island:
     def _breeding(self) -> Breeding:
         # A young population goes its own way. An older one borrows parts from the best law of all.
         best = self.state.front[-1:] if self.population.level >= MATURE_LEVEL else []
-        self.context.donors = [Program.of(e.candidate().program.written_out()) for e in best]
+        programs = [entry.candidate().program for entry in best]
+        self.context.donors = [Program.of(p.written_out()) for p in programs if not p.has_loops]
         return Breeding(self.context, self.plan, self.population, self.state.reference)
 
     def _move_on(self) -> None:

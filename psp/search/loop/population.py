@@ -155,7 +155,7 @@ class Breeding:
         merit, bar = float(found.means[0]), score_to_beat(self.members, law.size)
         if not merit < bar or (texts := law.texts()) is None:
             return True
-        if not self._well_scaled(law):
+        if not (law.program.has_loops or self._well_scaled(law)):  # samples tell nothing of a loop
             return False
         envelope, fault, handicap, _ = self.evaluator.inspect(law, self._depth, self.judging.stride)
         if not context.evolving:  # a given form is tuned even if it cannot be made sound
@@ -181,9 +181,8 @@ class Breeding:
         ).behaviour
         assert seen is not None
         ranges = [None] * len(law.terms) + list(self.context.objective.outputs)
-        return all(
-            map(well_scaled, law.lines, samples_by_line(law.program, seen.samples()), ranges)
-        )
+        lines = zip(law.lines, samples_by_line(law.program, seen.samples()), ranges, strict=True)
+        return all(well_scaled(*line, self.context.constraints.time_constants[0]) for line in lines)
 
     def _cases(self, seed: int, times: int) -> Cases:
         many = self._fidelity.many * times if self._random else 1
@@ -211,7 +210,9 @@ class Breeding:
         return within - best > _FAR_BETTER * abs(best - origin)
 
     def _some_mutation(self, parent: Candidate) -> Mutation:
-        mutations = [m for m in self.plan.mutations if self.context.evolving or m.keeps_form]
+        # An edit could take the delay out of a loop of terms, so those are only tuned.
+        edits = self.context.evolving and not parent.program.has_loops
+        mutations = [m for m in self.plan.mutations if edits or m.keeps_form]
         if parent.size > self.context.constraints.max_size:
             mutations = [m for m in mutations if m.shrinks] or mutations
         if self.context.rng.random() < self._start.blind_share:

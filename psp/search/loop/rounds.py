@@ -19,6 +19,8 @@ from psp_control.psp.search.plan import Budget, Plan
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more work
 _WORTH_A_WIDE_LAW = 0.02  # of the cost; that far off, it gets one of those too
+_FAR_FOR_A_DESIGN = 0.3  # the same where a design does the task; the optimum sees all, and ahead
+_AFTER_A_WIDE_LAW = {"usual_work": 60.0, "worth_waiting_for": 0.02}  # it takes half of that work
 _LONGER = 2.0  # times the usual work, for a promising rival
 _USUAL_GAP = 0.002  # of the cost; under disturbance the work grows in step with the gap
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
@@ -43,15 +45,26 @@ def search_rounds(
     if plan.method == "tuned" or state.stopped != "converged":
         state = state.model_copy(update={"stopped": None})
     start, last_round = time.monotonic() - state.seconds, 0.0
+    guided = None
     while not (stopped := _reason_to_stop(objective, plan, state, budget, last_round)):
         if _lesson_is_due(state, plan):
             state = _taught(state, teach(state))
             start = time.monotonic() - state.seconds
         state, current = _with_room(state, plan)
+        if _keeps_linear(plan, state):
+            current = current._replace(
+                constraints=current.constraints._replace(functions=frozenset())
+            )
         left, filled = budget.cases - state.cases, state.filled
-        task = objective.refined(state.halvings)
+        if not guided and state.widening and state.widening.done and state.widening.wide:
+            guided = objective.guided_by(state.widening.wide.entry.candidate())
+        task = (guided or objective).refined(state.halvings)
         widens = _awaits_a_wide_law(objective, state) and not state.inherited
-        widens = widens and state.work >= plan.pace.work_before_widening
+        widens = (
+            widens
+            and not _keeps_linear(plan, state)
+            and state.work >= plan.pace.work_before_widening
+        )
         advance = widening.advance if widens else tuned.advance
         advance = paper.advance if plan.method == "paper" else advance
         after = advance(task, current, state, spread, math.inf)
@@ -62,14 +75,31 @@ def search_rounds(
         changes = {"round": state.round + 1, "seconds": seconds, "filled": filled}
         state = _with_history(after.model_copy(update=changes))
         state = _with_a_fit_step(state, objective.ranking) if plan.method == "tuned" else state
+        if _keeps_linear(plan, state) and _has_done_with_linear(objective, plan, state):
+            state = state.model_copy(
+                update={"linear": chosen(state, objective.ranking), "linear_work": state.work}
+            )
         yield state
     yield state.model_copy(update={"stopped": stopped})
+
+
+def _keeps_linear(plan: Plan, state: State) -> bool:
+    return bool(plan.linear_first) and state.linear is None
+
+
+def _has_done_with_linear(objective: Objective, plan: Plan, state: State) -> bool:
+    """Exactly where a search for linear laws alone would stop."""
+    assert plan.linear_first
+    stalled = _stall(objective, plan, state, plan.linear_first)
+    return bool(stalled) or state.work >= plan.linear_first.work
 
 
 def _awaits_a_wide_law(objective: Objective, state: State) -> bool:
     """None is sought if the edits alone have come near the optimum."""
     if state.widening:
         return not state.widening.done
+    if state.reference and state.reference.room is not None:
+        return bool(objective.signals) and state.reference.room > _FAR_FOR_A_DESIGN
     if not (objective.signals and _has_good_law(state, objective.ranking)):
         return bool(objective.signals)
     gap = _gap_to_reference(state, objective.ranking)
@@ -94,7 +124,9 @@ def _taught(state: State, reference: Reference) -> State:
 
 def _with_room(state: State, plan: Plan) -> tuple[State, Plan]:
     """Success ranks above size, so a default limit under which laws keep failing is raised once."""
-    limits, pace = plan.constraints, plan.pace
+    limits, pace, most = plan.constraints, plan.pace, state.widening and state.widening.max_size
+    limits = limits._replace(max_size=max(most or limits.max_size, state.inherited_size))
+    plan = plan._replace(constraints=limits)
     failing = not state.front or state.front[-1].failing > _FAILURES_FOR_GROWTH
     due = failing and state.work > pace.work_before_growth
     if not (limits.may_grow and (state.grown or due)):
@@ -136,11 +168,16 @@ def _reason_to_stop(
             return "time"
         if state.work >= budget.work:
             return "work"
+    waits = _awaits_a_wide_law(objective, state) or (state.widening and state.inherited)
+    return None if waits or _keeps_linear(plan, state) else _stall(objective, plan, state, budget)
+
+
+def _stall(objective: Objective, plan: Plan, state: State, budget: Budget) -> str | None:
+    """Why more work is not worth it, if it is not."""
     ranking = objective.ranking
-    if _awaits_a_wide_law(objective, state) or (state.widening and state.inherited):
-        return None
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
+    budget = budget._replace(**_AFTER_A_WIDE_LAW) if state.widening else budget  # type: ignore[arg-type]
     gap = _gap_to_reference(state, ranking)
     far = gap is not None and gap > _NEAR_THE_REFERENCE
     if far and not objective.random:
@@ -151,6 +188,7 @@ def _reason_to_stop(
         allowed *= max(gap / _USUAL_GAP, 1 / _LONGER)
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
+    patience += state.linear_work
     if state.work > patience and not (far or promising):
         return "converged"
     if state.work > max(

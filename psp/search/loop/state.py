@@ -56,6 +56,7 @@ class WideSum(_Data):
     row: list[float]
     loss: float
     entry: Entry  # factored, and with the loss for its score
+    parts: list[str] = []  # signals that it has grown, which follow the base signals
 
 
 class Widening(_Data):
@@ -65,6 +66,7 @@ class Widening(_Data):
     wide: WideSum | None = None  # the best of any stage: a yardstick for the short laws
     ladder: list[Entry] = []  # the best of each size
     done: bool = False
+    max_size: int = 0  # the limit that its laws suggest, once it is done
 
 
 class Improvement(_Data):
@@ -82,6 +84,8 @@ class State(_Data):
     front: list[Entry] = []  # sound, and scored exactly on cases that no law was tuned on
     unsound: list[Entry] = []  # the front of the others, to show if no sound law will do
     textbook: Entry | None = None  # the objective's first start, as it came
+    linear: Entry | None = None  # the result of a first search for linear laws alone
+    linear_work: float = 0.0  # that it took
     history: list[Improvement] = []
     stopped: Literal["cases", "time", "work", "converged"] | None = None
     filled: float = 0.0  # a budget of cases that the last round was cut to fit

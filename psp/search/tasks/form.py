@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +10,8 @@ import numpy as np
 
 from psp_control.psp.formula.finiteness import Box
 from psp_control.psp.formula.form import PART, Form
-from psp_control.psp.formula.memory import operators_in
-from psp_control.psp.formula.nodes import Const, Name, constants_of, names
+from psp_control.psp.formula.memory import MEMORY_OPERATORS, operators_in, wrong_number
+from psp_control.psp.formula.nodes import Const, Name, constants_of, names, unfolded
 from psp_control.psp.formula.program import Program
 from psp_control.psp.formula.sums import with_plain_signs
 from psp_control.psp.search.candidate import Candidate
@@ -22,6 +23,7 @@ from psp_control.psp.search.objective import (
     Depth,
     Inspection,
     Measurement,
+    Mirror,
     Objective,
     Range,
     Samples,
@@ -48,12 +50,20 @@ class FormObjective:
         self.constraints = limits._replace(max_size=room, beside=form.formulas, term_names=())
         self.offered = task.offered
         self.signals: Sequence[BaseSignal] = []
+        self.mirrors: Sequence[Mirror] = []
+        self.variations = ()
         self.sketches: Sequence[Sketch] = []
         self.owners = [  # for each slot, the task's output that it is in
             next(j for j, formula in enumerate(form.formulas) if slot in names(formula))
             for slot in form.slots
         ]
-        self._times = {op.args[1] for op in operators_in(form.formulas) if len(op.args) > 1}
+        self._roles = {  # of the slots that are numbers of an operator
+            number: role
+            for operator in map(unfolded, operators_in(form.formulas))
+            for role, number in zip(
+                MEMORY_OPERATORS[operator.op].numbers, operator.args[1:], strict=False
+            )
+        }
         self.outputs: Sequence[Range] = [self._range(j) for j in range(len(form.slots))]
         self.starts: Sequence[Candidate] = [self.nearest_to(design) for design in task.starts]
 
@@ -80,14 +90,14 @@ class FormObjective:
         return _Filled(self, Candidate(program))
 
     def inspect(self, candidate: Candidate, depth: Depth, stride: int) -> Inspection:
-        times = [
-            c
-            for slot, c in zip(self.form.slots, candidate.lines, strict=True)
-            if Name(slot) in self._times
-        ]
-        if not all(isinstance(time, Const) and time.value > 0 for time in times):
-            return Inspection(self.first_envelope(), "a time constant is not positive", math.inf)
-        return self.task.inspect(self.whole(candidate), depth, stride)
+        whole, period = self.whole(candidate), self.constraints.time_constants[0]
+        for operator in map(unfolded, operators_in(whole.program.written_out())):
+            if fault := wrong_number(operator, period):
+                return Inspection(self.first_envelope(), f"in {operator.op}, {fault}", math.inf)
+        return self.task.inspect(whole, depth, stride)
+
+    def guided_by(self, wide: Candidate) -> "FormObjective":
+        return self
 
     def first_samples(self) -> list[Samples]:
         samples = self.task.first_samples()
@@ -99,8 +109,8 @@ class FormObjective:
     def _range(self, place: int) -> Range:
         """A slot's size is what it takes to move its output by half that output's range."""
         slots, owner = self.form.slots, self.owners[place]
-        if Name(slots[place]) in self._times:
-            usual = math.sqrt(math.prod(self.constraints.time_constants))
+        if (role := self._roles.get(Name(slots[place]), "low")) not in ("low", "high"):
+            usual = math.prod(self.constraints.time_constants) ** (0.5 if role == "T" else -0.5)
             return Range(usual, usual, evolves=False, positive=True)
         samples, ones = self.task.first_samples()[owner], dict.fromkeys(slots, np.ones(1))
         before, after = (
@@ -134,17 +144,20 @@ class FormObjective:
 
         firsts = rng.normal(size=(_FITTING_STARTS, len(halves)))
         best = min((least_squares(errors, first) for first in firsts), key=lambda fit: fit.cost)
-        # Sampling does not feel a time constant, so it comes from the law's own filters.
-        times = [
-            c
-            for op in operators_in(law.program.written_out())
-            for arg in op.args[1:]
-            for c in constants_of(arg)
-        ]
+        # Sampling does not feel a time or a frequency, so those come from the law's own filters.
+        known = defaultdict[str, list[float]](list)
+        for operator in map(unfolded, operators_in(law.program.written_out())):
+            for role, number in zip(
+                MEMORY_OPERATORS[operator.op].numbers, operator.args[1:], strict=False
+            ):
+                known[role] += constants_of(number)
+        slots = zip(self.form.slots, self.outputs, best.x * halves, strict=True)
         return np.array(
             [
-                (min(times) if times else usual.middle) if usual.positive else value
-                for usual, value in zip(self.outputs, best.x * halves, strict=True)
+                min(known[self._roles[Name(slot)]], default=usual.middle)
+                if usual.positive
+                else value
+                for slot, usual, value in slots
             ]
         )
 

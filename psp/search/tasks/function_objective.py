@@ -23,6 +23,7 @@ from psp_control.psp.search.objective import (
     Depth,
     Inspection,
     Measurement,
+    Mirror,
     Range,
     Ranking,
     Samples,
@@ -93,6 +94,8 @@ class FunctionObjective:
         self.sketches: Sequence[Sketch] = []
         self.offered: Sequence[Formula] = []
         self.signals: Sequence[BaseSignal] = []
+        self.mirrors: Sequence[Mirror] = []
+        self.variations = ()
         self.envelope = {**outputs, **inputs} if remembers else dict(inputs)
         rng = np.random.default_rng(0)
         if remembers:
@@ -133,6 +136,9 @@ class FunctionObjective:
         return Inspection(self.envelope, fault, math.inf, _CALL_WORK)
 
     def refined(self, halvings: int) -> "FunctionObjective":
+        return self
+
+    def guided_by(self, wide: Candidate) -> "FunctionObjective":
         return self
 
     def first_samples(self) -> list[Samples]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psp_control.psp.formula.memory import MEMORY_OPERATORS
 from psp_control.psp.formula.nodes import (
     Call,
     Const,
@@ -22,7 +23,7 @@ from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.objective import Samples
 from psp_control.psp.search.sampling import sampled, typical
 
-_WITH_A_NUMBER = ("^", "lag", "derivative")  # as their second argument, which is no site
+_WITH_NUMBERS = ("^", *MEMORY_OPERATORS)  # after their first argument, and those are no sites
 _OFFSET_WORTH = 0.4  # a stand-in gets an offset if that leaves this share of its error
 
 
@@ -66,7 +67,8 @@ class Edit(NamedTuple):
 
 def sites_of(parent: Candidate, line: int) -> list[Site]:
     nodes = [(path, node) for path, node in walk(parent.lines[line]) if not is_condition(node)]
-    numbers = {(*path, 1) for path, n in nodes if isinstance(n, Call) and n.op in _WITH_A_NUMBER}
+    calls = [(path, n) for path, n in nodes if isinstance(n, Call) and n.op in _WITH_NUMBERS]
+    numbers = {(*path, place) for path, node in calls for place in range(1, len(node.args))}
     return [Site(line, path, node) for path, node in nodes if path not in numbers]
 
 

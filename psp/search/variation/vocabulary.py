@@ -57,6 +57,7 @@ class Vocabulary:
         donors: Sequence[Formula] = (),
         terms: Mapping[str, Formula] | None = None,  # that the line may read
         half: float | None = None,  # of its range, if the line is a command
+        bases: Sequence[Formula] = (),  # further variables
     ) -> None:
         self.context, self.samples, self.half = context, samples, half
         ranges = {n: (v.min(), v.max()) for n, v in samples.items() if n != INTERVAL}
@@ -65,7 +66,7 @@ class Vocabulary:
         for name, formula in (terms or {}).items():
             self._points[name] = sampled(formula, self._points)
         self._grammar = Grammar(
-            self._variables(envelope, donors, list(terms or ())),
+            self._variables(envelope, donors, list(terms or ()), bases),
             [op for op in _OPERATORS if context.constraints.allows(op)],
             _functions(context),
             _LARGEST_CONSTANT,
@@ -102,7 +103,7 @@ class Vocabulary:
         return call("abs", part) if with_a_corner else call("^", part, 2)
 
     def _variables(
-        self, envelope: Box, donors: Sequence[Formula], terms: list[str]
+        self, envelope: Box, donors: Sequence[Formula], terms: list[str], bases: Sequence[Formula]
     ) -> list[Formula]:
         context, signals = self.context, self.context.objective.inputs
         inputs = [Observed(s, self.samples[s.name], *envelope[s.name]) for s in signals]
@@ -119,7 +120,7 @@ class Vocabulary:
         ]
         order = context.rng.permutation(len(borrowed))[: 1 + int(_BORROWED_SHARE * len(parts))]
         parts += [borrowed[i] for i in order if readable.issuperset(names(borrowed[i]))]
-        parts += [*map(Name, [*lasts, *terms * _TERM_DRAWS]), *context.objective.offered]
+        parts += [*map(Name, [*lasts, *terms * _TERM_DRAWS]), *context.objective.offered, *bases]
         return [
             self._scaled(part) for part in parts if not context.constraints.forbidden_in([part])
         ]

@@ -5,22 +5,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from psp_control.psp.formula.memory import state_count
 from psp_control.psp.search.context import Context
 from psp_control.psp.search.sampling import sampled
-from psp_control.psp.search.wide.polynomial import Product, Term, states_of
+from psp_control.psp.search.wide.polynomial import Product, Term, states_of, sums_for
+from psp_control.psp.search.wide.symmetry import symmetric
 from psp_control.psp.search.wide.tuning import WideLaw
 
 _MOST_GAINS = 180  # that CMA-ES tunes within the work of the first stages
+_SPARE_STATES = 2  # beyond the limit on memory, until flights have shown which are of use
+_GROUP_CHANCE = 0.35  # that an island takes a group of signals
+_MOST_GROUPS = 3  # that it takes
 
 
 def first_terms(context: Context, number: int) -> list[Term]:
     """All products of two signals. The first island has the inputs alone, and the others choose."""
     signals, rng = context.objective.signals, context.rng
     chosen = [k for k, signal in enumerate(signals) if not signal.group]
-    groups = rng.permutation(sorted({signal.group for signal in signals} - {0}))
-    for group in groups.tolist() if number else ():
+    groups = sorted({signal.group for signal in signals} - {0})
+    # Each group has an island that surely takes it, if there are enough of those.
+    wanted = [groups[(number - 1) % len(groups)]] if number and groups else []
+    others = [g for g in rng.permutation(groups).tolist() if wanted and g not in wanted]
+    wanted += [group for group in others if rng.random() < _GROUP_CHANCE]
+    for place, group in enumerate(wanted[:_MOST_GROUPS]):
         wider = chosen + [k for k, signal in enumerate(signals) if signal.group == group]
-        if len(_terms(context, wider)) <= _MOST_GAINS:
+        if not place or len(_terms(context, wider)) <= _MOST_GAINS:
             chosen = wider
     terms = _terms(context, sorted(chosen))
     # With too many inputs the linear law stays whole, beside a random choice of the products.
@@ -30,18 +39,33 @@ def first_terms(context: Context, number: int) -> list[Term]:
 
 
 def _terms(context: Context, chosen: Sequence[int]) -> list[Term]:
-    """With memory, the errors are integrated, and the gain of each given signal adapts by them."""
+    """With memory, a command's offset and the gain of each signal may adapt."""
     signals, memory = context.objective.signals, context.constraints.memory
     products = [p for n in range(3) for p in itertools.combinations_with_replacement(chosen, n)]
-    errors = [k for k in chosen if not signals[k].given and not signals[k].group]
+    inputs = [k for k in chosen if not signals[k].group]
+    errors = [k for k in chosen if not signals[k].given]
     given = [k for k in chosen if signals[k].given]
-    adapting: list[tuple[Product, Product]] = [((e,), ()) for e in errors]
-    adapting += [(tuple(sorted((e, j))), (k,)) for k in given for j in given for e in errors]
-    each = [Term(0, product) for product in products] + [Term(0, *pair) for pair in adapting]
-    terms = [t._replace(output=k) for k in range(len(context.objective.outputs)) for t in each]
-    states = states_of(terms)
-    kept = {states[k] for k in context.rng.permutation(len(states))[:memory]}
+    adapting: list[tuple[Product, Product]] = [((k,), ()) for k in inputs]
+    # An error times an oscillation is a demodulator, and times the carrier itself a gradient.
+    adapting += [
+        (_of(e, j), k) for k in [(), *((j,) for j in given)] for j in given for e in errors
+    ]
+    adapting += [(_of(e, k), (k,)) for k in inputs for e in inputs]
+    each = [Term(0, product) for product in products]
+    each += [Term(0, *pair) for pair in dict.fromkeys(adapting)]
+    terms = [
+        t._replace(output=k) for k in range(len(sums_for(context.objective.outputs))) for t in each
+    ]
+    terms = symmetric(context, [signal.formula for signal in signals], terms)
+    states, filters = states_of(terms), state_count([signals[k].formula for k in chosen])
+    room = max(0, memory + _SPARE_STATES - filters) if memory else 0
+    drawn = [states[k] for k in context.rng.permutation(len(states))]
+    kept = sorted(drawn, key=lambda state: state[1] != ())[:room]  # offsets come first
     return [t for t in terms if t.carrier is None or (t.output, t.carrier) in kept]
+
+
+def _of(*signals: int) -> Product:
+    return tuple(sorted(signals))
 
 
 def first_row(law: WideLaw, number: int) -> np.ndarray:
@@ -51,7 +75,8 @@ def first_row(law: WideLaw, number: int) -> np.ndarray:
     samples = objective.first_samples()[0]
     values = law.values(samples)
     design = objective.starts[0].program.written_out() if objective.starts and number % 2 else None
-    for output, usual in enumerate(objective.outputs):
+    design = design if len(law.sums) == len(objective.outputs) else None
+    for output, usual in enumerate(law.sums):
         wanted = np.zeros(values.shape[1])
         wanted += np.nan_to_num(sampled(design[output], samples)) if design else usual.middle
         own = [

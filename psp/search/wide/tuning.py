@@ -7,18 +7,33 @@ import numpy as np
 from psp_control.psp.formula.nodes import Formula
 from psp_control.psp.search.context import Context
 from psp_control.psp.search.evaluator import FIRST_TRAINING_SEED
-from psp_control.psp.search.objective import Cases, Samples
+from psp_control.psp.search.objective import Cases, Objective, Samples, Variant
 from psp_control.psp.search.sampling import sampled
-from psp_control.psp.search.wide.polynomial import Product, Term, runnable
+from psp_control.psp.search.wide.polynomial import (
+    Product,
+    Term,
+    factored,
+    runnable,
+    states_of,
+    sums_for,
+)
 
 _CANDIDATES = 24
 _FULL_COVARIANCE = 40  # gains; with more, a diagonal one learns faster
 _SPARSITY, _ROUNDING = 0.01, 0.01  # the loss of a gain g is the first times sqrt(|g| + the second)
 _GENERATION_WORK = 6e-4  # of the library's own arithmetic
+_TERM_WORK = 6e-5  # of building a law, for each term and integral
 _ADAPTING_TIME = 0.4  # of the slowest filter's time constant, in which an integral acts
-_SAMPLED_CASES = 8
+_SAMPLED_CASES, _FEWEST_CASES = 8, 4
 _LEAST_COST = 1e-9  # of the usual one, so that a logarithm stays finite
+_SHARES = {Variant.WIDER: 0.2, Variant.AT_THE_GOAL: 0.5}  # of the cases, and of the loss
+_AFFORDABLE = 2048  # choosing cases; a task that has fewer has dear ones, and saves here too
 _LOST = 50.0  # the loss of a case that is not finite
+
+
+def affordable(objective: Objective, cases: int) -> int:
+    share = min(1.0, objective.choosing_cases / _AFFORDABLE)
+    return max(_FEWEST_CASES, round(share * cases)) if objective.random else 1
 
 
 class WideLaw:
@@ -28,14 +43,26 @@ class WideLaw:
         self, context: Context, signals: Sequence[Formula], terms: Sequence[Term], fidelity: Cases
     ) -> None:
         self.context, self.signals, self.terms = context, signals, list(terms)
+        self.sums = sums_for(context.objective.outputs)
         self.fidelity = fidelity._replace(plain=True)
-        program, self._places = runnable(signals, terms, len(context.objective.outputs))
+        program, self._places = runnable(signals, terms, context.objective.outputs)
         self._constants = np.array(program.constants)
         self._prepared = context.evaluator.prepare(program)
+        context.evaluator.work += _TERM_WORK * len(terms) * (1 + len(states_of(terms)))
+
+    def with_terms(self, signals: Sequence[Formula], terms: Sequence[Term]) -> "WideLaw":
+        return WideLaw(self.context, signals, terms, self.fidelity)
+
+    def formulas(
+        self, signals: Sequence[Formula] = (), terms: Sequence[Term] = ()
+    ) -> list[Formula]:
+        """Its commands, or those of other terms, with stand-ins for the gains."""
+        terms, outputs = terms or self.terms, self.context.objective.outputs
+        return factored(signals or self.signals, terms, range(2, 2 + len(terms)), outputs)
 
     def fresh_cases(self, many: int) -> Cases:
         seed = int(self.context.rng.integers(FIRST_TRAINING_SEED, 2**62))
-        return self.fidelity._replace(seed=seed, many=many)
+        return self.fidelity._replace(seed=seed, many=affordable(self.context.objective, many))
 
     def _whole(self, rows: np.ndarray) -> np.ndarray:
         count, whole = len(self.terms), np.tile(self._constants, (len(rows), 1))
@@ -44,6 +71,18 @@ class WideLaw:
 
     def losses(self, rows: np.ndarray, cases: Cases) -> np.ndarray:
         """The mean logarithm of the merit, so that no wild case drowns the others."""
+        own = cases._replace(variant=Variant.OWN)
+        if cases.variant not in self.context.objective.variations:
+            return self._losses(rows, own)
+        share = _SHARES[cases.variant]
+        more = max(1, round(share * cases.many))
+        own, other = (
+            own._replace(many=cases.many - more),
+            cases._replace(first=cases.many, many=more),
+        )
+        return (1 - share) * self._losses(rows, own) + share * self._losses(rows, other)
+
+    def _losses(self, rows: np.ndarray, cases: Cases) -> np.ndarray:
         ranking = self.context.objective.ranking
         merits = self._prepared.measure(self._whole(rows), cases).merit - ranking.origin
         least = _LEAST_COST * (ranking.cost_scale or 1.0)
@@ -54,7 +93,9 @@ class WideLaw:
     def samples(self, row: np.ndarray) -> Samples:
         """The inputs that this law meets."""
         seen = self._prepared.measure(
-            self._whole(row[None]), self.fresh_cases(_SAMPLED_CASES), True
+            self._whole(row[None]),
+            self.fresh_cases(_SAMPLED_CASES)._replace(variant=Variant.OWN),
+            True,
         )
         assert seen.behaviour is not None
         return seen.behaviour.samples()[0]
@@ -73,7 +114,8 @@ class WideLaw:
 
         return np.array(
             [
-                of(t.product) * (1.0 if t.carrier is None else time * _size(of(t.carrier)))
+                of(t.product)
+                * (1.0 if t.carrier is None else time * root_mean_square(of(t.carrier)))
                 for t in self.terms
             ]
         )
@@ -81,8 +123,10 @@ class WideLaw:
     def units(self, samples: Samples) -> np.ndarray:
         """For each place in a row, the change that moves a command by about half its range."""
         objective = self.context.objective
-        halves = np.array([objective.outputs[term.output].half for term in self.terms])
-        return np.append(halves / _size(self.values(samples)), [r.half for r in objective.free])
+        halves = np.array([self.sums[term.output].half for term in self.terms])
+        return np.append(
+            halves / root_mean_square(self.values(samples)), [r.half for r in objective.free]
+        )
 
     def tuned(
         self, row: np.ndarray, units: np.ndarray, step: float, many: int, work: float, sparse: float
@@ -99,14 +143,14 @@ class WideLaw:
         until = evaluator.work + work
         while evaluator.work < until and evaluator.cases < evaluator.most_cases:
             tried = np.array([search.ask() for _ in range(_CANDIDATES)])
-            losses = self.losses(tried * units, self.fresh_cases(many))
+            losses = self.losses(tried * units, self.fresh_cases(many)._replace(often=True))
             losses += sparse * _SPARSITY * np.sqrt(abs(tried[:, :count]) + _ROUNDING).sum(axis=1)
             search.tell(list(zip(tried, losses.tolist(), strict=True)))
             evaluator.work += _GENERATION_WORK
         return self._prepared.inside_bounds(search.mean * units)
 
 
-def _size(values: np.ndarray) -> np.ndarray:
+def root_mean_square(values: np.ndarray) -> np.ndarray:
     """The root mean square along the last axis, or 1 where there is none."""
     size = np.sqrt(np.mean(np.square(values), axis=-1))
     return np.where((size > 0) & np.isfinite(size), size, 1.0)

@@ -42,6 +42,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "min": ca.fmin,
     "max": ca.fmax,
     "clip": lambda x, low, high: ca.fmin(ca.fmax(x, low), high),
+    "wrap": lambda x: ca.atan2(ca.sin(x), ca.cos(x)),
     **{name: getattr(ca, name) for name in _SAME_NAME},
     # A rounded comparison lies between 0 and 1, so the logic is that of shares.
     **PYTHON_COMPARISONS,
