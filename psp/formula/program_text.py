@@ -151,6 +151,11 @@ def _check_terms(given: Mapping[str, str], terms: Sequence[str], controls: Seque
                 f"'{term}' is not a control, and no later line uses it. "
                 + _mend_for_unused(term, missing, read)
             )
+        for control in list(given)[: list(given).index(term)]:
+            if control in controls and term in reads[control]:
+                raise InputError(
+                    f"{control} reads the term '{term}' before its line. Move '{term}' up."
+                )
 
 
 def _needs_a_delay(name: str, later: str) -> str:

@@ -54,9 +54,7 @@ def lqg_feedbacks(
         return
     left, designs = memory - 2 * len(held) * len(sines), []
     # Under a load, a law without an integral would leave an offset.
-    for constant in (
-        (True, False)[: 2 - bool(model.load.any())] if 0 < len(held) <= left else (False,)
-    ):
+    for constant in (True, False)[: 2 - model.is_loaded] if 0 < len(held) <= left else (False,):
         spare = min(left - constant * len(held), len(model.a), _MOST_PARTS)
         if sines or spare > 1:  # or else a PID has it all
             designs.append((Lqg(model, period, held, constant, sines, corners), spare))

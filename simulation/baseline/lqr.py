@@ -94,7 +94,9 @@ def _designers(problem: Problem, memory: int | None) -> list[Designer]:
         with suppress(InputError):
             plain.with_structure(structure).best()
             found.append(plain.with_structure(structure))
-    return found
+    # Without an integral, only a constant that has overfitted the file could hold a later load.
+    integrating = [designer for designer in found if designer.integrates]
+    return integrating if integrating and plain.model.is_loaded else found
 
 
 def _chosen(designs: list[Flown]) -> Flown:

@@ -195,7 +195,7 @@ class Designer:
         if integrates and controls.any():
             # An integrator finds the resting command itself, and may overshoot if it is given.
             # Where a load comes only later, a law that knew it would have overfitted the file.
-            laws = [*laws * (not self.model.load.any()), law_for(0 * controls)]
+            laws = [*laws * (not self.model.is_loaded), law_for(0 * controls)]
         flown = []
         for law in laws:
             shortfall = 0.0

@@ -126,6 +126,11 @@ class LinearModel:
         stepped = plant.rates(point) - plant.rates(point, 0.0) if clock.stops.all() else 0 * point
         stepped = np.nan_to_num(stepped[: plant.order] / sizes[: plant.order])
         self.load = self._basis.T @ stepped[states[: plant.order]]  # what time adds to the rates
+        resting = np.vstack([self.a, self.outputs[self.regulated]])
+        pushed = np.pad(self.load, (0, len(self.regulated)))
+        left = pushed - resting @ np.linalg.lstsq(resting, pushed, rcond=None)[0]
+        # Whether it takes another command to hold the errors at 0 under that load.
+        self.is_loaded = bool(np.linalg.norm(left) > _INDEPENDENT * np.linalg.norm(pushed))
         self.noise = np.array([_variance(problem, n) for n in self.inputs]) / self.input_sizes**2
         self.quiet = _quiet(problem, point, sizes) / self.control_sizes  # the most noise, as an RMS
 

@@ -149,7 +149,7 @@ def test_set_changes_the_period_unless_a_parameter_has_its_name():
     assert plant(MASS, period=0.01).period == 0.01
     assert plant(f"parameters.period = 1\n{MASS}", period=0.01).period == 0.002
     assert plant(f"parameters.period = 1\n{MASS}", **{"law.period": 0.01}).period == 0.01
-    with pytest.raises(InputError, match="no such requirement.*overshoot"):
+    with pytest.raises(InputError, match=r"no such requirement.*overshoot"):
         plant(MASS, **{"requirements.overshot": 0.1})
     with pytest.raises(InputError, match="no input has noise"):
         analyze(load_problem(case_file("notch"), {"command_noise": 1}), "0.1*e")

@@ -12,7 +12,7 @@ from psp_control.psp.search.tuning.linear_model import LinearModel, solve
 
 _FEW_DAMPINGS = np.array([0.04, 0.2, 1.0, 6.0, 50.0])  # times the last one, tried side by side
 _MANY_DAMPINGS = np.geomspace(1e-3, 1e4, 16)  # where spare lanes fly for free
-_DAMPING_BOUNDS = (1e-4, 1e3)
+_DAMPING_BOUNDS = (1e-4, 1e9)
 _AFTER_A_REFUSAL = 20.0  # times the largest damping that was tried
 _SETTLED = 2e-6  # an iteration that gains less than this share of the merit is the last
 _HOPE = 4  # iterations for which the present pace of progress may last
@@ -37,6 +37,9 @@ def levenberg_marquardt(context: Context, candidate: Candidate, effort: Effort) 
         finite = (j for j in better if context.finite(candidate.with_row(rows[j]), envelope))
         if (best := next(finite, None)) is None:
             damping = dampings[-1] * _AFTER_A_REFUSAL
+            # A firm loop hides its gains from its commands, so even the shortest step may be wild.
+            if merits.min() > merit + model.size and damping < _DAMPING_BOUNDS[1] and merit <= bar:
+                continue
             if refused or merit > bar:
                 break
             refused = True

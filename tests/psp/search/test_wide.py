@@ -11,7 +11,7 @@ from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.loop import widening
 from psp_control.psp.search.loop.state import State
-from psp_control.psp.search.objective import BaseSignal
+from psp_control.psp.search.objective import BaseSignal, Range
 from psp_control.psp.search.tasks.function_objective import FunctionObjective
 from psp_control.psp.search.wide.first import first_terms
 from psp_control.psp.search.wide.polynomial import Term, factored, runnable, states_of
@@ -32,22 +32,22 @@ def fitting(wanted, signals):
 def test_the_flown_and_the_printed_form_are_the_same_polynomial():
     terms = [Term(0, (0, 1)), Term(1, (2,)), Term(0, ()), Term(0, (0, 0)), Term(1, (0, 1))]
     gains, signals = [2.0, -3.0, 0.5, 7.0, 11.0], list(map(Name, NAMES))
-    program, places = runnable(signals, terms, 2)
+    program, places = runnable(signals, terms, outputs := [Range(0, 1)] * 2)
     constants = np.array(program.constants)
     constants[places] = gains
     wanted = [2 * A * B + 0.5 + 7 * A * A, -3 * C + 11 * A * B]
     flown = Candidate.of(program).with_row(constants).program.written_out()
-    for formulas in (flown, factored(signals, terms, gains, 2)):
+    for formulas in (flown, factored(signals, terms, gains, outputs)):
         assert np.allclose([evaluate(formula, SAMPLES) for formula in formulas], wanted)
 
 
 @pytest.mark.parametrize("memory", [0, 2])
-def test_a_first_law_keeps_to_the_memory_and_to_a_tunable_size(memory):
+def test_a_first_law_has_a_tunable_size_and_two_states_to_spare(memory):
     signals = [BaseSignal(Name(NAMES[k % 4]), given=k > 25) for k in range(30)]
     plan = plan_for()
     plan = plan._replace(constraints=plan.constraints._replace(memory=memory))
     terms = first_terms(plan.context(Evaluator(fitting(A, signals)), 0, 0), 0)
-    assert len(terms) == 180 and len(states_of(terms)) == memory
+    assert len(terms) == 180 and len(states_of(terms)) == (memory and memory + 2)
     assert {Term(0, (k,)) for k in range(30)} <= set(terms)
 
 
