@@ -71,7 +71,8 @@ def _without_terms(setup: SearchSetup) -> SearchSetup:
 
 INGREDIENTS: dict[str, _Change] = {
     "gauss-newton": _swarms_only,
-    "screening": _without_mutations("grow", "replace"),
+    "screening": lambda setup: _planned(setup, screening=False),
+    "growing": _without_mutations("grow", "replace"),
     "swarm": lambda setup: _planned(setup, swarming=False),
     "pruning": _without_mutations("prune", "cut, sampled", "replace", "drop inputs"),
     "blind-edits": _without_mutations("blind edit", "blind edit, sampled", "resample", "scatter"),
@@ -88,6 +89,18 @@ INGREDIENTS: dict[str, _Change] = {
 }
 
 
+def check_ingredients(choices: Sequence[str]) -> None:
+    for name in {part for given in choices for part in given.split("+")} - set(INGREDIENTS):
+        raise InputError(f"--without: '{name}' is no ingredient. {suggest(name, INGREDIENTS)}")
+
+
+def without(setup: SearchSetup, names: str) -> SearchSetup:
+    """They are joined by +."""
+    for name in names.split("+") if names != "nothing" else ():
+        setup = INGREDIENTS[name](setup)
+    return setup
+
+
 class _Trial(NamedTuple):
     problem: Problem
     without: str
@@ -99,8 +112,7 @@ def ablation(
     problem: Problem, seconds: float, seeds: int, jobs: int | None, only: Sequence[str] = ()
 ) -> list[dict[str, Any]]:
     """A row for the whole method and for each ingredient. Each search has one core."""
-    for name in {part for given in only for part in given.split("+")} - set(INGREDIENTS):
-        raise InputError(f"--without: '{name}' is no ingredient. {suggest(name, INGREDIENTS)}")
+    check_ingredients(only)
     if not 0 < seconds < math.inf:
         raise InputError(f"--seconds: expected a time above 0, and got {seconds:g}.")
     variants = ["nothing", *(only or INGREDIENTS)]
@@ -144,9 +156,7 @@ def shift_between(scores: np.ndarray, others: np.ndarray) -> tuple[float, float,
 
 def _run(trial: _Trial) -> tuple[float, float, float, int]:
     setup = set_up_search(trial.problem, read_settings({"seed": trial.seed}, "ablation"))
-    setup = setup._replace(budget=Budget())
-    for name in trial.without.split("+") if trial.without != "nothing" else ():
-        setup = INGREDIENTS[name](setup)
+    setup = without(setup._replace(budget=Budget()), trial.without)
     state = next(s for s in setup.rounds(State(), map) if s.work >= trial.seconds)
     if (best := setup.chosen(state)) is None:
         return np.inf, 0.0, np.inf, 0

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import tomli_w
 from pydantic import Field
 
+from psp_control.experiments.benchmarks.ablation import check_ingredients, without
 from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.montecarlo.run import monte_carlo
 from psp_control.experiments.parallel.workers import check_jobs, workers
@@ -50,11 +51,15 @@ class _Trial(NamedTuple):
     problem: Problem
     work: float
     seed: int
+    left_out: str
 
 
-def search_at_work(problem: Problem, work: float, seed: int = 0) -> Result:
+def search_at_work(
+    problem: Problem, work: float, seed: int = 0, left_out: str = "nothing"
+) -> Result:
     """The default search with this budget, on one core, and its law on unseen flights."""
     setup = set_up_search(problem, read_settings({"seed": seed}, "regression"))
+    setup = without(setup, left_out)
     *_, state = setup._replace(budget=Budget(work=work)).rounds(State(), map)
     if (best := setup.chosen(state)) is None:
         return Result(flights=state.cases)
@@ -94,17 +99,26 @@ def regression(
     jobs: int | None = None,
     record: bool = False,
     progress: Callable[[str], None] = lambda line: None,
+    left_out: str | None = None,
 ) -> list[dict[str, Any]]:
     """A row for each problem. With `record`, the results replace those in the file."""
     check_jobs(jobs)
     stored = read_tables(read_text(RECORD), str(RECORD), _Record, FORMAT)
     for name in [name for name in only if name not in stored.rows]:
         raise InputError(f"'{name}' is not in the regression set. {suggest(name, stored.rows)}")
+    check_ingredients([left_out] if left_out else [])
+    if record and left_out:
+        raise InputError(
+            "--record: the recorded results are the whole method's. Leave out --without."
+        )
     if record and seed:
         raise InputError("--record: the recorded results are those of seed 0. Leave out --seed.")
     # The longest first, so that the cores finish together.
     names = sorted(dict.fromkeys(only or stored.rows), key=lambda name: -stored.rows[name].work)
-    trials = [_Trial(_loaded(stored.rows[name]), stored.rows[name].work, seed) for name in names]
+    trials = [
+        _Trial(_loaded(stored.rows[name]), stored.rows[name].work, seed, left_out or "nothing")
+        for name in names
+    ]
     table = {}
     with workers(jobs) as spread:
         for name, found in zip(names, spread(_search, trials), strict=True):

@@ -29,13 +29,16 @@ def regression(
     record: Annotated[
         bool, typer.Option("--record", help="Store these results in place of the recorded ones.")
     ] = False,
+    without: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Leave out an ingredient of the ablation.")
+    ] = None,
     jobs: JobsOption = None,
     json: JsonOption = False,
 ) -> None:
     """Search a fixed set of problems at fixed work. The status is 1 if any result is worse."""
     from psp_control.experiments.benchmarks import regression as benchmark
 
-    table = benchmark.regression(names or (), seed, jobs, record, progress=console(True).print)
+    table = benchmark.regression(names or (), seed, jobs, record, console(True).print, without)
     if json:
         print_json({"table": table})
     else:

@@ -19,9 +19,9 @@ from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.experiments.storage.subject import load_subject
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.formula.form import Form
-from psp_control.psp.formula.function_list import LINEAR
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate, Entry
+from psp_control.psp.search.constraints import is_linear
 from psp_control.psp.search.loop.front import chosen
 from psp_control.psp.search.loop.rounds import search_rounds
 from psp_control.psp.search.loop.state import Map, State
@@ -37,7 +37,6 @@ from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import demonstration, reference_from
 from psp_control.simulation.training.lessons import answers_along
 from psp_control.simulation.training.objective import FlightObjective
-from psp_control.simulation.training.other_loads import is_linear
 from psp_control.simulation.training.textbook import candidate_of
 
 # Budgets are counted work. Two cores do a unit in about a second.
@@ -90,7 +89,7 @@ class SearchSetup(NamedTuple):
         from psp_control.experiments.optimum.run import optimum_of
 
         problem, known = self.problem, state.reference
-        if self.flights.design_will_do:
+        if self.flights.design_will_do and self.flights.signals:
             return Reference(room=self._room(folder, state))
         if self.flights.starts or not {FIT, IMITATION} & set(self.plan.starts):
             return Reference()
@@ -162,8 +161,11 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
     if tuned and problem.law_controls:  # what the user wrote may be lopsided on purpose
         flights.learn_from_the_textbook(constraints.memory, symmetric=not given)
-    by_heart = flights.tracker and flights.tracker.may_be_learnt_by_heart
-    if by_heart and constraints.functions is None and not (given or settings.least_cost):
+    if (
+        flights.may_be_overfitted
+        and constraints.functions is None
+        and not (given or settings.least_cost)
+    ):
         constraints = constraints.as_plain_as([f for law in flights.starts for f in law.lines])
     flights.sketches = [
         s for s in flights.sketches if not constraints.forbidden_in(s.runnable()[0].lines)
@@ -179,7 +181,7 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     if _starts_linear(flights) and not given:
         share = _LINEAR_SHARE
         linear = budget._replace(work=share * budget.work, usual_work=share * budget.usual_work)
-        if constraints.functions is not None and not constraints.functions - {LINEAR, "+", "-"}:
+        if constraints.keeps_linear:
             budget = linear
         else:
             plan = plan._replace(linear_first=linear)

@@ -24,6 +24,7 @@ from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.nodes import names
 from psp_control.psp.law import Law
+from psp_control.psp.search.constraints import is_linear
 from psp_control.simulation.analysis.equilibrium import Rest, rest_of
 from psp_control.simulation.analysis.loop import Loop, loop_of
 from psp_control.simulation.flying.flight import Flight, fly
@@ -31,7 +32,7 @@ from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.flight import Reflight, refly
 from psp_control.simulation.structure.course import course_of
-from psp_control.simulation.training.other_loads import is_linear, load_trials, step_trials
+from psp_control.simulation.training.other_loads import load_trials, step_trials
 from psp_control.simulation.training.scenarios import Scenario, mostly_arrives, within_reach
 from psp_control.simulation.training.unseen import tracking_scenarios
 

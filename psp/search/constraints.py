@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from psp_control.psp.formula.function_list import LINEAR
 from psp_control.psp.formula.memory import MEMORY_OPERATORS, is_operator, state_count, wrong_number
 from psp_control.psp.formula.nodes import (
     CONDITIONS,
@@ -51,6 +52,10 @@ class Constraints(NamedTuple):
         op = "where" if op in CONDITIONS else op
         return self.functions is None or op in self.functions or op in _ALWAYS
 
+    @property
+    def keeps_linear(self) -> bool:
+        return self.functions is not None and all(map(_LINEAR.allows, self.functions - {LINEAR}))
+
     def forbidden_in(self, formulas: Sequence[Formula]) -> str | None:
         """The first operation that the formulas use and may not."""
         if self.memory and state_count([*self.beside, *formulas], self.controls) > self.memory:
@@ -76,6 +81,14 @@ class Constraints(NamedTuple):
         if (exponent := whole_exponent(node)) and not self.allows("^"):
             return ["*"] if exponent > 0 else ["^"]  # it is then printed as a product
         return [node.op, *["clip"] * (node.op == "integral" and len(node.args) > 1)]
+
+
+def is_linear(formulas: Sequence[Formula]) -> bool:
+    """Whether they are sums of constant gains on inputs and filters, and of numbers."""
+    return all(map(_LINEAR.allows, _LINEAR._used_in(formulas)))
+
+
+_LINEAR = Constraints(0, frozenset(), memory=1)
 
 
 def _is_number(formula: Formula) -> bool:

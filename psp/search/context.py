@@ -44,6 +44,7 @@ class Context:
     tuner: Tuner  # of laws that are new to a population
     swarming: bool
     rng: np.random.Generator
+    screening: bool = True
     donors: Sequence[Program] = ()  # good laws to borrow parts from
 
     @property

@@ -91,6 +91,7 @@ class Plan(NamedTuple):
     tuner: Tuner = levenberg_marquardt  # of laws that are new to a population
     pace: Pace = Pace()
     swarming: bool = True  # or else particles are drawn anew in place of each move
+    screening: bool = True  # or else edits are ranked by chance in place of their slopes
     linear_first: Budget | None = None  # of a search for a linear law, which any other has to beat
 
     def without_start(self, *names: str) -> "Plan":
@@ -104,4 +105,12 @@ class Plan(NamedTuple):
 
     def context(self, evaluator: Evaluator, round_number: int, task: int) -> Context:
         rng = self.rng(round_number, task)
-        return Context(evaluator, self.constraints, self.features, self.tuner, self.swarming, rng)
+        return Context(
+            evaluator,
+            self.constraints,
+            self.features,
+            self.tuner,
+            self.swarming,
+            rng,
+            self.screening,
+        )

@@ -11,6 +11,8 @@ from psp_control.psp.formula.nodes import Formula, names
 from psp_control.psp.formula.program import Program
 from psp_control.psp.search.objective import INTERVAL, Samples
 
+_IN_A_BAND = 0.1  # of the change between two samples, that a notch is taken to remove
+
 
 def sampled(formula: Formula, samples: Samples) -> Any:
     """Samples are far apart, so an operator with memory gets its size right and no more."""
@@ -26,11 +28,16 @@ def sampled(formula: Formula, samples: Samples) -> Any:
         signal = np.atleast_1d(signal)
         return np.where(np.equal(intervals, 0), 0.0, np.diff(signal, prepend=signal[0]) / intervals)
 
+    def notch(signal: Any, *_: float) -> np.ndarray:
+        signal = np.atleast_1d(signal)
+        return signal - _IN_A_BAND * np.diff(signal, prepend=signal[0])
+
     memory: dict[str, Any] = {
         "integral": integral,
         "derivative": derivative,
         "resonator": lambda signal, frequency: signal / frequency,
-        **dict.fromkeys(("lag", "notch", "previous"), lambda signal, *_: signal),
+        **dict.fromkeys(("lag", "previous"), lambda signal, *_: signal),
+        "notch": notch,
     }
     with np.errstate(all="ignore"):
         return interpret(formula, samples, NUMPY_OPERATIONS | memory)

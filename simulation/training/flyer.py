@@ -33,6 +33,7 @@ from psp_control.simulation.training.traces import Traces, recording_for
 _HARD_WEIGHT = 0.005  # of each hard flight, where the others have 1 together
 _MARGIN_WEIGHT = 30.0  # cost scales, for a loop at the edge of stability; so firm that it is met
 _RESPONSE_WEIGHT = 0.5  # of the logarithm of a figure over its limit, beside a share of a margin
+_REQUIRED = 2.0  # on a shortfall of a required margin, which may cost more than its own share
 _MARGIN_SOFTNESS = 0.015
 _MARGINS_CALL_WORK, _MARGIN_WORK = 7e-4, 4e-6  # of a call, and of each shortfall
 _NARROW = 0.97  # of a tolerance
@@ -158,6 +159,7 @@ class Flyer:
         """Further cases, whose misses tell how far the required margins are from being met."""
         assert self.shortfalls is not None
         short = self.shortfalls(rows, softness=_MARGIN_SOFTNESS)
+        short *= _REQUIRED if self.objective.problem.requirements.margins else 1.0
         return self._as_cases(short, cases, width, _MARGINS_CALL_WORK + _MARGIN_WORK * short.size)
 
     def _short_of_response(self, rows: np.ndarray, cases: Cases, width: int) -> Measurement:

@@ -13,7 +13,7 @@ from psp_control.psp.formula.nodes import Const, Formula, Name
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Candidate
-from psp_control.psp.search.constraints import Constraints
+from psp_control.psp.search.constraints import Constraints, is_linear
 from psp_control.psp.search.objective import (
     COARSE_STEP,
     BaseSignal,
@@ -44,7 +44,7 @@ from psp_control.simulation.structure.structure import structure_of
 from psp_control.simulation.structure.symmetry import mirrors_of
 from psp_control.simulation.structure.tracking import ends_at_rest
 from psp_control.simulation.training.flyer import Flyer, model_work
-from psp_control.simulation.training.other_loads import is_linear, load_trials, step_trials
+from psp_control.simulation.training.other_loads import load_trials, step_trials
 from psp_control.simulation.training.scenarios import (
     Scenario,
     biased_flights,
@@ -153,6 +153,7 @@ class FlightObjective:
                 if self._mostly_succeeds(usual := Candidate(sketch.middle(), self._neutral().free)):
                     self._keep_strides_true_to(usual)
             return
+        self.design_will_do = self._mostly_succeeds(book.starts[0], _NEARLY_ALWAYS)
         # A local design may run away, so doing nothing is the better yardstick.
         scale = abs(
             self._keep_strides_true_to(self._neutral() if book.is_local else book.starts[0])
@@ -166,6 +167,14 @@ class FlightObjective:
         # This works out the plant's responses, before they travel to the workers.
         self.yardstick.margins.shortfalls(self.starts[0].program)
 
+    @property
+    def may_be_overfitted(self) -> bool:
+        """Whether a tracker has no other reference for a nonlinear law to prove itself on."""
+        if (tracker := self.tracker) is None:
+            return False
+        alone = not (tracker.references or self.problem.varies)
+        return tracker.may_be_learnt_by_heart or (alone and self.design_will_do)
+
     def find_base_signals(self, constraints: Constraints) -> None:
         """A wide law is of use where no sketch fits. Its tuning does not see required margins."""
         problem = self.problem
@@ -178,9 +187,6 @@ class FlightObjective:
             self.variations[Variant.WIDER] = scattered
         if self.textbook_is_local:
             self.variations[Variant.AT_THE_GOAL] = far_start(problem, 0.0)
-        self.design_will_do = bool(self.starts) and self._mostly_succeeds(
-            self.starts[0], _NEARLY_ALWAYS
-        )
         if self.starts and not (self.design_will_do or self._mostly_succeeds(self.starts[0])):
             # What a design does beside a task that it cannot do is no yardstick.
             self.scenarios, self.yardstick = [], self.yardstick._replace(recoveries=())

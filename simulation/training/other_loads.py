@@ -4,12 +4,10 @@ A linear law that holds one size of step holds the others alike. A nonlinear one
 the file's, so it has to succeed wherever the linear one does.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Formula
-from psp_control.psp.search.constraints import Constraints
 from psp_control.simulation.analysis.response import step_errors, step_times
 from psp_control.simulation.kernel.layout import Variation
 from psp_control.simulation.problem.model import Problem
@@ -21,11 +19,6 @@ _FACTORS = {"reversed": -1.0, "halved": 0.5, "tripled": 3.0}
 _SOONER = 0.9  # of the time until the first jump
 _WEIGHTS = (0.02, 0.25)  # on the cost and on the penalty, where a search trains on a trial
 _SAME = 1e-6  # of a change; less is rounding
-_LINEAR = Constraints(0, frozenset(), memory=1 << 30)
-
-
-def is_linear(formulas: Sequence[Formula]) -> bool:
-    return not _LINEAR.forbidden_in(formulas)
 
 
 def load_trials(problem: Problem) -> Iterator[Kind]:

@@ -20,7 +20,6 @@ from psp_control.simulation.theory.goals import goals_of
 _SOFTENING = 0.3  # of a norm at the start, so that its reciprocal has no pole
 _NEAR_A_LIMIT = 0.4  # of the way from the start to a constraint's limit, that is left
 _RATE_ERROR, _RATE_PARTS = 0.02, 3  # of a fit to an error's rate
-_CLEAR_OF_ZERO = 0.05  # the least of an input over its largest, for its reciprocal to be safe
 # Shares of the way, by ratio, from the sample period to the slowest filter.
 _FILTER_TIMES, _CYCLE_TIMES = (0.25, 0.6), (0.4, 0.55, 0.7)
 _LAST_MOMENTS = 0.05  # of the flight, by which a time-to-go stays above zero
@@ -82,10 +81,6 @@ def _of_goals(cloud: Cloud) -> Iterator[list[Formula]]:
                 onset = float(f"{bound - sign * _NEAR_A_LIMIT * room:.3g}")
                 near.append(call("max", 0, simplify(call("*", sign, call("-", formula, onset)))))
         yield near + _with_rate(cloud, formula)[1:]
-    positive = [
-        n for n in cloud.inputs if (v := cloud.of(Name(n))).min() > _CLEAR_OF_ZERO * v.max()
-    ]
-    yield [call("/", 1, Name(name)) for name in positive]
 
 
 def _with_rate(cloud: Cloud, formula: Formula) -> list[Formula]:

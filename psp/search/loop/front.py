@@ -5,12 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
 from psp_control.psp.search.candidate import Entry, Member
+from psp_control.psp.search.constraints import is_linear
 from psp_control.psp.search.loop.state import State
 from psp_control.psp.search.objective import Ranking
 
 Scored = TypeVar("Scored", Entry, Member)
 _IMMATERIAL_FAILURES = 0.1  # more than the best law has, as a share of those
 _MILD_HANDICAP = 0.03  # of the cost; a textbook law with more is worth paying to be rid of
+_WORTH_A_NONLINEAR_LAW = 0.04  # of the cost; its margins hold only near its equilibrium
 _NODES_OF_A_TERM = 6  # such as + 2*x*y
 _TEXTBOOK_SLACK = 0.001  # the chosen law costs at most this much more than the textbook's
 
@@ -85,9 +87,16 @@ def chosen(state: State, ranking: Ranking) -> Entry | None:
 
 
 def choice_among(laws: Sequence[Entry], state: State, ranking: Ranking) -> Entry:
-    """The knee, unless that costs more than a linear law which is as sound and as reliable."""
+    """The knee. It may cost no more than a first linear law, and if not linear, clearly less."""
     law, linear = knee(laws, ranking, state.textbook, bool(state.widening)), state.linear
     if not linear or linear.fault or linear.failing > law.failing:
         return law
-    cheaper = [e for e in laws if cost_of(e, ranking) <= cost_of(linear, ranking)]
-    return law if law in cheaper else knee(front_of([*cheaper, linear]), ranking)
+
+    def earns_its_place(entry: Entry) -> bool:
+        bar = cost_of(linear, ranking)
+        gain = 0.0 if is_linear(entry.candidate().program.written_out()) else _WORTH_A_NONLINEAR_LAW
+        return cost_of(entry, ranking) <= bar - gain * abs(bar)
+
+    if earns_its_place(law):
+        return law
+    return knee(front_of([*filter(earns_its_place, laws), linear]), ranking)

@@ -33,13 +33,16 @@ def screen(parent: Parent, offered: Sequence[Edit | None]) -> list[Prospect | No
             continue
         context.evaluator.work += EDIT_WORK
         found = context.evaluator.measure(edit.applied(parent.law, _NUDGE), model.cases, True)
-        if abs(found.means[0] - model.merit) < model.size:
+        # A law that reads other inputs may have other margins to meet, and so other cases.
+        if abs(found.means[0] - model.merit) < model.size and found.merit.shape[1] == model.many:
             flown[i] = edit, found
     prospects: list[Prospect | None] = [None] * len(offered)
     if flown:
         usable, measurements = zip(*flown.values(), strict=True)
         along = model.slopes_towards(measurements, _NUDGE)
-        for j, (i, gain) in enumerate(zip(flown, _gains(parent, usable, along), strict=True)):
+        gains = _gains(parent, usable, along)
+        gains = gains if context.screening else context.rng.permutation(gains).tolist()
+        for j, (i, gain) in enumerate(zip(flown, gains, strict=True)):
             prospects[i] = Prospect(usable[j], along.only(j), gain) if math.isfinite(gain) else None
     return prospects
 

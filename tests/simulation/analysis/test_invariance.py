@@ -73,7 +73,7 @@ def test_other_units_bounds_and_starts(text, seed):
 def test_every_finding_is_the_same_in_other_units(m, s, wide):
     problem = plant(UNITS + TANK, m=m, s=s, wide=wide, x0=-1.5)
     checks = soundness(*closed(problem, LOOPS[TANK][0])).checks()
-    assert [check.status for check in checks] == ["pass"] * 6
+    assert [check.status for check in checks] == ["pass"] * 5 + ["measured", "pass"]
 
 
 @pytest.mark.parametrize("name", ["slow-puck", "unicycle-rest", "rest-spring"])
