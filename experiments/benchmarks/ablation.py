@@ -54,7 +54,6 @@ def _without_starts(setup: SearchSetup) -> SearchSetup:
 
 def _without_sketches(setup: SearchSetup) -> SearchSetup:
     setup.flights.sketches = []
-    setup.flights.find_base_signals(setup.plan.constraints)
     return setup
 
 

@@ -3,7 +3,7 @@
 All three fly the paper's closed-loop law on `lunar-descent` to contact, through the same noise.
 The kernel does so twice: with the law as data, as in a search, and with the law compiled, as in a
 long Monte Carlo. Then comes a whole batch of such a Monte Carlo, with its verdicts and statistics.
-A program with terms and a switch is timed beside C too.
+A program with terms and a switch is timed beside C too, and so is a wide law.
 """
 
 import json
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from itertools import combinations_with_replacement
 from typing import Any
 
 import joblib
@@ -33,11 +34,22 @@ from psp_control.simulation.problem.laws import LawText, read_law
 from psp_control.simulation.problem.loading import load_problem
 
 LAW = "0.143*(v + 5) + tanh(0.691*(v + 5) + 2.712*(h/1000)^2*u - 0.668) - 9.449"
-PROGRAM = {  # kernel_descent.c.j2 has both laws in C
+PROGRAM = {  # kernel_descent.c.j2 has all the laws in C
     "sink": "v + 5",
     "error": "0.691*sink + 2.712*(h/1000)^2*u - 0.668",
     "beta": "0.143*sink + where(h > 50, tanh(error), clip(error, -1, 1)) - 9.449",
 }
+
+# A wide law's 55 products, each computed once. Its gains are so small that it lands as LAW does.
+_PRODUCTS = [
+    "".join(factors) for n in range(1, 6) for factors in combinations_with_replacement("abc", n)
+]
+_SIGNALS = {"a": "h/15000", "b": "u/1700", "c": "v/100"}
+_WIDE_TERMS = {
+    f"p{own}": f"p{own[:-1]}*p{own[-1]}" if own[1:] else _SIGNALS[own] for own in _PRODUCTS
+}
+_WIDE_SUM = " + ".join(f"{k}e-7*{term}" for k, term in enumerate(_WIDE_TERMS, 1))
+WIDE = _WIDE_TERMS | {"beta": f"{LAW} + {_WIDE_SUM}"}
 
 _SEED = 1
 # Some milliseconds for each, but for the batch of a long Monte Carlo.
@@ -57,9 +69,11 @@ def benchmark_kernel() -> dict[str, Any]:
     return {
         "cpu": llvmlite.binding.get_host_cpu_name(),
         "law": LAW,
-        "table": [row for row in rows if not row["switching"]],
+        "table": [row for row in rows if not (row["switching"] or row["wide"])],
         "program": PROGRAM,
         "program_table": [row for row in rows if row["switching"]],
+        "wide_terms": len(_WIDE_TERMS),
+        "wide_table": [row for row in rows if row["wide"]],
         "two_core_speedup": _two_core_speedup(simulator),
     }
 
@@ -95,20 +109,25 @@ def _monte_carlo_descent(text: LawText) -> _Flyer:
 
 def _side_by_side(simulator: Simulator, avx2: bool) -> list[dict[str, Any]]:
     noise = simulator.problem.parameters["noise"]
-    return _timed(simulator, avx2, LAW, (0.0, noise)) + _timed(simulator, avx2, PROGRAM, (noise,))
+    others = [row for law in (PROGRAM, WIDE) for row in _timed(simulator, avx2, law, (noise,))]
+    return _timed(simulator, avx2, LAW, (0.0, noise)) + others
 
 
 def _timed(
     simulator: Simulator, avx2: bool, law: LawText, noises: tuple[float, ...]
 ) -> list[dict[str, Any]]:
     problem, switching = simulator.problem, law is PROGRAM
-    numbers = problem.start() | {"step": simulator.step, "most_steps": simulator.most_steps}
+    numbers: dict[str, Any] = problem.start() | {
+        "step": simulator.step,
+        "most_steps": simulator.most_steps,
+    }
     numbers |= {"seed": _SEED, "streams": STREAMS, "switching": switching}
+    numbers |= {"terms": _WIDE_TERMS if law is WIDE else {}, "added": _WIDE_SUM}
     always = {
         "kernel": _kernel_descent(simulator, law),
         "compiled": _kernel_descent(simulator, law, True),
     }
-    if not switching:
+    if law is LAW:
         always["scalar"] = scalar_descent(parse(LAW), numbers)
     if c := compile_descent(numbers, avx2):
         always["c"] = c
@@ -132,9 +151,10 @@ def _timed(
                 "instructions": "AVX2" if avx2 else "native",
                 "noise": noise,
                 "switching": switching,
+                "wide": law is WIDE,
                 **{f"{name}_ns": ns.get(name) for name in _FLIGHTS},
                 "kernel_over_c": ns["kernel"] / ns["c"] if c else None,
-                "scalar_over_kernel": None if switching else ns["scalar"] / ns["kernel"],
+                "scalar_over_kernel": ns["scalar"] / ns["kernel"] if law is LAW else None,
                 "compiled_over_c": ns["compiled"] / ns["c"] if c else None,
                 "monte_carlo_over_c": ns["monte_carlo"] / ns["c"] if c and noise else None,
                 "touchdown": ends["kernel"][0].tolist(),

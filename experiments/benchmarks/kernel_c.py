@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -15,7 +16,7 @@ from psp_control.psp.errors import PspError
 
 
 def compile_descent(
-    numbers: Mapping[str, float], avx2: bool
+    numbers: Mapping[str, Any], avx2: bool
 ) -> Callable[[int, float], np.ndarray] | None:
     """A function from flights and noise to rows of t, u, v, phi and m, or None without gcc."""
     compiler = shutil.which("gcc")

@@ -55,6 +55,8 @@ def benchmark(context: typer.Context, json: JsonOption = False) -> None:
     lines = "".join(f"{name} = {formula}\n" for name, formula in result["program"].items())
     say(f"\nA program with terms and a switch:\n{lines}")
     _print_rows(result["program_table"])
+    say(f"\nA wide law, with {result['wide_terms']} products more. A search compiles such a law.\n")
+    _print_rows(result["wide_table"])
     apart = max(row["largest_difference"] for row in table)
     say(f"\nAll reach the same touchdown, within {apart:.1g} in SI units.")
     if table[0]["c_ns"] is None:

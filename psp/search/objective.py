@@ -54,6 +54,7 @@ class BaseSignal(NamedTuple):
     formula: Formula
     group: int = 0  # those of one are taken together, and those of 0 always
     given: bool = False  # whether no command can move it, as with a reference
+    shakes: bool = False  # whether it is a dither, which has to act before its answer can be read
 
 
 class Mirror(NamedTuple):

@@ -173,13 +173,13 @@ class FlightObjective:
         if (tracker := self.tracker) is None:
             return False
         alone = not (tracker.references or self.problem.varies)
-        return tracker.may_be_learnt_by_heart or (alone and self.design_will_do)
+        return (tracker.may_be_learnt_by_heart or alone) and self.design_will_do
 
     def find_base_signals(self, constraints: Constraints) -> None:
-        """A wide law is of use where no sketch fits. Its tuning does not see required margins."""
+        """For a wide law, whose tuning does not see what the file requires of the loop."""
         problem = self.problem
         plain = len(problem.phases) == 1 and not problem.requirements.on_the_loop
-        if not (plain and self.random and self.ranking.by_success) or self.sketches:
+        if not (plain and self.random and self.ranking.by_success):
             return
         self.signals = base_signals(problem, self.inputs, constraints, self.offered)
         self.mirrors = [Mirror(m.inputs, list(m.controls.values())) for m in mirrors_of(problem)]

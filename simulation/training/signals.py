@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import Formula, Name, call, names, parts
+from psp_control.psp.formula.nodes import Call, Formula, Name, call, names, parts
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.objective import BaseSignal, Signal
@@ -43,12 +43,14 @@ def base_signals(
     measured = [signal.formula for signal in found if not signal.given]
     with np.errstate(all="ignore"):
         groups = [theory, *_of_goals(cloud), *_of_geometry(cloud), *_filters(measured, limits)]
-    of_time = list(_of_time(problem, limits)) if "t" in (s.name for s in inputs) else []
-    for number, group in enumerate([*groups, *of_time], 1):
-        fresh = [
-            f for f in dict.fromkeys(group) if f not in (s.formula for s in found if not s.group)
-        ]
-        found += [BaseSignal(formula, number, group in of_time) for formula in fresh]
+    timed = "t" in (signal.name for signal in inputs)
+    groups += _of_time(problem, measured, limits) if timed else []
+    plain = [signal.formula for signal in found]
+    for number, group in enumerate(groups, 1):
+        for formula in [formula for formula in dict.fromkeys(group) if formula not in plain]:
+            given = names(formula) == ["t"]
+            shakes = given and isinstance(formula, Call) and formula.op == "sin"
+            found.append(BaseSignal(formula, number, given, shakes))
     return [signal for signal in found if not limits.forbidden_in([signal.formula])]
 
 
@@ -117,14 +119,17 @@ def _filters(signals: Sequence[Formula], limits: Constraints) -> Iterator[list[F
         yield from ([call("derivative", signal, time)] for signal in signals)
 
 
-def _of_time(problem: Problem, limits: Constraints) -> Iterator[list[Formula]]:
-    """The time itself, a reciprocal time-to-go, and oscillations. The edits tune their numbers."""
+def _of_time(
+    problem: Problem, measured: Sequence[Formula], limits: Constraints
+) -> Iterator[list[Formula]]:
+    """The time itself, a reciprocal time-to-go, and oscillations with what answers to them."""
     time = Name("t")
     if regulation_of(problem) is None:  # a law that counts the time down cannot come to rest
         yield [time, call("/", 1, call("-", (1 + _LAST_MOMENTS) * problem.max_time, time))]
     for share in _CYCLE_TIMES if problem.period else ():
-        phase = call("*", float(f"{math.tau / _time_at(share, limits):.2g}"), time)
-        yield _with_sine_and_cosine(phase)[1:]
+        frequency = float(f"{math.tau / _time_at(share, limits):.2g}")
+        washed = [call("derivative", x, float(f"{1 / frequency:.2g}")) for x in measured]
+        yield _with_sine_and_cosine(call("*", frequency, time))[1:] + washed * (limits.memory > 1)
 
 
 def _time_at(share: float, limits: Constraints) -> float:

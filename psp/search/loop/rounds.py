@@ -12,15 +12,17 @@ from psp_control.psp.search.loop import tuned, widening
 from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat
 from psp_control.psp.search.loop.population import MATURE_LEVEL
 from psp_control.psp.search.loop.state import Improvement, Map, State
-from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference
+from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference, Variant
 from psp_control.psp.search.particles import paper
 from psp_control.psp.search.plan import Budget, Plan
+from psp_control.psp.search.starts.sketches import SKETCH
 
 _LEAST_PROGRESS = 3e-5  # of the cost; a smaller gain never keeps a search going
 _NEAR_THE_REFERENCE = 0.005  # of the cost; a law that is further off gets more work
 _WORTH_A_WIDE_LAW = 0.02  # of the cost; that far off, it gets one of those too
 _FAR_FOR_A_DESIGN = 0.3  # the same where a design does the task; the optimum sees all, and ahead
 _AFTER_A_WIDE_LAW = {"usual_work": 60.0, "worth_waiting_for": 0.02}  # it takes half of that work
+_SKETCHING = (20.0, 40.0)  # work: from when a sketch should lead, and until when it is asked to
 _LONGER = 2.0  # times the usual work, for a promising rival
 _USUAL_GAP = 0.002  # of the cost; under disturbance the work grows in step with the gap
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
@@ -95,15 +97,19 @@ def _has_done_with_linear(objective: Objective, plan: Plan, state: State) -> boo
 
 
 def _awaits_a_wide_law(objective: Objective, state: State) -> bool:
-    """None is sought if the edits alone have come near the optimum."""
+    """None is sought where a sketch leads, or a design or the edits are near the optimum."""
     if state.widening:
         return not state.widening.done
     if state.reference and state.reference.room is not None:
         return bool(objective.signals) and state.reference.room > _FAR_FOR_A_DESIGN
+    sketched = any(entry.start == SKETCH.name for entry in offered(state)[-1:])
+    if objective.sketches and (sketched or not _SKETCHING[0] <= state.work < _SKETCHING[1]):
+        return False
     if not (objective.signals and _has_good_law(state, objective.ranking)):
         return bool(objective.signals)
     gap = _gap_to_reference(state, objective.ranking)
-    return gap is None or gap > _WORTH_A_WIDE_LAW
+    # Scattered cases may cost less than the optimum's own, so they tell nothing of the gap.
+    return gap is None or gap > _WORTH_A_WIDE_LAW or Variant.WIDER in objective.variations
 
 
 def _lesson_is_due(state: State, plan: Plan) -> bool:

@@ -181,7 +181,8 @@ def _run(task: _Task) -> tuple[WideSum, float, int]:
             gaining = widening.wide == widening.sums[0]
             if task.number % 2 and (gaining or widening.stage % 2) and law.terms:
                 law, row = grown(law, row, samples)
-        tuned = law.tuned(row, law.units(samples), *stage[:4])
+        units = law.tamed(row, law.units(samples), stage.step)
+        tuned = law.tuned(row, units, *stage[:4])
         # After the first stage all losses are alike, so that those of any two can be compared.
         judged = _THIN if widening.stage else stage
         common = law.fidelity._replace(

@@ -14,6 +14,7 @@ from psp_control.psp.search.wide.tuning import WideLaw
 
 _MOST_GAINS = 180  # that CMA-ES tunes within the work of the first stages
 _SPARE_STATES = 2  # beyond the limit on memory, until flights have shown which are of use
+_DITHER = 0.05  # of a command's half range, at first
 _GROUP_CHANCE = 0.35  # that an island takes a group of signals
 _MOST_GROUPS = 3  # that it takes
 
@@ -85,4 +86,7 @@ def first_row(law: WideLaw, number: int) -> np.ndarray:
             if (term.output, term.carrier) == (output, None) and len(term.product) <= bool(design)
         ]
         row[own] = np.linalg.lstsq(values[own].T, wanted, rcond=1e-8)[0]
+    for place, (output, product, carrier) in enumerate(law.terms):
+        if carrier is None and len(product) == 1 and objective.signals[product[0]].shakes:
+            row[place] = _DITHER * law.sums[output].half
     return row

@@ -28,6 +28,8 @@ _SAMPLED_CASES, _FEWEST_CASES = 8, 4
 _LEAST_COST = 1e-9  # of the usual one, so that a logarithm stays finite
 _SHARES = {Variant.WIDER: 0.2, Variant.AT_THE_GOAL: 0.5}  # of the cases, and of the loss
 _AFFORDABLE = 2048  # choosing cases; a task that has fewer has dear ones, and saves here too
+# In the loss, for one gain's step; the factor on such a step; how often; and on how many cases.
+_WILD, _TAMER, _TAMINGS, _TAMING_CASES = 0.03, 0.3, 6, 8
 _LOST = 50.0  # the loss of a case that is not finite
 
 
@@ -127,6 +129,24 @@ class WideLaw:
         return np.append(
             halves / root_mean_square(self.values(samples)), [r.half for r in objective.free]
         )
+
+    def tamed(self, row: np.ndarray, units: np.ndarray, step: float) -> np.ndarray:
+        """Samples cannot size what a law remembers, so a step that is wild in flight shrinks."""
+        if not self.context.constraints.memory:
+            return units
+        units, wild, cases = (
+            units.copy(),
+            np.arange(len(self.terms)),
+            self.fresh_cases(_TAMING_CASES),
+        )
+        for _ in range(_TAMINGS):
+            steps = step * np.diag(units)[wild]
+            before, *after = self.losses(row + np.vstack([0 * row, steps, -steps]), cases)
+            wild = wild[np.reshape(after, (2, -1)).mean(axis=0) > before + _WILD]
+            units[wild] *= _TAMER
+            if not len(wild):
+                break
+        return units
 
     def tuned(
         self, row: np.ndarray, units: np.ndarray, step: float, many: int, work: float, sparse: float

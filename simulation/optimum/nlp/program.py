@@ -147,6 +147,8 @@ class Program:
         """Minimise, and give the outputs there with columns as rows. `warm`: the guess is close."""
         x, program, arrays = self._assembled(objective)
         guess, least, most = arrays["x0"], arrays["lbg"], arrays["ubg"]
+        if not np.isfinite(guess).all() or any(np.isnan(own).any() for own in arrays.values()):
+            raise NoSolution("the first guess is not finite", np.inf)
         settings = _OPTIONS | {"max_iter": iterations} | (_WARM_START if warm else {})
         operations = max(phase.rates.n_instructions() for phase in self.equations.phases)
         work = len(guess) * (_WORK_A_VARIABLE + _WORK_AN_OPERATION * operations)
