@@ -47,6 +47,7 @@ _TARGET_WEIGHTS = (0.0, 2.0)
 _STEPS = (1.0, 0.5, 0.25)  # of the search for better weights
 _USUAL_FILTER, _FASTEST_FILTER = 2.0, 0.5  # periods; a faster one is a plain difference anyway
 _NEGLIGIBLE_GAIN = 1e-6  # of a control's largest, with the inputs in their sizes
+_NEXT_TO_NOTHING = 1e-3  # of a control's size: a resting command that is not worth writing
 RANK = attrgetter("rank")
 
 
@@ -194,8 +195,9 @@ class Designer:
         laws = [law_for(controls)]
         if integrates and controls.any():
             # An integrator finds the resting command itself, and may overshoot if it is given.
-            # Where a load comes only later, a law that knew it would have overfitted the file.
-            laws = [*laws * (not self.model.is_loaded), law_for(0 * controls)]
+            # A constant that is there only for a later load would have overfitted the file.
+            unloaded = abs(controls + self.model.relief) / self.model.control_sizes
+            laws = [*laws * bool(unloaded.max() > _NEXT_TO_NOTHING), law_for(0 * controls)]
         flown = []
         for law in laws:
             shortfall = 0.0

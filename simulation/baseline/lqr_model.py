@@ -131,6 +131,9 @@ class LinearModel:
         left = pushed - resting @ np.linalg.lstsq(resting, pushed, rcond=None)[0]
         # Whether it takes another command to hold the errors at 0 under that load.
         self.is_loaded = bool(np.linalg.norm(left) > _INDEPENDENT * np.linalg.norm(pushed))
+        commanded = np.hstack([resting, np.pad(self.b, ((0, len(self.regulated)), (0, 0)))])
+        change = np.linalg.lstsq(commanded, pushed, rcond=None)[0][len(self.a) :]
+        self.relief = change * self.control_sizes * self.is_loaded  # of the commands, before it
         self.noise = np.array([_variance(problem, n) for n in self.inputs]) / self.input_sizes**2
         self.quiet = _quiet(problem, point, sizes) / self.control_sizes  # the most noise, as an RMS
 

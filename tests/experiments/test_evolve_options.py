@@ -12,7 +12,7 @@ from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.loop import tuned
 from psp_control.psp.search.loop.state import Improvement, State
-from psp_control.psp.search.objective import COARSE_STEP
+from psp_control.psp.search.objective import COARSE_STEP, Reference
 from tests.regulators import example
 
 pytestmark = pytest.mark.slow
@@ -107,4 +107,5 @@ def test_only_a_textbook_that_seldom_fails_excuses_rare_failures(
     found = Improvement(seconds=1.0, cases=1, work=1.0, entry=law)
     textbook = law._replace(failing=textbook_fails, score=3.0)
     state = State(round=9, work=40.0, seconds=40.0, front=[law], textbook=textbook, history=[found])
+    state = state.model_copy(update={"linear": law, "reference": Reference(room=0.0)})
     assert bool(next(setup.rounds(state, map)).stopped) == stops

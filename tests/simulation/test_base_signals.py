@@ -5,7 +5,6 @@ import pytest
 from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.storage.settings import Settings
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.simulation.problem.loading import load_problem
 from tests.regulators import case
 
 pytestmark = pytest.mark.slow
@@ -27,6 +26,5 @@ def test_an_input_that_no_command_moves_is_given():
     assert given == ["s", "c"]
 
 
-def test_a_task_with_a_sketch_or_a_linear_law_gets_none():
-    assert not signals_of(load_problem("lunar-descent"))
+def test_a_search_for_a_linear_law_gets_none():
     assert not signals_of(case("obstacle"), functions="linear")

@@ -175,7 +175,7 @@ def test_prefixed_code_passes_its_own_vectors(name, single, tmp_path, compiled):
     done = subprocess.run(build, shell=True, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     symbols = {line.split()[-1] for line in done.stdout.splitlines() if " T " in line}
-    own = ["reset", "step"] if law.memory else ["F"]
+    own = ["reset", "start", "step"] if law.memory else ["F"]
     assert symbols == {f"cart_{word}" for word in (*own, "in_envelope")}
 
 

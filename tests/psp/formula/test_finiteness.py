@@ -21,6 +21,7 @@ EXACT = {
     **{name: getattr(mpmath, name, None) for name in OPERATIONS},
     **PYTHON_OPERATORS,
     **{"abs": abs, "min": min, "max": max, "clip": lambda x, a, b: min(max(x, a), b)},
+    "wrap": lambda x: x - 2 * mpmath.pi * mpmath.floor(x / (2 * mpmath.pi) + 0.5),
 }
 
 

@@ -109,7 +109,7 @@ def test_margins_of_many_loops():
             )
             found = [*margins.gain_margin[u], *[getattr(whole, key)[u] for key in others]]
             assert found == pytest.approx(expected, rel=2e-3, abs=1e-3, nan_ok=True), seed
-            estimates = [figure[0, 0, j] for figure in quick]
+            estimates = [figure[0, 0, j] for figure in quick[: len(expected)]]
             assert estimates == pytest.approx(expected, rel=0.04, abs=1e-2, nan_ok=True), seed
         seen.append((expected[0] > 1e-3, crossovers > 1, seed % 3 > 0, law.memory, j))
     assert len(seen) >= 20 and np.count_nonzero(seen, axis=0).min() >= 4

@@ -167,8 +167,8 @@ def test_every_kind_of_step_is_searched(how):
 
 def test_every_operation_is_enclosed():
     """Each has to pass through the value that it has at t = 0.4321."""
-    assert set(RANGE_OPERATIONS) == set(NUMPY_OPERATIONS)
-    assert set(NUMPY_OPERATIONS) - set(PARTIALS) == {"min", "max", "clip", "where"}
+    assert set(RANGE_OPERATIONS) == set(NUMPY_OPERATIONS) - {"wrap"}  # a plant's is an atan2
+    assert set(RANGE_OPERATIONS) - set(PARTIALS) == {"min", "max", "clip", "where"}
     inner = [f"{name}(y/2)" for name in ("sin", "cos", "tan", "asin", "acos", "atan", "exp")]
     inner += ["sinh(y)", "cosh(y)", "tanh(y)", "log(y + 2)", "sqrt(y + 2)", "(y + 2)^-0.7", "2^y"]
     inner += ["y^3", "y^10", "atan2(y, v)", "clip(y, -1, v)", "max(y, v)", "y*sign(v)"]
