@@ -19,7 +19,6 @@ _SHARP, _STUCK = 0.3, 0.2
 _LOPSIDED = 0.5  # so high that in effect it is a rule, since the baseline is symmetric
 _STILL = 1e-5  # of the usual rates
 _LOST_FLIGHTS = 1.0  # the price of failing in all those flights that a wide law copes with
-_FEWER_RECOVERIES = 0.02  # than the textbook's, that sampling may explain
 
 
 def true_gains(found: Evidence) -> Check | None:
@@ -88,7 +87,7 @@ def recovery(found: Evidence) -> Check | None:
         if trial.spares and trial.spares(found.law):
             continue
         found.counts.update(calls=1, disturbed=trial.flights)
-        short = trial.textbook - _FEWER_RECOVERIES - trial.share_of(found.law)
+        short = trial.textbook - trial.slack - trial.share_of(found.law)
         if short > 0 and trial.demanded:
             fault = f"with {trial.title} it does worse than the classical law"
             return Check("Recovery", "fail", "", fault)

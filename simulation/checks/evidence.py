@@ -42,6 +42,7 @@ class Recovery(NamedTuple):
     share_of: Callable[[Law], float]
     demanded: bool = True  # or else a law that does worse only pays for it
     spares: Callable[[Law], bool] | None = None  # the laws that it is not asked of
+    slack: float = 0.02  # of the flights, that sampling may explain
 
 
 class Yardstick(NamedTuple):

@@ -200,7 +200,7 @@ class FlightObjective:
             further = wider_flights(self.problem, self.law(wide), abs(self._cost(wide, 1)))
             recoveries = [
                 *self.yardstick.recoveries,
-                *(recovery_in(self.problem, s) for s in further),
+                *(recovery_in(self.problem, s)._replace(slack=0.0) for s in further),
             ]
             other.scenarios = [*self.scenarios, *further]
             other.yardstick = self.yardstick._replace(recoveries=recoveries)

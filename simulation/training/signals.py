@@ -18,6 +18,7 @@ from psp_control.simulation.theory.fitting import products_of, rms, shortest_fit
 from psp_control.simulation.theory.goals import goals_of
 
 _SOFTENING = 0.3  # of a norm at the start, so that its reciprocal has no pole
+_SOFTENING_AT_A_GOAL = 0.05  # the same for a norm that has to vanish
 _NEAR_A_LIMIT = 0.4  # of the way from the start to a constraint's limit, that is left
 _RATE_ERROR, _RATE_PARTS = 0.02, 3  # of a fit to an error's rate
 # Shares of the way, by ratio, from the sample period to the slowest filter.
@@ -106,11 +107,14 @@ def _of_geometry(cloud: Cloud) -> Iterator[list[Formula]]:
             off = call("-", bearing, angle)
             wrapped = call("atan2", call("sin", off), call("cos", off))
             yield [call("hypot", first, second), bearing, *_with_sine_and_cosine(wrapped)]
-    for first, second in _pairs(cloud, [c.formula for c in phase.constraints]):
+    ends = [*(c.formula for c in phase.targets), *filter(None, [phase.event])]
+    pairs = dict.fromkeys(_pairs(cloud, ends), _SOFTENING_AT_A_GOAL)
+    pairs |= dict.fromkeys(_pairs(cloud, [c.formula for c in phase.constraints]), _SOFTENING)
+    for (first, second), share in pairs.items():
         square = call("+", call("^", first, 2), call("^", second, 2))
-        soft = float(f"{(_SOFTENING * cloud.table([call('sqrt', square)], start)[0, 0]) ** 2:.2g}")
-        near = call("/", 1, call("+", square, soft))
-        yield [near, call("*", first, near), call("*", second, near)]
+        if soft := float(f"{share**2 * cloud.table([square], start)[0, 0]:.2g}"):
+            near = call("/", 1, call("+", square, soft))
+            yield [near, call("*", first, near), call("*", second, near)]
 
 
 def _filters(signals: Sequence[Formula], limits: Constraints) -> Iterator[list[Formula]]:
