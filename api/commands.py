@@ -6,20 +6,22 @@ from typing import Literal
 
 from psp_control.experiments.evolution import search as evolution
 from psp_control.experiments.evolution.setup import settings_for
-from psp_control.experiments.montecarlo.run import MonteCarlo, monte_carlo
+from psp_control.experiments.montecarlo.run import MonteCarlo, monte_carlo, runs_for
 from psp_control.experiments.storage.run_folder import Run
 from psp_control.experiments.storage.subject import Target, load_subject, open_problem
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.simulation.flying.flight import Flight, fly
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides, Tables
 from psp_control.simulation.problem.model import Problem
 
 
 def evolve(
-    problem: str | Path | Tables | Problem,
+    problem: str | Path | Tables | Problem | None = None,
     *,
+    plant: PlantName | None = None,
     overrides: Overrides | None = None,
     loop: Literal["closed", "open"] = "closed",
     method: Literal["tuned", "paper"] = "tuned",
@@ -41,10 +43,12 @@ def evolve(
 ) -> Run:
     """Search for a law, as `psp evolve` does, and write a run folder.
 
+    `plant` is a simulator that flies in place of any equations: `gym:ID`, `FILE.py:CLASS`, an
+    FMU's path, or a function that makes an object with Gymnasium's `reset` and `step`.
     `progress` is called with a `Progress` after each round. Ctrl-C saves the search and raises
     `Interrupted`, whose `run` holds the best law so far.
     """
-    loaded = open_problem(problem, overrides)
+    loaded = open_problem(problem, overrides, plant=plant)
     settings = settings_for(
         loaded, guess, loop=loop, method=method, nominal=nominal, seed=seed,
         flights=flights, time_limit=time_limit, max_size=max_size, islands=islands,
@@ -62,9 +66,10 @@ def simulate(
     size: int | None = None,
     flight: int | None = None,
     seed: int = 0,
+    plant: PlantName | None = None,
 ) -> Flight:
     """Fly a law once: undisturbed, or as disturbed flight number `flight` of a Monte Carlo."""
-    subject = load_subject(target, law, overrides, size, case=case)
+    subject = load_subject(target, law, overrides, size, case=case, plant=plant)
     return fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
 
 
@@ -76,18 +81,21 @@ def montecarlo(
     case: str | None = None,
     size: int | None = None,
     baseline: bool = False,
-    runs: int = 10_000,
+    runs: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
     scheduler: str | None = None,
+    plant: PlantName | None = None,
 ) -> MonteCarlo:
     """Fly a law, or else the classical `baseline`, through `runs` disturbed flights."""
     if not baseline:
-        subject = load_subject(target, law, overrides, size, case=case)
-        return monte_carlo(subject.problem, subject.law, runs, seed, jobs, scheduler)
+        subject = load_subject(target, law, overrides, size, case=case, plant=plant)
+        return monte_carlo(
+            subject.problem, subject.law, runs_for(subject.problem, runs), seed, jobs, scheduler
+        )
     if law or size:
         raise InputError("The baseline flies in place of a law. Leave out law and size.")
-    from psp_control.simulation.baseline.classical import classical_baseline
+    from psp_control.simulation.baseline.classical import baseline_on
 
-    problem = open_problem(target, overrides, case)
-    return monte_carlo(problem, classical_baseline(problem), runs, seed, jobs, scheduler)
+    problem, pilot = baseline_on(open_problem(target, overrides, case, flies=False), plant)
+    return monte_carlo(problem, pilot, runs_for(problem, runs), seed, jobs, scheduler)

@@ -5,7 +5,12 @@ from typing import Any
 
 from psp_control.psp.errors import PspError
 
-_EXTRAS = {"control": ("python-control", "control"), "pint": ("Pint", "units")}
+_EXTRAS = {
+    "control": ("python-control", "control"),
+    "fmpy": ("FMPy", "fmu"),
+    "gymnasium": ("Gymnasium", "gym"),
+    "pint": ("Pint", "units"),
+}
 
 
 class MissingExtra(PspError, ImportError):

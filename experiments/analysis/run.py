@@ -7,7 +7,9 @@ from typing import Any
 
 from psp_control.experiments.analysis import strain
 from psp_control.experiments.analysis.soundness import Soundness, soundness
+from psp_control.experiments.analysis.stepped import SteppedAnalysis, stepped_analysis
 from psp_control.experiments.montecarlo.run import check_sampling
+from psp_control.experiments.parallel.plants import hosted
 from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.subject import Target, load_subject
 from psp_control.psp.errors import PspError
@@ -22,6 +24,7 @@ from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.analysis.to_control import loop_as_system
 from psp_control.simulation.checks.actuators import actuators_summary
 from psp_control.simulation.checks.check import Check
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem
@@ -98,7 +101,8 @@ def analyze(
     seed: int = 0,
     case: str | None = None,
     say: Callable[[str], None] | None = None,
-) -> Analysis:
+    plant: PlantName | None = None,
+) -> Analysis | SteppedAnalysis:
     """Find whether a law is finite, stable and gentle, and where it breaks.
 
     `say` is told of each case as its turn comes.
@@ -107,7 +111,10 @@ def analyze(
     'refuted'
     """
     check_sampling(1, seed, None)
-    subject = load_subject(target, law, overrides, size, case=case)
+    subject = load_subject(target, law, overrides, size, case=case, plant=plant)
+    if subject.problem.wiring:
+        with hosted(subject.problem):
+            return stepped_analysis(subject.problem, subject.law, seed)
     return analysis_of(
         subject.problem, subject.law, seed, partial(_optimum, subject.problem), say=say
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from psp_control.experiments.storage.subject import load_subject
+from psp_control.experiments.storage.subject import load_subject, open_problem
 from psp_control.psp.extras import MissingExtra
 from psp_control.psp.formula.nodes import Const, Formula, names, substitute
 from psp_control.psp.formula.printer import to_text
@@ -14,9 +14,10 @@ from psp_control.psp.law import Law
 from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.checks.estimate import check_requirements
 from psp_control.simulation.flying.flight import Flight, fly, scorer_for
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.csv_table import CsvTable
 from psp_control.simulation.problem.laws import LawText, make_law, needs_plant
-from psp_control.simulation.problem.loading import Overrides, Tables, load_problem, problem_in_case
+from psp_control.simulation.problem.loading import Overrides, Tables
 from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
@@ -56,6 +57,7 @@ class Check:
             "period": problem.period,
             "envelope": {n: {"min": r[0], "max": r[1]} for n, r in problem.envelope.items()},
             "task": _task(problem),
+            "plant": _plant(problem),
             "step": self.step,
             "method": self.flight.method,
             "tables": _tables(problem),
@@ -78,18 +80,19 @@ def check(
     law: Law | LawText | None = None,
     overrides: Overrides | None = None,
     case: str | None = None,
+    plant: PlantName | None = None,
 ) -> Check:
     """Validate a problem and fly it once. A fault in it raises `InputError`.
 
     Without `law`, each control follows the file's [guess], or else rests in mid-range.
     """
-    problem = problem_in_case(load_problem(problem, overrides), case)
+    problem = open_problem(problem, overrides, case, plant)
     check_requirements(problem)
     flown = load_subject(problem, law).law if law else _trial_law(problem)
     flight, warnings = fly(problem, flown), _warnings(problem) + beyond_tables(problem, flown)
     unchecked = None
     try:
-        warnings += unit_warnings(problem)
+        warnings += problem.wiring.notes if problem.wiring else unit_warnings(problem)
     except MissingExtra as error:
         unchecked = str(error)
     return Check(problem, flight.step, warnings, flown, flight, unchecked)
@@ -111,7 +114,7 @@ def _warnings(problem: Problem) -> list[str]:
     found = [
         f"controls.{name}: no rate reads it, so it cannot move the system."
         for name in problem.control_names
-        if name not in driving
+        if name not in driving and not problem.wiring
     ]
     sizes = scorer_for(problem).simulator.half_ranges
     found += [
@@ -139,7 +142,7 @@ def _warnings(problem: Problem) -> list[str]:
             f"end.hold: stability cannot be checked, since {why_not(problem)}. "
             "If the task is not to come to rest, set hold = false."
         )
-    elif problem.phases[-1].hold and regulation_of(problem) is None:
+    elif problem.phases[-1].hold and not problem.wiring and regulation_of(problem) is None:
         found.append(f"end.hold: this has no effect, since {why_not(problem)}.")
     return found
 
@@ -161,6 +164,19 @@ def _task(problem: Problem) -> dict[str, Any]:
         "controls": dict(zip(problem.control_names, regulation.controls.tolist(), strict=True)),
     }
     return {"regulates": True, "why_not": None, "rest": rest, **follows}
+
+
+def _plant(problem: Problem) -> dict[str, Any] | None:
+    """A stepped plant's own names, by the file's."""
+    if (wiring := problem.wiring) is None:
+        return None
+    outputs = zip(problem.state_names, wiring.outputs, strict=True)
+    return {
+        "source": wiring.plant.source.label,
+        "outputs": {name: own.name for name, own in outputs},
+        "inputs": {own.name: to_text(formula) for own, formula in wiring.inputs},
+        "settings": {own.name: to_text(formula) for own, formula in wiring.settings},
+    }
 
 
 def _tables(problem: Problem) -> dict[str, Any]:

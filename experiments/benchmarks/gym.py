@@ -12,11 +12,12 @@ import numpy as np
 from psp_control.experiments.export.run import export
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
 from psp_control.psp.errors import InputError, PspError
+from psp_control.simulation.plants.sources import runs_no_code_of_its_author, source_of
 
 
 class Environment(NamedTuple):
     name: str
-    rival: str  # from Landajuela et al. 2021, as their script policy_eval.py gives it
+    rival: str = ""  # from Landajuela et al. 2021, as their script policy_eval.py gives it
 
 
 # By the observation, which the example files name as the law's inputs.
@@ -33,16 +34,16 @@ def compare_in_gym(targets: Sequence[Target], episodes: int = 1000) -> list[dict
         raise PspError(
             "This needs Gymnasium. Install it with: pip install 'psp-control[benchmark]'"
         )
-    subjects = [(str(target), load_subject(target)) for target in targets]
+    subjects = [(str(target), load_subject(target, flies=False)) for target in targets]
     entries = [(name, subject, _environment(name, subject)) for name, subject in subjects]
     rows, rivals = [], {}
     for name, subject, environment in entries:
-        if environment not in rivals:
+        if environment.rival and environment not in rivals:
             rival = load_subject(subject.problem, environment.rival)
             theirs = rivals[environment] = rewards(environment.name, _exported(rival), episodes)
             rows.append(_row(environment, "Deep Symbolic Policy", rival, theirs, theirs))
         ours = rewards(environment.name, _exported(subject), episodes)
-        rows.append(_row(environment, name, subject, ours, rivals[environment]))
+        rows.append(_row(environment, name, subject, ours, rivals.get(environment, ours)))
     return rows
 
 
@@ -54,9 +55,10 @@ def rewards(name: str, policy: Callable[..., Any], episodes: int) -> np.ndarray:
     seen = np.array([world.reset(seed=seed)[0] for seed, world in enumerate(worlds)], dtype=float)
     totals, running = np.zeros(episodes), set(range(episodes))
     while running:
-        actions = np.broadcast_to(policy(*seen.T), episodes).astype(np.float32)
+        space = worlds[0].action_space
+        actions = np.array(policy(*seen.T), space.dtype).T.reshape(episodes, *space.shape or ())
         for i in list(running):
-            seen[i], reward, terminated, truncated, _ = worlds[i].step(actions[i : i + 1])
+            seen[i], reward, terminated, truncated, _ = worlds[i].step(actions[i])
             totals[i] += float(reward)
             if terminated or truncated or np.isnan(totals[i]):
                 running.remove(i)
@@ -64,7 +66,12 @@ def rewards(name: str, policy: Callable[..., Any], episodes: int) -> np.ndarray:
 
 
 def _environment(name: str, subject: Subject) -> Environment:
-    inputs = tuple(subject.problem.inputs)
+    inputs, plant = tuple(subject.problem.inputs), subject.problem.plant.source
+    if (
+        runs_no_code_of_its_author(plant)
+        and list(subject.law.inputs) == subject.problem.state_names[:-1]
+    ):
+        return Environment(source_of(plant).name)
     if inputs not in ENVIRONMENTS or len(subject.law.controls) > 1:
         raise InputError(
             f"{name}: Gymnasium has no match for {subject.problem.name}. Give a law for "
@@ -79,7 +86,13 @@ def _exported(subject: Subject) -> Callable[..., Any]:
     """A fresh controller, as a user would import it from `psp export --to python`."""
     with tempfile.TemporaryDirectory(prefix="psp-") as folder:
         path = Path(folder, "law.py")
-        export(subject.problem, "python", law=subject.law, out=path)
+        own = subject.run and subject.run.law == subject.law
+        export(
+            subject.run if subject.run and own else subject.problem,
+            "python",
+            law=None if own else subject.law,
+            out=path,
+        )
         return runpy.run_path(str(path))["Controller"]().step
 
 

@@ -4,6 +4,7 @@ from psp_control.experiments.cli.common import (
     CaseOption,
     JsonOption,
     LawOption,
+    PlantOption,
     SeedOption,
     SetOption,
     SizeOption,
@@ -22,6 +23,7 @@ def analyze(
     size: SizeOption = None,
     seed: SeedOption = 0,
     case: CaseOption = None,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Find whether a law is finite, stable and gentle, and where it breaks."""
@@ -35,16 +37,21 @@ def analyze(
         size=size,
         seed=seed,
         case=case,
+        plant=plant,
         say=console(stderr=True).print,
     )
     if json:
         print_json(analysis.summary())
         return
-    say, problem, rest = console().print, analysis.problem, analysis.soundness.rest
+    say, problem = console().print, analysis.problem
     say(f"{analysis.law}\n")
     print_table(["check", "result", "finding"], [check[:3] for check in analysis.findings])
+    if not isinstance(analysis, run.Analysis):
+        return
+    rest = analysis.soundness.rest
     for table in (
-        *[tables.envelope_table(analysis)] * bool(analysis.law.controls),
+        *[tables.envelope_table(problem, analysis.soundness.proof.envelope)]
+        * bool(analysis.law.controls),
         tables.rest_table(problem, rest),
         tables.poles_table(problem, rest),
         tables.along_table(analysis.soundness.along),

@@ -6,6 +6,7 @@ import typer
 
 from psp_control.experiments.cli.benchmark_ablation import ablation
 from psp_control.experiments.cli.benchmark_commands import commands
+from psp_control.experiments.cli.benchmark_fmu import fmu
 from psp_control.experiments.cli.benchmark_gym import gym
 from psp_control.experiments.cli.benchmark_regression import regression
 from psp_control.experiments.cli.benchmark_search import search
@@ -18,6 +19,7 @@ app.command()(regression)
 app.command()(search)
 app.command()(ablation)
 app.command()(gym)
+app.command()(fmu)
 app.command()(commands)
 
 _COLUMNS = {

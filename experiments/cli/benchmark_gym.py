@@ -11,7 +11,8 @@ def gym(
     targets: Annotated[
         list[str],
         typer.Argument(
-            metavar="RUN|JSON...", help="Laws for the pendulum or the mountain-car example."
+            metavar="RUN|JSON...",
+            help="Laws for gym:ID, or for the pendulum or mountain-car example.",
         ),
     ],
     episodes: Annotated[int, typer.Option(min=2, max=100_000, help="For each law.")] = 1000,

@@ -8,6 +8,7 @@ from psp_control.experiments.cli.common import (
     CaseOption,
     JsonOption,
     LawOption,
+    PlantOption,
     ProblemArgument,
     SetOption,
     console,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from psp_control.simulation.problem.model import Phase, Problem
 
 _LONGEST_FORMULA = 200  # characters; --json gives the whole of each
+_OWN_METHOD = "the plant's own,"
 _MOST_SKIPPED, _LONGEST_SKIPPED = 8, 60  # lines of a CSV file, and characters of each
 
 
@@ -31,12 +33,15 @@ def check(
     law: LawOption = None,
     settings: SetOption = None,
     case: CaseOption = None,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Validate a problem, show the model as understood, and fly it once."""
     from psp_control.experiments.authoring.check import check as check_problem
 
-    checked = check_problem(problem, law=law, overrides=parse_settings(settings), case=case)
+    checked = check_problem(
+        problem, law=law, overrides=parse_settings(settings), case=case, plant=plant
+    )
     if json:
         print_json(checked.summary())
         return
@@ -62,7 +67,13 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
         yield "case", f"{case}: {listed or 'the parameters as above'}"
     if problem.time_unit:
         yield "time", f"in {problem.time_unit}"
-    for name in problem.state_names:
+    summary = checked.summary()
+    if plant := summary["plant"]:
+        yield "plant", plant["source"]
+        yield from (("output", f"{name} is its {own}") for name, own in plant["outputs"].items())
+        for part in ("input", "setting"):
+            yield from ((part, f"its {own} gets {text}") for own, text in plant[f"{part}s"].items())
+    for name in () if plant else problem.state_names:
         yield "start", f"{name} = {start[name]:.10g}{_unit(problem, name)}"
     for phase in problem.phases:
         prefix = f"{phase.name}: " if phase.name else ""
@@ -78,8 +89,7 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
         yield "envelope", f"{name} {' '.join(ends)}{_unit(problem, name)}"
     from psp_control.simulation.analysis.specification import side_of
 
-    summary = checked.summary()
-    yield "task", _task(summary["task"])
+    yield from [] if plant else [("task", _task(summary["task"]))]
     for name, value in problem.requirements.asked.items():
         yield (
             "requirement",
@@ -90,7 +100,7 @@ def _model_rows(checked: "Check") -> Iterator[tuple[str, str]]:
         yield "table", f"{name}, {table['method']}: {', by '.join(axes)}"
         yield from (("", text) for text in (_file_rows(table["file"]) if table["file"] else ()))
     method = "RK4" if summary["method"] == "rk4" else "linearly implicit, for a stiff plant,"
-    yield "integration", f"{method} in steps of {checked.step:g}"
+    yield "integration", f"{_OWN_METHOD if plant else method} in steps of {checked.step:g}"
     for kind, spreads in summary["disturbances"].items():
         for spread in spreads:
             sizes = [f"{spread['relative'] * 100:g} %"] * bool(spread["relative"])
@@ -138,6 +148,8 @@ def _phase_rows(problem: "Problem", phase: "Phase") -> Iterator[tuple[str, str]]
     for name, formula in phase.jumps.items():
         yield "start", f"{name} becomes {_shown(formula)}"
     for name, rate in zip(problem.state_names, phase.rates, strict=True):
+        if problem.wiring:
+            break
         if name in phase.nexts:
             yield (
                 "next",

@@ -21,6 +21,14 @@ SubjectArgument = Annotated[
         metavar="RUN|PROBLEM", help="A run folder, an exported JSON law, or a problem with --law."
     ),
 ]
+PlantOption = Annotated[
+    str | None,
+    typer.Option(
+        "--plant",
+        metavar="gym:ID|FILE.py:CLASS|FILE.fmu",
+        help="Fly this simulator in place of any equations. That runs its code.",
+    ),
+]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter. Repeatable."),

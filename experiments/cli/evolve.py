@@ -8,7 +8,7 @@ import typer
 from psp_control.experiments.cli.common import (
     JobsOption,
     JsonOption,
-    ProblemArgument,
+    PlantOption,
     SchedulerOption,
     SeedOption,
     SetOption,
@@ -34,7 +34,10 @@ class Method(StrEnum):
 
 
 def evolve(
-    problem: ProblemArgument,
+    problem: Annotated[
+        str | None,
+        typer.Argument(metavar="PROBLEM", help="A built-in name, a problem file, or gym:ID."),
+    ] = None,
     loop: Annotated[
         Loop, typer.Option(help="A closed-loop law reads the inputs, an open-loop law reads t.")
     ] = Loop.closed,
@@ -101,14 +104,15 @@ def evolve(
     scheduler: SchedulerOption = None,
     out: OutOption = None,
     report: ReportOption = False,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Search for a control law."""
     from psp_control.experiments.evolution import search as evolution
     from psp_control.experiments.evolution.setup import settings_for
-    from psp_control.simulation.problem.loading import load_problem
+    from psp_control.experiments.storage.subject import open_problem
 
-    loaded = load_problem(problem, parse_settings(settings))
+    loaded = open_problem(problem, parse_settings(settings), plant=plant)
     checked = settings_for(
         loaded, guess, loop=loop.value, method=method.value, nominal=nominal, seed=seed,
         flights=flights, time_limit=time_limit, max_size=max_size, islands=islands,

@@ -8,6 +8,7 @@ import typer
 from psp_control.experiments.cli.common import (
     JsonOption,
     LawOption,
+    PlantOption,
     SetOption,
     SizeOption,
     SubjectArgument,
@@ -43,6 +44,7 @@ def export(
     tunable: Annotated[
         bool, typer.Option("--tunable", help="C and FMU: let the constants change at run time.")
     ] = False,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Write a law as code that behaves exactly as it was scored."""
@@ -59,6 +61,7 @@ def export(
         test_vectors=test_vectors,
         prefix=prefix,
         tunable=tunable,
+        plant=plant,
     )
     files = [str(path) for path in done.files]
     notes = {"single_precision": done.single_precision, "no_binary": done.no_binary}

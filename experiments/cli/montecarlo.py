@@ -13,6 +13,7 @@ from psp_control.experiments.cli.common import (
     JobsOption,
     JsonOption,
     LawOption,
+    PlantOption,
     SchedulerOption,
     SeedOption,
     SetOption,
@@ -33,9 +34,13 @@ if TYPE_CHECKING:
     from psp_control.simulation.problem.model import Problem
 
 RunsOption = Annotated[
-    int,
+    int | None,
     typer.Option(
-        "--runs", min=1, max=10**12, help="Disturbed flights in all, or for each value of a sweep."
+        "--runs",
+        min=1,
+        max=10**12,
+        help="Disturbed flights in all, or for each value of a sweep.",
+        show_default="10,000, or 1,000 of a simulator in Python",
     ),
 ]
 _RATE_TITLES = ("success %", "95 % interval", "mean cost", "commonest failure")
@@ -60,7 +65,7 @@ def montecarlo(
             "--baseline", help="Fly LQR, or a lander's classical guidance, in place of a law."
         ),
     ] = False,
-    runs: RunsOption = 10_000,
+    runs: RunsOption = None,
     seed: SeedOption = 0,
     sweep: SweepOption = None,
     csv: Annotated[
@@ -68,16 +73,22 @@ def montecarlo(
     ] = None,
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Fly a law through many disturbed flights, and count how often it succeeds."""
+    from psp_control.experiments.montecarlo.run import runs_for
+
     if baseline and (law or size):
         raise InputError("--baseline flies in place of a law. Leave out --law and --size.")
     overrides, points = parse_settings(settings), [dict[str, str]()]
     if sweep is not None:
         name, values = parse_sweep(sweep, overrides)
         points = [parse_settings([f"{name}={value}"], "--sweep") for value in values]
-    trials = [_trial(target, law, size, baseline, case, overrides, point) for point in points]
+    trials = [
+        _trial(target, law, size, baseline, case, overrides, point, plant) for point in points
+    ]
+    runs = runs_for(trials[0].problem, runs)
     results = _fly(trials, runs, seed, jobs, scheduler, csv)
     summaries = list(map(_summary, trials, results))
     if json:
@@ -87,7 +98,9 @@ def montecarlo(
         _print_sweep(trials, results)
     else:
         _print_result(trials[0], results[0])
-    for warning in dict.fromkeys(result.step_warning for result in results):
+    for warning in dict.fromkeys(
+        w for result in results for w in (result.step_warning, *result.notes)
+    ):
         if warning:
             console().print(f"\nWarning: {warning}")
     if csv:
@@ -102,6 +115,7 @@ def _trial(
     case: str | None,
     overrides: dict[str, str],
     point: dict[str, str],
+    plant: str | None,
 ) -> _Trial:
     from psp_control.experiments.storage.subject import load_subject, open_problem
     from psp_control.psp.formula.tokens import plain
@@ -110,17 +124,16 @@ def _trial(
     overrides = overrides | point
     pilot: Law | Guidance
     if baseline:
-        from psp_control.simulation.baseline.classical import classical_baseline
+        from psp_control.simulation.baseline.classical import baseline_on
 
-        problem = open_problem(target, overrides, case)
-        pilot = classical_baseline(problem)
+        problem, pilot = baseline_on(open_problem(target, overrides, case, flies=False), plant)
         law = (
             [f"{name}={text}" for name, text in pilot.lines.items()]
             if isinstance(pilot, Law)
             else None
         )
     else:
-        subject = load_subject(target, law, overrides, size, case=case)
+        subject = load_subject(target, law, overrides, size, case=case, plant=plant)
         problem, pilot = subject.problem, subject.law
     simulate = []
     if isinstance(pilot, Law):
@@ -128,6 +141,7 @@ def _trial(
         simulate += [word for formula in law or () for word in ("--law", formula)]
         simulate += [word for pair in overrides.items() for word in ("--set", "=".join(pair))]
         simulate += ["--case", case] if case else []
+        simulate += ["--plant", plant] if plant else []
         simulate += ["--size", str(size)] if size else []
     swept = {name: problem.parameters[name] for name in map(plain, point)}
     return _Trial(problem, pilot, swept, simulate)

@@ -104,11 +104,14 @@ def _status(progress: "Progress") -> str:
 
 
 def _print_run(run: "Run") -> None:
+    from psp_control.psp.formula.printer import to_text
     from psp_control.simulation.flying.flight import fly
+    from psp_control.simulation.plants.sources import runs_no_code_of_its_author
 
     say, summary, folder = console().print, run.summary, shlex.quote(str(run.folder))
     say(f"{run.law}\n")
     flight, confirmed = fly(run.problem, run.law), summary.get("confirmed")
+    stepped = run.problem.wiring
     refuted = flight.success and not summary["success"]
     print_flight(
         run.problem, replace(flight, success=summary["success"], failure=summary["failure"])
@@ -117,22 +120,28 @@ def _print_run(run: "Run") -> None:
         say("The law succeeds only with the simulator's own step. Shorten simulation.step.")
     elif not summary["success"]:
         say("The search found NO law that meets the targets. The one above came nearest.")
-    elif not confirmed:
+    elif not (confirmed or stepped):
         say("SciPy has not confirmed this flight. psp validate tells why.")
-    if not (optimum := summary["optimum"]):
+    if stepped:
+        say("There is no optimum to compare with, since that needs the plant's equations.")
+    elif not (optimum := summary["optimum"]):
         say("No optimum was found to compare with. psp optimum tries longer, and tells why.")
     elif summary["success"] and optimum["gap"] is not None:
         why = " (a law may use the tolerances)" if optimum["gap"] < 0 else ""
         say(f"Gap to the optimum of {optimum['cost']:.7g}: {100 * optimum['gap']:+.3f} %{why}.")
-    if not refuted and (flown := summary["validation"]):
+    if not refuted and (flown := summary["validation"]) and (flown["random"] or not stepped):
         low, high = (100 * end for end in flown["interval"])
         say(
             f"It succeeds in {100 * flown['success_rate']:.2f} % of {flown['runs']:,} fresh "
             f"disturbed flights (95 % interval {low:.2f} to {high:.2f} %)."
         )
+        if stepped and flown["successes"]:
+            plain = to_text(run.problem.final_cost) == "-reward" and not run.problem.running_cost
+            word, sign = ("reward", -1) if plain else ("cost", 1)
+            say(f"Its mean {word} in those is {sign * flown['mean_cost']:.6g}.")
     elif summary["success"]:
         say("No disturbance is on, so the law may suit this one flight and no other.")
-    _print_soundness(run)
+    _print_checks(run) if stepped else _print_soundness(run)
     reasons = {"flights": "its flights", "time": "its time", "work": "its work"}
     end = f"used up {reasons[summary['stopped']]}" if summary["stopped"] in reasons else "stalled"
     origin = f", and its start was {start!r}" if (start := summary.get("start")) else ""
@@ -153,8 +162,23 @@ def _print_run(run: "Run") -> None:
         say(f"Shorter and materially worse laws, for --size: {sizes}.")
     longer = 60 * math.ceil(2 * summary["seconds"] / 60 + 1)
     language = "c" if run.law.controls else "json"
-    say(f"\nNext:\n  psp validate {folder}\n  psp export {folder} --to {language}")
-    say(f"  psp resume {folder} --time-limit {longer}")
+    label = stepped.plant.source.label if stepped else ""
+    again = f" --plant {shlex.quote(label)}" * bool(
+        label and (run.problem.has_equations or not runs_no_code_of_its_author(label))
+    )
+    say(f"\nNext:\n  psp validate {folder}{again}\n  psp export {folder} --to {language}")
+    say(f"  psp resume {folder}{again} --time-limit {longer}")
+
+
+def _print_checks(run: "Run") -> None:
+    """Those of a stepped plant, which are too dear to make again."""
+    say = console().print
+    if fault := run.summary.get("fault"):
+        say(f"This law is NOT sound: {fault}. The search found no sound one that succeeds.")
+    say()
+    for check in run.summary["analysis"]["checks"]:
+        if not check["text"].startswith("Does not apply"):
+            say(f"{check['title']}: {check['text']}")
 
 
 def _print_soundness(run: "Run") -> None:

@@ -8,6 +8,7 @@ from psp_control.experiments.cli.common import (
     CaseOption,
     JsonOption,
     LawOption,
+    PlantOption,
     SeedOption,
     SetOption,
     SizeOption,
@@ -34,13 +35,14 @@ def simulate(
         typer.Option(min=0, max=2**62, help="Replay this disturbed flight of a Monte Carlo."),
     ] = None,
     seed: SeedOption = 0,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Fly a law once, undisturbed."""
     from psp_control.experiments.storage.subject import load_subject
     from psp_control.simulation.flying.flight import fly
 
-    subject = load_subject(target, law, parse_settings(settings), size, case=case)
+    subject = load_subject(target, law, parse_settings(settings), size, case=case, plant=plant)
     flown = fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
     if json:
         print_json(flown.summary() | {"law": subject.law.text, "program": subject.law.lines})

@@ -4,6 +4,7 @@ from psp_control.experiments.cli.common import (
     JobsOption,
     JsonOption,
     LawOption,
+    PlantOption,
     SchedulerOption,
     SeedOption,
     SetOption,
@@ -32,6 +33,7 @@ def tune(
     scheduler: SchedulerOption = None,
     out: OutOption = None,
     report: ReportOption = False,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Keep a law's form, tune its constants for a changed problem, and write a new run."""
@@ -42,6 +44,7 @@ def tune(
         lambda progress: tuning.tune(
             target, law, overrides=overrides, size=size, seed=seed, flights=flights,
             time_limit=time_limit, jobs=jobs, scheduler=scheduler, out=out, progress=progress,
+            plant=plant,
         ),
         jobs, report, json, time_limit,
     )  # fmt: skip

@@ -10,6 +10,7 @@ from psp_control.experiments.cli.common import (
     JobsOption,
     JsonOption,
     LawOption,
+    PlantOption,
     SeedOption,
     SetOption,
     SizeOption,
@@ -39,11 +40,12 @@ def validate(
             metavar="PATH", help="A new folder or .html file.", show_default="RUN/validation"
         ),
     ] = None,
-    runs: RunsOption = 10_000,
+    runs: RunsOption = None,
     seed: SeedOption = 0,
     sweep: SweepOption = None,
     case: CaseOption = None,
     jobs: JobsOption = None,
+    plant: PlantOption = None,
     json: JsonOption = False,
 ) -> None:
     """Analyse and test laws, and write the evidence and a verdict as an HTML report."""
@@ -55,11 +57,15 @@ def validate(
     result = validation.validate(
         targets, law, parse_settings(settings), out, runs, seed, jobs,
         size=size, case=case, sweep=levels, progress=console(stderr=True).print,
+        plant=plant,
     )  # fmt: skip
     if json:
         print_json(result.summary())
         return
     say = console().print
+    for own in result.stepped:
+        say(f"\n{own.verdict.status.upper()}  {own.name}: {own.verdict.headline}.\n\n{own.law}\n")
+        print_table(["check", "result", "finding"], [check[:3] for check in own.verdict.checks])
     for study in result.studies:
         for trial in study.trials:
             verdict = judge(study, trial)

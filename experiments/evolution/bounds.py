@@ -21,6 +21,7 @@ _NODES_FOR_AN_INPUT, _NODES_BEYOND_LINEAR, _FEWEST_INPUTS = 4, 15, 3
 _NODES_FOR_A_STATE = 6  # such as + 2*derivative(x, 0.1)
 _LONG_FOR_ONE, _LONG_FOR_EACH = 60, 35  # controls, where length is no concern
 _BEYOND_THEORY = 1.35  # times the nodes of a tracker's baseline, or of the bare first sketch
+_FOR_A_STEPPED_PLANT = 40  # nodes at least, since nothing tells how much its law needs
 _PAPER_NODES = 150  # for each control; its tokens limit a law before this does
 _SLOWEST_FILTER = 0.25  # of the flight, at first
 
@@ -111,6 +112,7 @@ def fitted_to(theory: FlightObjective, limits: Constraints, may_shrink: bool) ->
     if needed and may_shrink:
         most = max(_for_one_control(len(theory.inputs)), math.ceil(_BEYOND_THEORY * needed))
     most = max([most, *(start.size for start in theory.starts[:1])])
+    most = max(most, _FOR_A_STEPPED_PLANT * theory.dear)
     unknown = theory.textbook_is_local or not (theory.regulates or theory.starts)
     return limits._replace(max_size=most, is_default=True, may_grow=unknown)
 

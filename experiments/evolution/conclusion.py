@@ -25,6 +25,7 @@ from psp_control.psp.search.finishing.certify import score_exactly
 from psp_control.psp.search.loop.front import choice_among, front_of, offered, with_entries
 from psp_control.psp.search.loop.state import State, WideSum
 from psp_control.psp.storage import NewerFormatError, write_atomically
+from psp_control.simulation.checks.stepped import SteppedEvidence
 from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
 from psp_control.simulation.problem.model import Problem
 
@@ -105,7 +106,7 @@ def _checked_flight(problem: Problem, law: Law) -> dict[str, Any]:
 
     flight = fly(problem, law)
     summary = flight.summary() | {"confirmed": False}
-    if flight.success and (again := refly(problem, law, flight)).finished:
+    if flight.success and not problem.wiring and (again := refly(problem, law, flight)).finished:
         summary["success"] = summary["confirmed"] = again.success
         summary["failure"] = again.failure and f"{again.failure}, when flown again with SciPy"
     return summary
@@ -141,7 +142,7 @@ def _what_width_buys(
     """On the same fresh flights, so that a user sees what shortness costs."""
     if wide is None:
         return None
-    flown = fly_many(setup.problem, setup.law(wide.entry), 0, 0, _COMPARED_FLIGHTS)
+    flown = fly_many(setup.problem, setup.law(wide.entry), 0, 0, _compared_flights(setup))
     return {
         "terms": len(wide.terms),
         "size": wide.entry.size,
@@ -151,11 +152,15 @@ def _what_width_buys(
     }
 
 
+def _compared_flights(setup: SearchSetup) -> int:
+    return setup.flights.choosing_cases if setup.flights.dear else _COMPARED_FLIGHTS
+
+
 def _mean_cost(setup: SearchSetup, entry: Entry) -> float:
     """The problem's own, without the charges that the search adds."""
     if not setup.flights.random:
         return fly(setup.problem, setup.law(entry)).cost
-    flown = fly_many(setup.problem, setup.law(entry), 0, 0, _COMPARED_FLIGHTS)
+    flown = fly_many(setup.problem, setup.law(entry), 0, 0, _compared_flights(setup))
     return float(np.mean(flown.cost, where=flown.success | ~flown.success.any()))
 
 
@@ -165,6 +170,8 @@ def _affordable_flights(setup: SearchSetup, law: Law) -> int:
     thousands = min(setup.spare_seconds, _VALIDATION_WORK) / (
         1000 * steps * setup.flights.model_work
     )
+    if setup.flights.dear and thousands < 1:
+        return 100 * max(1, math.floor(10 * thousands))
     return int(np.clip(1000 * np.floor(thousands), *_VALIDATION_FLIGHTS))
 
 
@@ -177,7 +184,11 @@ def add_evidence(run: Run, setup: SearchSetup, jobs: int | None, scheduler: str 
 
     problem, flight = run.problem, fly(run.problem, run.law)
     summary: dict[str, Any] = dict(run.summary)
-    summary["analysis"] = soundness(problem, run.law).summary()
+    if problem.wiring:
+        found = SteppedEvidence(problem, run.law)
+        summary["analysis"] = found.summary() | {"checks": [c.summary() for c in found.checks()]}
+    else:
+        summary["analysis"] = soundness(problem, run.law).summary()
     if problem.varies:
         flown = monte_carlo(
             problem, run.law, _affordable_flights(setup, run.law), jobs=jobs, scheduler=scheduler
@@ -185,6 +196,7 @@ def add_evidence(run: Run, setup: SearchSetup, jobs: int | None, scheduler: str 
         summary["validation"] = flown.summary()
     laws = [run.law, *(entry.law for entry in run.front[-1:] if entry.law != run.law)]
     try:
+        problem.require_equations("the optimum")
         optimum = optimum_of(problem, laws=laws, folder=run.folder, seconds=setup.spare_seconds)
         summary["optimum"] = {"cost": optimum.cost, "gap": optimum.gap(flight.cost)}
     except PspError:

@@ -17,8 +17,8 @@ _LATER = 1.1  # a law that puts the breakdown off by this factor is getting some
 
 def is_hopeless(setup: SearchSetup, state: State) -> bool:
     """Whether, after a fair trial, the best law breaks down as soon as constant controls do."""
-    if state.work < _FAIR_TRIAL or state.inherited:  # laws that wait to be scored again
-        return False
+    if state.work < _FAIR_TRIAL or state.inherited or setup.problem.wiring:
+        return False  # laws wait to be scored again, or the plant has flown when it was opened
     if (best := setup.chosen(state)) is None:
         return True
     if best.failing < 1:

@@ -20,15 +20,18 @@ from psp_control.experiments.evolution.conclusion import (
 )
 from psp_control.experiments.evolution.hopeless import is_hopeless, why_hopeless
 from psp_control.experiments.evolution.setup import SearchSetup, set_up_search
-from psp_control.experiments.parallel.workers import check_jobs, workers
-from psp_control.experiments.storage.run_folder import Run, read_setup, write_setup
+from psp_control.experiments.parallel.plants import hosted, workers_for
+from psp_control.experiments.parallel.workers import check_jobs
+from psp_control.experiments.storage.run_folder import Run, plant_of, read_setup, write_setup
 from psp_control.experiments.storage.settings import Settings, read_settings
-from psp_control.psp.errors import PspError
+from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.loop.state import State
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.storage import locked, new_folder
+from psp_control.simulation.flying.plants import with_plant
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.model import Problem
 
 
@@ -68,7 +71,8 @@ def evolve(
     check_jobs(jobs)
     name = re.sub(r"[^\w-]+", "-", problem.name).strip("-")[:60] or "problem"
     default = Path("runs") / f"{name}-{settings.loop}-seed{settings.seed}"
-    setup = set_up_search(problem, settings)
+    with hosted(problem, jobs):
+        setup = set_up_search(problem, settings)
     folder = new_folder(None if out is None else Path(out), default)
     with locked(folder):
         write_setup(folder, problem, settings)
@@ -82,11 +86,18 @@ def resume(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Watcher | None = None,
+    *,
+    plant: PlantName | None = None,
 ) -> Run:
     """A new budget replaces the old one, and counts from the start of the search."""
     check_jobs(jobs)
     folder = Path(folder)
     problem, settings, _ = read_setup(folder)
+    if plant and not plant_of(folder):
+        raise InputError(
+            f"{folder}: this search flew its formulas. For another plant, use psp tune."
+        )
+    problem = with_plant(problem, plant, plant_of(folder))
     with locked(folder):
         state = read_checkpoint(folder)
         earlier = earlier_result(
@@ -113,7 +124,7 @@ def _search(
 ) -> Run:
     due = checkpoint_is_due()
     try:
-        with workers(jobs, scheduler) as spread:
+        with workers_for(setup.problem, jobs, scheduler) as spread:
             for reached in setup.rounds(state, spread, folder):
                 state = reached
                 if due(state):
@@ -126,7 +137,8 @@ def _search(
                     law = setup.law(best) if best else None
                     charge = setup.objective.ranking.failure_charge
                     progress(progress_of(state, setup.budget, best, law, charge))
-        return add_evidence(save_result(folder, setup, state), setup, jobs, scheduler)
+        with hosted(setup.problem, jobs):
+            return add_evidence(save_result(folder, setup, state), setup, jobs, scheduler)
     except KeyboardInterrupt:
         write_checkpoint(folder, state)
         run = save_result(folder, setup, state) if setup.chosen(state) else None

@@ -37,6 +37,7 @@ from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.training.imitation import demonstration, reference_from
 from psp_control.simulation.training.lessons import answers_along
 from psp_control.simulation.training.objective import FlightObjective
+from psp_control.simulation.training.stepped import SteppedObjective
 from psp_control.simulation.training.textbook import candidate_of
 
 # Budgets are counted work. Two cores do a unit in about a second.
@@ -47,6 +48,11 @@ _USUAL_IN_A_SWING_UP = (35.0, 0.03)  # chaotic flights go on giving small gains 
 _TRACKING_WORK = 60.0  # at most, from a baseline that already does the task
 _LINEAR_SHARE = 0.4  # of the work, for linear laws alone
 _PATIENCE_AFTER_LQR = 6.0
+_DEAR_WORK = 400.0  # at most, for a stepped plant
+_DEAR_PACE = {
+    **{"work_before_widening": 0.0, "work_until_widening_again": 1.4},
+    **{"work_before_reference": math.inf, "least_task_work": 4.0, "rivals": False},
+}
 _TUNING_WORK, _TUNING_PATIENCE = 9.0, 3.0  # where only constants are sought
 
 
@@ -145,6 +151,8 @@ def settings_for(
 
 
 def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
+    if problem.wiring and settings.method == "paper":
+        raise InputError("--method paper needs millions of flights, and so a plant of formulas.")
     if not problem.law_controls and not problem.free:
         raise InputError("--set fixes all that there is to search for. Leave one parameter free.")
     tuned = settings.method == "tuned"
@@ -158,7 +166,8 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
     inputs = inputs_for(problem, settings, given)
     constraints = constraints_for(problem, settings, len(inputs), given)
     nominal = settings.loop == "open" if settings.nominal is None else settings.nominal
-    flights = FlightObjective(problem, inputs, not nominal, tuned and not settings.least_cost)
+    kind = SteppedObjective if problem.wiring else FlightObjective
+    flights = kind(problem, inputs, not nominal, tuned and not settings.least_cost)
     if tuned and problem.law_controls:  # what the user wrote may be lopsided on purpose
         flights.learn_from_the_textbook(constraints.memory, symmetric=not given)
     if (
@@ -174,7 +183,12 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         plain = not (given or settings.least_cost or constraints.memory)
         constraints = fitted_to(flights, constraints, may_shrink=plain)
     flights.sketches = [s for s in flights.sketches if s.size_with() <= constraints.largest]
-    if tuned and not given and settings.loop == "closed" and constraints.allows("*"):
+    if (
+        tuned
+        and not given
+        and settings.loop == "closed"
+        and (constraints.allows("*") or flights.dear)
+    ):
         flights.find_base_signals(constraints)
     plan = Plan(settings.method, settings.seed, constraints, settings.islands, guess)
     plan, budget = _suited_to(flights, plan, _MOST_WORK[settings.loop])
@@ -195,7 +209,9 @@ def set_up_search(problem: Problem, settings: Settings) -> SearchSetup:
         return SearchSetup(flights, None, plan, _budget(settings, budget))
     within, plan = within_form(flights, form, plan)
     if not any(slot.evolves for slot in within.outputs):
-        budget = budget._replace(work=min(budget.work, _TUNING_WORK))
+        budget = budget._replace(
+            work=min(budget.work, budget.usual_work if flights.dear else _TUNING_WORK)
+        )
     return SearchSetup(flights, within, plan, _budget(settings, budget))
 
 
@@ -213,6 +229,10 @@ def _starts_linear(flights: FlightObjective) -> bool:
 def _suited_to(flights: FlightObjective, plan: Plan, work: float) -> tuple[Plan, Budget]:
     """The more the textbook has done already, the sooner a search ends."""
     usual = _USUAL_IN_GUIDANCE
+    if flights.dear:  # its flights take all the cores, so there is one island
+        return plan._replace(islands=1).paced(**_DEAR_PACE), Budget(
+            math.inf, math.inf, True, _DEAR_WORK, _DEAR_WORK / 4
+        )
     if flights.textbook_is_local and flights.sketches:
         plan, usual = plan.without_start(DESIGN.name), _USUAL_IN_A_SWING_UP
     elif flights.tracker and not _needs_more(flights):

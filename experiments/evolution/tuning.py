@@ -11,6 +11,7 @@ from psp_control.psp.formula.form import form_texts
 from psp_control.psp.formula.nodes import constants_of
 from psp_control.psp.law import Law
 from psp_control.psp.search.terms import LETTERS, with_repeats_named
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.laws import LawText, make_law
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.training.textbook import taken_names
@@ -29,9 +30,10 @@ def tune(
     scheduler: str | None = None,
     out: str | Path | None = None,
     progress: Watcher | None = None,
+    plant: PlantName | None = None,
 ) -> Run:
     """Tune the constants of the target's law, as `psp tune` does, and write a new run folder."""
-    subject = load_subject(target, law, overrides, size)
+    subject = load_subject(target, law, overrides, size, plant=plant)
     start, before = subject.law, subject.run and subject.run.settings
     if start.controls and not (start.parameters or any(map(constants_of, start.formulas))):
         raise InputError(

@@ -21,16 +21,21 @@ from psp_control.simulation.flying.flight import (
     scorer_for,
 )
 from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.problem.model import Problem
 
 _LONGEST_DEFINITION = 60  # nodes
 
 
-def describe(subject: Subject, flight: Flight, envelope: Envelope) -> list[str]:
-    problem, law = subject.problem, subject.law
+def describe_problem(problem: Problem) -> list[str]:
     notes = [f"A control law for {problem.name}.", *filter(None, [problem.description])]
     if problem.overrides:
         notes.append(f"With {', '.join(f'{n} = {v}' for n, v in problem.overrides.items())}.")
-    notes += ["", "SHA-256 of the problem's text:", f"  {problem_hash(problem)}"]
+    return [*notes, "", "SHA-256 of the problem's text:", f"  {problem_hash(problem)}"]
+
+
+def describe(subject: Subject, flight: Flight, envelope: Envelope) -> list[str]:
+    problem, law = subject.problem, subject.law
+    notes = describe_problem(problem)
     if len(problem.cases) > 1:
         cases = ", ".join(problem.cases)
         notes.append(f"Cases: {cases}. The undisturbed flight is that of {problem.case}.")
@@ -57,7 +62,7 @@ def describe(subject: Subject, flight: Flight, envelope: Envelope) -> list[str]:
         *notes,
         "",
         f"Undisturbed flight: {_verdict(flight.failure, flight.cost)}.",
-        *_origin(subject),
+        *describe_origin(subject),
     ]
 
 
@@ -124,7 +129,7 @@ def _verdict(failure: str, cost: float) -> str:
     return f"{f'FAILS ({failure})' if failure else 'succeeds'}, with cost {cost:.9g}"
 
 
-def _origin(subject: Subject) -> list[str]:
+def describe_origin(subject: Subject) -> list[str]:
     origin, measured = subject.origin, subject.origin.validation
     success = "not measured for this law and problem"
     if measured:

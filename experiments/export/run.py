@@ -7,8 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.experiments.export.found import chosen_from, describe_found, sweep_of
-from psp_control.experiments.export.notes import describe, describe_single_precision
+from psp_control.experiments.export.found import (
+    chosen_from,
+    describe_found,
+    describe_within,
+    proof_within,
+    ranges_of,
+    sweep_of,
+)
+from psp_control.experiments.export.notes import (
+    describe,
+    describe_origin,
+    describe_problem,
+    describe_single_precision,
+)
 from psp_control.experiments.own_simulator.result import SearchResult, result_to_json, stored_result
 from psp_control.experiments.storage.law_file import law_to_json, read_law_file
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
@@ -25,13 +37,16 @@ from psp_control.psp.export.vectors import (
     sequences_csv,
     vectors_csv,
 )
+from psp_control.psp.formula.finiteness import prove_finite
+from psp_control.psp.formula.memory import opened
 from psp_control.psp.law import Law
 from psp_control.psp.storage import require_new, write_new
 from psp_control.simulation.analysis.envelope import envelope_of
 from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
-from psp_control.simulation.problem.model import SECONDS_IN
+from psp_control.simulation.problem.model import SECONDS_IN, Problem
 
 LANGUAGES = ("c", "python", "matlab", "latex", "sympy", "json", "fmu")
 _NO_TIME_UNIT = "No unit of time was stated, so importers take it to be the second."
@@ -60,6 +75,7 @@ def export(
     test_vectors: bool = False,
     prefix: str | None = None,
     tunable: bool = False,
+    plant: PlantName | None = None,
 ) -> Export:
     """Write the law of a run, a search or a JSON file, or `law` for a problem, in another language.
 
@@ -84,7 +100,10 @@ def export(
     if to == "fmu" and Path(out or "").suffix.lower() != ".fmu":
         raise InputError("An FMU is an archive, whose name ends in .fmu. Add --out law.fmu.")
     paths = [] if out is None else _new_paths(Path(out), to, test_vectors)
-    source, stem = _open(target, law, overrides, size), paths[0].stem if paths else DEFAULT_STEM
+    source, stem = (
+        _open(target, law, overrides, size, plant),
+        paths[0].stem if paths else DEFAULT_STEM,
+    )
     if to == "json":
         return _written(paths, [_json(source)])
     if not source.law.controls and to != "latex":
@@ -138,12 +157,13 @@ def _open(
     law: Law | LawText | Path | None,
     overrides: Overrides | None,
     size: int | None,
+    plant: PlantName | None,
 ) -> Subject | SearchResult:
     if isinstance(target, Law):
         raise InputError("Give the run or the search's result itself, or a problem and law=.")
     if not isinstance(target, SearchResult):
         if (stored := stored_result(target)) is None:
-            return load_subject(target, law, overrides, size)
+            return load_subject(target, law, overrides, size, plant=plant, flies=False)
         target = stored
     if law or overrides:
         raise InputError("A result of search() has no problem, so --law and --set do not apply.")
@@ -151,10 +171,19 @@ def _open(
 
 
 def _described(source: Subject | SearchResult, single: bool) -> _Described:
+    effect = ["The law was not scored in single precision. Try it in your simulator."] * single
     if isinstance(source, SearchResult):
-        effect = ["The law was not scored in single precision. Try it in your simulator."] * single
+        ranges: Envelope = source.task.inputs
         return _Described(
-            source.law, describe_found(source), sweep_of(source), None, effect, source.task.inputs
+            source.law, describe_found(source), sweep_of(ranges), None, effect, ranges
+        )
+    if _is_stepped(problem := source.problem):
+        ranges = ranges_of(source)
+        notes = describe_problem(problem) + describe_within(source.law, ranges)
+        notes += describe_origin(source)
+        sweep = sweep_of(ranges)
+        return _Described(
+            source.law, notes, sweep, problem.max_time, effect, ranges, problem.time_unit
         )
     flight = fly(source.problem, source.law)
     effect = describe_single_precision(source, flight) if single else []
@@ -196,7 +225,16 @@ def _new_paths(out: Path, to: str, test_vectors: bool) -> list[Path]:
 def _json(source: Subject | SearchResult) -> str:
     if isinstance(source, SearchResult):
         return result_to_json(source)
-    return law_to_json(source.problem, source.law, source.origin)
+    if _is_stepped(source.problem):
+        proof = proof_within(source.law, box := ranges_of(source))
+    else:
+        box = envelope_of(source.problem, source.law).box
+        proof = prove_finite(opened(source.law.formulas), box)
+    return law_to_json(source.problem, source.law, source.origin, box, proof.status)
+
+
+def _is_stepped(problem: Problem) -> bool:
+    return bool(problem.wiring) or not problem.has_equations
 
 
 def _text(known: _Described, to: str, stem: str) -> str:

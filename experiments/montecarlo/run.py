@@ -15,7 +15,8 @@ from psp_control.experiments.montecarlo.tally import (
     joined,
     make_batch,
 )
-from psp_control.experiments.parallel.workers import check_jobs, workers
+from psp_control.experiments.parallel.plants import hosted, workers_for
+from psp_control.experiments.parallel.workers import check_jobs
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.simulation.checks.check import percent
@@ -24,6 +25,8 @@ from psp_control.simulation.problem.model import Problem
 
 CONFIDENCE = 0.95
 BATCH = 2048  # flights; fixed, so that sums are rounded alike for any number of workers
+_DEAR_BATCH = 128  # of a simulator in Python, so that progress shows
+_USUAL_RUNS, _USUAL_DEAR_RUNS = 10_000, 1_000
 _IN_FLIGHT = 128  # tasks that may wait for a slow reader, such as a CSV file
 LONGEST_BATCH, _FEWEST_BATCHES = 8 * BATCH, 16  # a long run has longer ones
 
@@ -80,12 +83,18 @@ class MonteCarlo:
     cases: dict[str, CaseResult] = field(default_factory=dict)  # those that were flown
     step: float = 0.0  # of the integration
     step_warning: str = ""  # how these figures depend on the step, if they do
+    notes: tuple[str, ...] = ()  # what a stepped plant did not fly as the file says
 
     def summary(self) -> dict[str, Any]:
         plain = {key: value for key, value in vars(self).items() if key != "sample"}
         cases = {n: asdict(c) | {"interval": list(c.interval)} for n, c in self.cases.items()}
         worst = list(map(asdict, self.worst))
-        return plain | {"interval": list(self.interval), "worst": worst, "cases": cases}
+        return plain | {
+            "interval": list(self.interval),
+            "worst": worst,
+            "cases": cases,
+            "notes": list(self.notes),
+        }
 
 
 def monte_carlo(
@@ -104,12 +113,14 @@ def monte_carlo(
     which the workers then have to send. `progress` is told how many more have been flown.
     """
     check_sampling(runs, seed, jobs)
-    scorer, step_warning = scorer_for(problem), ""
-    if isinstance(law, Law):
-        scorer, step_warning = step_for(scorer, law)
-    firsts, kept, tally = _shares(runs), list[Batch](), None
+    with hosted(problem, jobs):
+        scorer, step_warning = scorer_for(problem), ""
+        if isinstance(law, Law):
+            scorer, step_warning = step_for(scorer, law)
+    firsts = _shares(runs) if scorer.simulator.has_a_free_step else range(0, runs, _DEAR_BATCH)
+    kept, tally = list[Batch](), None
     task = partial(fly_share, problem, law, seed, firsts, runs if on_batch else SAMPLE)
-    for part, batch in _returns(task, firsts, jobs, scheduler):
+    for part, batch in _returns(problem, task, firsts, jobs, scheduler):
         tally = tally.merged(part) if tally else part
         if batch and batch.first < SAMPLE:
             kept.append(batch)
@@ -121,10 +132,13 @@ def monte_carlo(
     successes, sample = tally.reasons.pop("", 0), joined(kept, SAMPLE)
     cost, *ends = map(Moments.describe, tally.moments, [sample.cost, *sample.end.values()])
     mean_cost, *mean_ends = (moments.mean for moments in tally.successful)
+    # A simulator gets a seed for each flight, and may make nothing of it.
+    alike = problem.disturbances.of_the_plant and cost["min"] == cost["max"] and runs > 1
+    alike = alike and not (problem.wiring and problem.wiring.plant.random)
     return MonteCarlo(
         runs=runs,
         seed=seed,
-        random=problem.disturbances.random,
+        random=problem.disturbances.random and not alike,
         successes=successes,
         success_rate=successes / runs,
         interval=confidence_interval(successes, runs),
@@ -142,11 +156,18 @@ def monte_carlo(
         },
         step=scorer.simulator.step,
         step_warning=step_warning,
+        notes=problem.wiring.notes if problem.wiring else (),
     )
 
 
-def check_sampling(runs: int, seed: int, jobs: int | None) -> None:
-    if runs < 1:
+def runs_for(problem: Problem, runs: int | None) -> int:
+    """Those that were asked for, or the usual number."""
+    dear = problem.wiring and not problem.wiring.plant.is_fmu
+    return (_USUAL_DEAR_RUNS if dear else _USUAL_RUNS) if runs is None else runs
+
+
+def check_sampling(runs: int | None, seed: int, jobs: int | None) -> None:
+    if runs is not None and runs < 1:
         raise InputError(f"runs: expected 1 or more flights, not {runs}.")
     if not 0 <= seed < 2**63:
         raise InputError(f"seed: expected 0 to 2^63 - 1, not {seed}. Searches use the others.")
@@ -177,9 +198,13 @@ def _shares(runs: int) -> range:
 
 
 def _returns(
-    task: Callable[[int], Return], firsts: range, jobs: int | None, scheduler: str | None
+    problem: Problem,
+    task: Callable[[int], Return],
+    firsts: range,
+    jobs: int | None,
+    scheduler: str | None,
 ) -> Iterator[Return]:
-    with workers(jobs, scheduler, threads=True) as spread:
+    with workers_for(problem, jobs, scheduler, threads=True) as spread:
         for start in range(0, len(firsts), _IN_FLIGHT):
             yield from spread(task, firsts[start : start + _IN_FLIGHT])
 

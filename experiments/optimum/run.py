@@ -77,9 +77,12 @@ def problem_and_laws(
         Path(target, SETUP_FILE).exists() or is_law_file(target)
     )
     if not stored and not isinstance(target, Run):
-        return problem_in_case(open_problem(target, overrides), case), []
-    subject = load_subject(target, overrides=overrides)
-    return problem_in_case(subject.problem, case), [subject.law]
+        problem, laws = open_problem(target, overrides, flies=False), []
+    else:
+        subject = load_subject(target, overrides=overrides, flies=False)
+        problem, laws = subject.problem, [subject.law]
+    problem.require_equations("the optimum")
+    return problem_in_case(problem, case), laws
 
 
 def optimum_of(

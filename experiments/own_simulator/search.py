@@ -135,7 +135,7 @@ class _Search:
     ) -> Iterator[Any]:
         """The islands' reports. They come in order, so the first error is the same on any cores."""
         for report, failures in spread(partial(with_failures, function), tasks):
-            self.always_raised &= failures.raised >= report.cases
+            self.always_raised &= failures.raised >= failures.calls
             if failures.first and not self.first_failure:
                 self.first_failure = failures.first
                 _note(f"the objective failed, which fails only that law. {failures.first}")

@@ -18,7 +18,7 @@ from psp_control.psp.formula.program_text import Parse, parse_program, split_lin
 from psp_control.psp.law import Control, Law
 from psp_control.psp.search.candidate import Candidate, Entry
 from psp_control.psp.search.constraints import Constraints
-from psp_control.psp.search.objective import Objective
+from psp_control.psp.search.objective import BaseSignal, Objective
 from psp_control.psp.search.plan import Plan
 from psp_control.psp.search.tasks.form import FormObjective
 from psp_control.psp.search.tasks.function_objective import FunctionObjective, law_of
@@ -140,7 +140,11 @@ def set_up(judge: Callable[[Law], Any], task: Task) -> Setup:
     if guess and not form and (used := constraints.forbidden_in(guess.lines)):
         raise InputError(f"guess: it uses {used}, which is not among the functions. Add it there.")
     judged = FunctionObjective(judge, task.inputs, task.outputs, task.period, memory > 0)
-    plan = Plan("tuned", task.seed, constraints, task.islands, guess)
+    plan = Plan("tuned", task.seed, constraints, task.islands, guess).paced(
+        work_before_widening=0.0
+    )
+    if not given:
+        judged.signals = [BaseSignal(Name(name)) for name in task.inputs]
     return Setup(judged, *within_form(judged, form, plan)) if form else Setup(judged, None, plan)
 
 

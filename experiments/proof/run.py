@@ -71,7 +71,8 @@ def prove(
         raise InputError(f"time limit: expected a number of seconds above 0, not {limit!r}.")
     if not (jobs is None or (isinstance(jobs, int) and jobs > 0)):
         raise InputError(f"jobs: expected a whole number above 0, not {jobs!r}.")
-    subject = load_subject(target, law, overrides, size, case=case)
+    subject = load_subject(target, law, overrides, size, case=case, flies=False)
+    subject.problem.require_equations("the proof of a region")
     place = Path(out) if out is not None else subject.run.folder if subject.run else None
     if place is not None and (_is_file_name(place) or place.is_file()):
         require_new(place)

@@ -7,6 +7,7 @@ import numpy as np
 from psp_control.experiments.analysis.run import Analysis
 from psp_control.experiments.analysis.soundness import Soundness
 from psp_control.experiments.report.cells import Table, number
+from psp_control.simulation.analysis.envelope import Envelope
 from psp_control.simulation.analysis.equilibrium import Rest
 from psp_control.simulation.analysis.loop import Loop
 from psp_control.simulation.analysis.margins import Margins
@@ -21,10 +22,9 @@ _SOME_POINTS = 6
 _ROUNDING = 1e-9  # of the largest value at rest; what is smaller is the solver's residue
 
 
-def envelope_table(analysis: Analysis) -> Table:
-    envelope = analysis.soundness.proof.envelope
+def envelope_table(problem: Problem, envelope: Envelope) -> Table:
     rows = [
-        [analysis.problem.label(name), _range(*envelope.reached[name]), _range(*ends)]
+        [problem.label(name), _range(*envelope.reached[name]), _range(*ends)]
         for name, ends in envelope.box.items()
     ]
     return Table(["input", "flights and tolerances reach", "envelope"], rows)

@@ -19,9 +19,9 @@ MOST_POINTS = 10_000
 
 
 @own_style()
-def scatter_figure(study: Study, result: MonteCarlo) -> Figure:
-    """Where the flights end, for each pair of targets, and what they cost."""
-    problem, sample = study.problem, result.sample
+def scatter_figure(problem: Problem, result: MonteCarlo, best: Sequence[float] = ()) -> Figure:
+    """Where the flights end, for each pair of targets, and their costs beside the `best`."""
+    sample = result.sample
     success, targets = sample.failure[:MOST_POINTS] == "", problem.phases[-1].targets
     groups = [targets[i : i + 2] for i in range(0, len(targets), 2)]
     figure, panels = plots.panel_grid(len(groups) + 1, height=3.5)
@@ -39,7 +39,6 @@ def scatter_figure(study: Study, result: MonteCarlo) -> Figure:
         if not seen.all():
             axes.set_title(f"{(~seen).sum():,} of {len(seen):,} out of view", fontsize=9, color=RED)
     costs = plots.drawable(sample.cost[:MOST_POINTS])
-    best = [study.optimum.cost] if study.optimum else []
     _histogram(panels[-1], costs, _span([*costs[np.isfinite(costs)], *best]), success, "cost")
     for cost in best:
         panels[-1].axvline(cost, **OPTIMUM_STYLE, label="undisturbed optimum")

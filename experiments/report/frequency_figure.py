@@ -12,6 +12,8 @@ from psp_control.experiments.figures.plots import GREY, INK, PALETTE, RED
 from psp_control.simulation.analysis.linear import LinearLoop
 from psp_control.simulation.analysis.margins import Margins, margins_of, response_of
 from psp_control.simulation.checks.along_flight import gain_factor
+from psp_control.simulation.checks.check import point_text
+from psp_control.simulation.checks.stepped import SteppedEvidence
 from psp_control.simulation.problem.model import Problem
 
 _DECIBELS = 40.0  # either way; beyond them a loop's gain decides nothing
@@ -26,26 +28,54 @@ class _Curve(NamedTuple):
     style: str = "-"
 
 
+class _Line(NamedTuple):
+    name: str
+    style: str
+    frequencies: np.ndarray
+    loops: np.ndarray  # L over (controls, frequencies)
+    margins: Margins | None
+
+
 @own_style()
 def frequency_figure(soundness: Soundness) -> Figure | None:
     problem, curves = soundness.problem, _on_the_way(soundness) or _at_rest(soundness)
     if not (curves and (controls := problem.control_names)):
         return None
-    figure = new_figure(plots.WIDTH, 4.4 * len(controls) + 0.5, layout="constrained")
-    grid, responses = (
-        figure.add_gridspec(2 * len(controls), 2),
-        [response_of(c.loop) for c in curves],
-    )
     margins = [margins_of([c.loop], controls) if c.loop.stable() else None for c in curves]
+    lines = [
+        _Line(c.name, c.style, *response_of(c.loop), m)
+        for c, m in zip(curves, margins, strict=True)
+    ]
+    return _figure(problem, lines)
+
+
+@own_style()
+def measured_figure(found: SteppedEvidence) -> Figure | None:
+    """Each case's nominal loop, and dashed the corner with the least disk margin."""
+    lines = []
+    for loop in [loop for loop in found.loops if not loop.trouble]:
+        name = ", ".join(filter(None, [loop.case, point_text(loop.corner, 3)])) or "measured"
+        response = loop.response.frequencies[1:], 1 / loop.response.sensitivity[0, :, 1:] - 1
+        lines.append(_Line(name, "--" if loop.corner else "-", *response, found.margins(loop)))
+    corners = [line for line in lines if line.style == "--"]
+    corners.sort(key=lambda line: min(line.margins.disk_margin.values()) if line.margins else 0.0)
+    shown = [line for line in lines if line.style == "-"] + corners[:1]
+    return _figure(found.problem, shown) if shown else None
+
+
+def _figure(problem: Problem, lines: list[_Line]) -> Figure:
+    controls = problem.control_names
+    figure = new_figure(plots.WIDTH, 4.4 * len(controls) + 0.5, layout="constrained")
+    grid = figure.add_gridspec(2 * len(controls), 2)
     for number, control in enumerate(controls):
         gains = plots.styled(figure.add_subplot(grid[2 * number, 0]))
         phases = plots.styled(figure.add_subplot(grid[2 * number + 1, 0], sharex=gains))
         nichols = plots.styled(figure.add_subplot(grid[2 * number : 2 * number + 2, 1]))
         panels = _Panels(gains, phases, nichols)
-        for k, (curve, (frequencies, loops)) in enumerate(zip(curves, responses, strict=True)):
+        for k, line in enumerate(lines):
             colour = PALETTE[k % len(PALETTE)]
-            panels.draw(curve, colour, frequencies, loops[number], control, margins[k])
-        panels.finish(problem, control, [found for found in margins if found])
+            panels.draw(line, colour, line.frequencies, line.loops[number], control, line.margins)
+        panels.finish(problem, control, [line.margins for line in lines if line.margins])
     plots.legend_above(figure, *figure.axes)
     return figure
 
@@ -90,7 +120,7 @@ class _Panels:
 
     def draw(
         self,
-        curve: _Curve,
+        curve: _Line,
         colour: str,
         frequencies: np.ndarray,
         response: np.ndarray,

@@ -52,7 +52,11 @@ def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, 
             keep(f"flight-{laws}", plots.flight_figure(flown, trial.flight, study.optimum))
             keep(f"path-{laws}", path_figure(flown, trial.flight, study.optimum))
             if trial.monte_carlo:
-                keep(f"scatter-{laws}", figures.scatter_figure(study, trial.monte_carlo))
+                best = [study.optimum.cost] if study.optimum else []
+                keep(
+                    f"scatter-{laws}",
+                    figures.scatter_figure(study.problem, trial.monte_carlo, best),
+                )
             keep(f"band-{laws}", band_figure(flown, trial.band))
             analysis = trial.analysis
             keep(f"map-{laws}", command_map(analysis, study.seed))

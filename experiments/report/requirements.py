@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from psp_control.experiments.montecarlo.run import CaseResult, MonteCarlo
-from psp_control.experiments.report.study import Study, Trial
+from psp_control.experiments.report.study import Flown, Study, Trial
 from psp_control.simulation.analysis.specification import Finding, side_of
 from psp_control.simulation.checks.check import Status, percent, point_text
+from psp_control.simulation.problem.model import Problem
 
 RELIABLE = 0.95  # the success rate that is asked for where the file names none
 
@@ -44,18 +45,20 @@ class Requirement(NamedTuple):
 def requirements_of(study: Study, trial: Trial) -> list[Requirement]:
     """Those of the file's [requirements], and no others."""
     asked, soundness = study.problem.requirements, trial.analysis.soundness
-    found = {finding.requirement: _margin(finding) for finding in soundness.requirements}
+    found = {finding.requirement: margin_row(finding) for finding in soundness.requirements}
     rows = [
         found.get(name) or Requirement(name, value, None, "fail", where="no linear model")
         for name, value in asked.margins.items()
     ]
     rows += [
-        _margin(found) for found in soundness.requirements if found.requirement not in asked.margins
+        margin_row(found)
+        for found in soundness.requirements
+        if found.requirement not in asked.margins
     ]
-    return rows if asked.success is None else [*rows, success_of(study, trial)]
+    return rows if asked.success is None else [*rows, success_of(study.problem, trial)]
 
 
-def _margin(finding: Finding) -> Requirement:
+def margin_row(finding: Finding) -> Requirement:
     where = [f"the loop {finding.trouble}" if finding.trouble else f"at {finding.control}"]
     where = where if finding.trouble or finding.control else []
     where += [] if finding.time is None else [f"t = {finding.time:.4g}"]
@@ -67,9 +70,9 @@ def _margin(finding: Finding) -> Requirement:
     )
 
 
-def success_of(study: Study, trial: Trial) -> Requirement:
+def success_of(problem: Problem, trial: Flown) -> Requirement:
     """Each case has to reach the rate, and all flights together to show it with confidence."""
-    required, result = study.problem.requirements.success, trial.monte_carlo
+    required, result = problem.requirements.success, trial.monte_carlo
     asked = RELIABLE if required is None else required
     if result is None:
         rate = float(trial.flight.success)
@@ -80,7 +83,7 @@ def success_of(study: Study, trial: Trial) -> Requirement:
     # The customary mark is missed only if that is certain. A requirement is missed as measured.
     reached = worst.interval[1] if required is None and result.random else worst.success_rate
     sure = (result.interval[0] >= asked or not result.random) and worst.success_rate >= asked
-    complete = len(by_case) >= len(study.problem.cases)
+    complete = len(by_case) >= len(problem.cases)
     status = "fail" if reached < asked else "pass" if sure and complete else "caution"
     where = f"{worst.successes:,} of {worst.runs:,} flights" if result.random else "undisturbed"
     return Requirement("success", asked, worst.success_rate, status, case, where)

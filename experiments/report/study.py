@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from psp_control.experiments.analysis.run import Analysis, analysis_of
 from psp_control.experiments.montecarlo.run import MonteCarlo, monte_carlo
@@ -43,6 +43,17 @@ class Sampling(NamedTuple):
     runs: int
     seed: int
     jobs: int | None
+
+
+class Flown(Protocol):
+    """The flights of one law, on any plant."""
+
+    @property
+    def flight(self) -> Flight: ...
+    @property
+    def other_cases(self) -> Sequence[Flight]: ...
+    @property
+    def monte_carlo(self) -> MonteCarlo | None: ...
 
 
 @dataclass(frozen=True)

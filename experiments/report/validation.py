@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from psp_control.experiments.montecarlo.run import check_sampling
+from psp_control.experiments.montecarlo.run import check_sampling, runs_for
 from psp_control.experiments.report.page import draw_figures, render_page
 from psp_control.experiments.report.references import Sweep, default_sweep, make_sweep
 from psp_control.experiments.report.requirements import requirements_of
+from psp_control.experiments.report.stepped import SteppedTrial, stepped_page, stepped_trial
 from psp_control.experiments.report.study import Sampling, Study, Trial, run_study
 from psp_control.experiments.report.verdict import judge
 from psp_control.experiments.storage.law_file import problem_hash
@@ -19,6 +20,7 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import new_folder, require_new, to_json, write_new
 from psp_control.simulation.checks.estimate import check_requirements
+from psp_control.simulation.plants.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem
@@ -31,12 +33,14 @@ class Validation:
     report: Path  # the HTML page
     figures: list[Path] = field(repr=False)
     studies: list[Study] = field(repr=False)  # one for each distinct problem
+    stepped: list[SteppedTrial] = field(default_factory=list, repr=False)  # in place of those
 
     def summary(self) -> dict[str, Any]:
         return {
             "report": str(self.report),
             "figures": list(map(str, self.figures)),
-            "laws": [_summary(study, trial) for study in self.studies for trial in study.trials],
+            "laws": [_summary(study, trial) for study in self.studies for trial in study.trials]
+            + [trial.summary() for trial in self.stepped],
             "comparison": [row for study in self.studies for row in _comparison(study)],
         }
 
@@ -46,7 +50,7 @@ def validate(
     law: Law | LawText | None = None,
     overrides: Overrides | None = None,
     out: str | Path | None = None,
-    runs: int = 10_000,
+    runs: int | None = None,
     seed: int = 0,
     jobs: int | None = None,
     *,
@@ -54,38 +58,55 @@ def validate(
     case: str | None = None,
     sweep: Mapping[str, Sequence[float | str]] | None = None,
     progress: Callable[[str], None] = lambda step: None,
+    plant: PlantName | None = None,
 ) -> Validation:
     """Validate one or several runs, or a problem with a typed `law`, or both side by side.
 
     `out` is a new folder, or a new .html file. By default it is a new folder `validation` inside
     the first run, or else in the working directory. `sweep` maps one parameter to the values at
     which the laws are compared; by default that is the one which scales the disturbance.
+    With a `plant`, the laws fly on that, and the report sets it beside the problem's equations.
     """
     check_sampling(runs, seed, jobs)
     several = isinstance(targets, Sequence) and not isinstance(targets, str)
     given: list[Any] = list(targets) if several else [targets]  # type: ignore[arg-type]
     if not given:
         raise InputError("Nothing to validate. Give a run folder, or a problem and a law.")
-    subjects = _subjects(given, law, size, partial(load_subject, overrides=overrides, case=case))
+    subjects = _subjects(
+        given, law, size, partial(load_subject, overrides=overrides, case=case, plant=plant)
+    )
     groups = _by_problem(subjects)
     for subject in subjects:
         check_requirements(subject.problem)
-    sweeps = [_sweep(next(iter(group.values())).problem, sweep) for group in groups]
+    stepping = [bool(subject.problem.wiring) for subject in subjects]
+    if any(stepping) and (sweep or not all(stepping)):
+        raise InputError(
+            "A report on a stepped plant has no sweep, and no law on formulas beside it. Validate "
+            "those apart, or use psp montecarlo --sweep."
+        )
+    sweeps = [
+        _sweep(next(iter(own.values())).problem, sweep) for own in groups if not any(stepping)
+    ]
     page, folder, made = _reserve(None if out is None else Path(out), subjects[0])
     try:
-        sampling = Sampling(runs, seed, jobs)
+        sampling = Sampling(runs_for(subjects[0].problem, runs), seed, jobs)
         studies = [
-            run_study(*pair, sampling, progress) for pair in zip(groups, sweeps, strict=True)
+            run_study(*pair, sampling, progress) for pair in zip(groups, sweeps, strict=False)
         ]
+        named = [pair for group in groups for pair in group.items() if any(stepping)]
+        stepped = [stepped_trial(*pair, sampling, progress) for pair in named]
         progress("Drawing the report")
-        images, captions = draw_figures(studies)
-        html = render_page(studies, images, captions)
+        if stepped:
+            images, html = stepped_page(stepped)
+        else:
+            images, captions = draw_figures(studies)
+            html = render_page(studies, images, captions)
     except BaseException:
         if made:
             with suppress(OSError):
                 folder.rmdir()
         raise
-    validation = Validation(page, [folder / name for name in images], studies)
+    validation = Validation(page, [folder / name for name in images], studies, stepped)
     for name, image in images.items():
         write_new(folder / name, image)
     write_new(folder / "validation.json", to_json({"format": FORMAT, **validation.summary()}))
@@ -121,7 +142,7 @@ def _subjects(
 
 def _has_law(target: Target) -> bool:
     try:
-        load_subject(target)
+        load_subject(target, flies=False)
     except InputError:  # any other fault shows when the target is opened with the typed law
         return False
     return True

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from psp_control.experiments.montecarlo.run import describe_rate
 from psp_control.experiments.report.requirements import success_of
-from psp_control.experiments.report.study import Study, Trial
+from psp_control.experiments.report.study import Flown, Study, Trial
 from psp_control.experiments.report.unseen import loads_check, unseen_check
 from psp_control.psp.formula.nodes import names
 from psp_control.simulation.analysis.stress import can_fail
@@ -18,6 +18,7 @@ from psp_control.simulation.checks.check import (
     worst_status,
 )
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.verdict import refutation
 
 _MOST_DRIFT = 0.1  # between the kernel and SciPy, in tolerances of a target
@@ -34,13 +35,26 @@ class Verdict(NamedTuple):
 
 
 def judge(study: Study, trial: Trial) -> Verdict:
-    flown = [_undisturbed(study, trial), _disturbed(study, trial), _reflown(study, trial)]
-    checks = [*flown, _cost(study, trial), *trial.analysis.findings, *_assumed(study, trial)]
-    checks += [] if trial.unseen is None else [unseen_check(trial.unseen, study.varied)]
-    checks += [loads_check(list(trial.loads))] if trial.loads else []
-    checks += _step(trial)
-    status, headline = worst_status(checks), _headline(trial)
-    if worst_status(flown) != "fail" and not can_fail(study.problem):
+    flown = [*flight_checks(study.problem, trial), _reflown(study, trial)]
+    others = [_cost(study, trial), *trial.analysis.findings, *_assumed(study, trial)]
+    others += [] if trial.unseen is None else [unseen_check(trial.unseen, study.varied)]
+    others += [loads_check(list(trial.loads))] if trial.loads else []
+    headline = headline_of(trial)
+    if trial.flight.success and trial.reflight.finished and not trial.reflight.success:
+        headline = "Succeeds only with the simulator's own integration step"
+    return verdict_of(study.problem, trial, flown, others, headline)
+
+
+def flight_checks(problem: Problem, trial: Flown) -> list[Check]:
+    return [_undisturbed(problem, trial), _disturbed(problem, trial)]
+
+
+def verdict_of(
+    problem: Problem, trial: Flown, flown: list[Check], others: list[Check], headline: str
+) -> Verdict:
+    checks = [*flown, *others, *_step(trial)]
+    status = worst_status(checks)
+    if worst_status(flown) != "fail" and not can_fail(problem):
         # Any law that stays finite succeeds here, so success is no praise.
         status = "measured" if status == "pass" else status
         headline = f"Has no targets to meet; costs {trial.flight.cost:.6g}"
@@ -51,10 +65,8 @@ def judge(study: Study, trial: Trial) -> Verdict:
     return Verdict(status, headline, checks)
 
 
-def _headline(trial: Trial) -> str:
+def headline_of(trial: Flown) -> str:
     result = trial.monte_carlo
-    if trial.flight.success and trial.reflight.finished and not trial.reflight.success:
-        return "Succeeds only with the simulator's own integration step"
     if result is None:
         if trial.flight.success:
             return "Succeeds undisturbed; robustness is not tested"
@@ -69,14 +81,14 @@ def _headline(trial: Trial) -> str:
     return f"Fails undisturbed, and in all {result.runs:,} disturbed flights"
 
 
-def _undisturbed(study: Study, trial: Trial) -> Check:
+def _undisturbed(problem: Problem, trial: Flown) -> Check:
     title, flight = "Undisturbed flight", trial.flight
     if not flight.success:
         return Check(title, "fail", f"Fails: {flight.failure}. It ends at t = {flight.time:.6g}.")
     for other in [other for other in trial.other_cases if not other.success]:
         text = f"Fails in the case {other.case}: {other.failure}. It ends at t = {other.time:.6g}."
         return Check(title, "fail", text, f"undisturbed it fails in the case {other.case}")
-    if not any(phase.targets for phase in study.problem.phases):
+    if not any(phase.targets for phase in problem.phases):
         return Check(
             title,
             "pass",
@@ -88,9 +100,9 @@ def _undisturbed(study: Study, trial: Trial) -> Check:
     return Check(title, "pass", f"Meets every target, and ends at t = {flight.time:.6g}.")
 
 
-def _disturbed(study: Study, trial: Trial) -> Check:
-    title, result, found = "Disturbed flights", trial.monte_carlo, success_of(study, trial)
-    mark, required = f"{100 * found.asked:.10g} %", study.problem.requirements.success is not None
+def _disturbed(problem: Problem, trial: Flown) -> Check:
+    title, result, found = "Disturbed flights", trial.monte_carlo, success_of(problem, trial)
+    mark, required = f"{100 * found.asked:.10g} %", problem.requirements.success is not None
     if result is None or not result.random:
         text = "The problem has no disturbance that is switched on."
         if required:
@@ -110,7 +122,7 @@ def _disturbed(study: Study, trial: Trial) -> Check:
     return Check(title, "pass", f"{text} The file requires {mark}." if required else text)
 
 
-def _step(trial: Trial) -> list[Check]:
+def _step(trial: Flown) -> list[Check]:
     """A row only if a figure still changes with the integration step."""
     result = trial.monte_carlo
     text = trial.flight.step_warning or (result.step_warning if result else "")

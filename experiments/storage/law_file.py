@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from psp_control.experiments.storage.run_folder import NO_PLANT
 from psp_control.experiments.storage.validation import validated
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.memory import opened
+from psp_control.psp.formula.finiteness import Box
 from psp_control.psp.law import Law
 from psp_control.psp.storage import read_json, to_json
 from psp_control.psp.version import VERSION
@@ -56,9 +56,10 @@ class _LawFile(_Stored):
     problem: _StoredProblem
     origin: Origin = Origin()
     digest: str = ""
+    envelope: Any = None
 
 
-def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
+def law_to_json(problem: Problem, law: Law, origin: Origin, envelope: Box, finite: str) -> str:
     assumed = problem.assumed_inputs
     inputs = [
         {"name": name, "unit": unit} | ({"needs": assumed[name]} if name in assumed else {})
@@ -69,23 +70,19 @@ def law_to_json(problem: Problem, law: Law, origin: Origin) -> str:
         | ({"levels": c.levels} if c.levels else {})
         for c in law.controls
     ]
-    from psp_control.psp.formula.finiteness import prove_finite
-    from psp_control.simulation.analysis.envelope import envelope_of
-
-    envelope = envelope_of(problem, law).box
     stored: dict[str, Any] = {
         "format": FORMAT,
         "law": law.text,
         "program": law.lines,
         "parameters": dict(law.parameters),
-        # The next seven are for other programs. We take them from the problem again.
+        # The next seven are for other programs. We take them from the problem, where it can fly.
         "inputs": inputs,
         "reads": law.inputs_read,
         "controls": controls,
         "period": law.period,
         "time_unit": problem.time_unit or None,
         "envelope": envelope,
-        "finite": prove_finite(opened(law.formulas), envelope).status,
+        "finite": finite,
         "origin": origin.model_dump(),
         "digest": _digest(problem, law),
         "problem": {
@@ -112,7 +109,7 @@ def is_law_file(path: str | Path) -> bool:
         return file.read(1) == b"{"
 
 
-def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
+def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin, Box | None]:
     data = read_json(Path(path), FORMAT)
     if "search" in data:
         raise InputError(f"{path}: {NO_PLANT}")
@@ -124,7 +121,9 @@ def read_law_file(path: str | Path) -> tuple[Problem, Law, Origin]:
         raise InputError(f"{path}: parameters: expected the problem's free ones ({free}).")
     law = _law_in(file, problem, str(path))
     # Once the file is edited, its seed and success rate belong to some other law.
-    return problem, law, file.origin if file.digest == _digest(problem, law) else Origin()
+    if file.digest != _digest(problem, law):
+        return problem, law, Origin(), None
+    return problem, law, file.origin, file.envelope
 
 
 def _law_in(file: _LawFile, problem: Problem, source: str) -> Law:

@@ -59,6 +59,8 @@ def write_setup(folder: Path, problem: Problem, settings: Settings) -> None:
             "overrides": dict(problem.overrides),
             "parameters": dict(problem.parameters),
         },
+        # Only for a message. No file's word for a plant is ever run.
+        **({"plant": problem.wiring.plant.source.label} if problem.wiring else {}),
         "settings": settings.model_dump(),
         "versions": {"psp-control": VERSION, "python": platform.python_version(), **libraries},
     }
@@ -80,6 +82,11 @@ def read_setup(folder: Path) -> tuple[Problem, Settings, dict[str, str]]:
         return problem, read_settings(setup["settings"], str(path)), dict(setup["versions"])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path}: damaged at {error}. Restore a copy.") from None
+
+
+def plant_of(folder: Path) -> str:
+    """The name of the stepped plant that a run's search flew. Empty for formulas."""
+    return str(read_json(folder / SETUP_FILE, FORMAT).get("plant", ""))
 
 
 def stored_law(law: Law) -> dict[str, Any]:

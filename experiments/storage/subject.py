@@ -7,13 +7,15 @@ from pathlib import Path
 from psp_control.experiments.storage.law_file import Origin, is_law_file, read_law_file
 from psp_control.experiments.storage.run_folder import SETUP_FILE, Run, load_run
 from psp_control.psp.errors import InputError
+from psp_control.psp.formula.finiteness import Box
 from psp_control.psp.law import Law
+from psp_control.simulation.flying.plants import of_the_plant_alone, problem_for, with_plant
+from psp_control.simulation.plants.sources import PlantName, names_a_plant
 from psp_control.simulation.problem.laws import LawText, make_law, read_law
 from psp_control.simulation.problem.loading import (
     Overrides,
     Tables,
     is_builtin,
-    load_problem,
     problem_in_case,
     with_overrides,
 )
@@ -28,6 +30,7 @@ class Subject:
     law: Law
     run: Run | None  # where the law came from
     origin: Origin = field(default_factory=Origin)
+    envelope: Box | None = None  # as stored, for an export that cannot fly a stepped plant
 
 
 def load_subject(
@@ -37,10 +40,16 @@ def load_subject(
     size: int | None = None,
     source: str = "--law",
     case: str | None = None,
+    plant: PlantName | None = None,
+    flies: bool = True,
 ) -> Subject:
-    """The target's own law, unless `law` gives another: formulas, or the path of a JSON law."""
-    own_problem, own = _open(target)
-    problem = problem_in_case(with_overrides(own_problem, overrides or {}), case)
+    """The target's own law, unless `law` gives another: formulas, or the path of a JSON law.
+
+    A problem without equations gets its `plant` too, unless the law never `flies`.
+    """
+    own_problem, own = _open(target, plant, overrides)
+    problem = problem_in_case(own_problem, case)
+    problem = with_plant(problem, plant) if flies or plant else problem
     if size is not None and (law or own is None or own.run is None):
         raise InputError("--size picks a law from a run's front, so it needs a RUN and no --law.")
     if law:
@@ -55,25 +64,43 @@ def load_subject(
 
 
 def open_problem(
-    target: Target, overrides: Overrides | None = None, case: str | None = None
+    target: Target | None,
+    overrides: Overrides | None = None,
+    case: str | None = None,
+    plant: PlantName | None = None,
+    flies: bool = True,
 ) -> Problem:
-    """The target's problem, without any law."""
-    return problem_in_case(with_overrides(_open(target)[0], overrides or {}), case)
+    """The target's problem, without any law. Without a target, the plant states the task."""
+    if target is None and plant is None:
+        raise InputError("Give a problem, or a simulator with --plant.")
+    if target is None:
+        assert plant is not None
+        return of_the_plant_alone(plant, overrides)
+    problem = problem_in_case(_open(target, plant, overrides)[0], case)
+    return with_plant(problem, plant) if flies or plant else problem
 
 
-def _open(target: Target) -> tuple[Problem, Subject | None]:
-    if isinstance(target, Mapping):
-        return load_problem(target), None
-    if isinstance(target, str | Path):
+def _open(
+    target: Target, plant: PlantName | None, overrides: Overrides | None
+) -> tuple[Problem, Subject | None]:
+    """The problem with the overrides, and any law as it was stored."""
+    stored = _stored(target)
+    if stored is None:
+        assert not isinstance(target, Run)
+        if not isinstance(target, Problem):
+            return problem_for(target, plant, overrides), None
+        return with_overrides(target, overrides or {}), None
+    return with_overrides(stored.problem, overrides or {}), stored
+
+
+def _stored(target: Target) -> Subject | None:
+    if isinstance(target, str | Path) and not names_a_plant(target):
         if Path(target, SETUP_FILE).exists() or (Path(target).is_dir() and not is_builtin(target)):
             target = load_run(target)
         elif is_law_file(target):
-            stored = _from_file(target)
-            return stored.problem, stored
-        else:
-            target = load_problem(target)
-    if isinstance(target, Problem):
-        return target, None
+            return _from_file(target)
+    if isinstance(target, Problem | Mapping | str | Path):
+        return None
     if not isinstance(target, Run):
         raise InputError(f"Expected a problem, a run or a path, not a {type(target).__name__}.")
     origin = Origin(
@@ -81,12 +108,13 @@ def _open(target: Target) -> tuple[Problem, Subject | None]:
         seed=target.settings.seed,
         validation=target.summary.get("validation"),
     )
-    return target.problem, Subject(target.problem, target.law, target, origin)
+    envelope = (target.summary.get("analysis") or {}).get("envelope")
+    return Subject(target.problem, target.law, target, origin, envelope)
 
 
 def _from_file(path: str | Path) -> Subject:
-    problem, law, origin = read_law_file(path)
-    return Subject(problem, law, None, origin)
+    problem, law, origin, envelope = read_law_file(path)
+    return Subject(problem, law, None, origin, envelope)
 
 
 def _with_law(problem: Problem, law: Law | LawText | Path, source: str) -> Subject:
@@ -114,4 +142,4 @@ def _carried_over(source: Subject, law: Law, problem: Problem) -> Subject:
     origin = source.origin
     if not same_problem or law != source.law:
         origin = origin.model_copy(update={"validation": None})
-    return Subject(problem, law, source.run, origin)
+    return Subject(problem, law, source.run, origin, source.envelope if same_problem else None)

@@ -15,6 +15,7 @@ from psp_control.psp.search.objective import (
     Measurement,
     Objective,
     Scores,
+    Structure,
 )
 
 JUDGING_SEED, CHOOSING_SEED, FIRST_TRAINING_SEED = 0, 1, 2
@@ -48,7 +49,7 @@ class Evaluator:
             self.most_work = allowance
 
     def prepare(self, program: Program) -> "Prepared":
-        return Prepared(self, program)
+        return Prepared(self, self.objective.prepare(program))
 
     def measure(self, candidate: Candidate, cases: Cases, watch: bool = False) -> Measurement:
         return self.prepare(candidate.program).measure(candidate.row()[None], cases, watch)
@@ -64,9 +65,8 @@ class Evaluator:
 class Prepared:
     """One structure, run with any rows of constants."""
 
-    def __init__(self, evaluator: Evaluator, program: Program) -> None:
-        self.evaluator, self.objective = evaluator, evaluator.objective
-        self._structure = self.objective.prepare(program)
+    def __init__(self, evaluator: Evaluator, structure: Structure) -> None:
+        self.evaluator, self.objective, self._structure = evaluator, evaluator.objective, structure
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool = False) -> Measurement:
         found = self._structure.measure(rows, cases, watch)

@@ -173,6 +173,7 @@ class Ranking(NamedTuple):
     immaterial: float = 0.0  # a share of the cost that is not worth a longer law
     cost_scale: float = 0.0  # that a strictness of 1 is sized for; 0 if it must stay 1
     by_success: bool = False  # whether failed cases count by their number alone
+    noticeable: float = 0.0  # a difference in a cost that may be of either sign; 0 for any other
 
     def score(self, scores: np.ndarray, failed: np.ndarray) -> float:
         """A law's, from those of its cases."""
@@ -198,6 +199,7 @@ class Objective(Protocol):
     random: bool  # whether cases differ
     choosing_cases: int  # on which the laws of the front are scored
     strides: Sequence[int]  # those to search at, from coarse to fine
+    dear: bool  # whether a case takes so long that only some thousands can be afforded
     spare_rows: int  # a measurement of so many rows of one case costs little more than of one
     ranking: Ranking
     starts: Sequence[Candidate]  # laws that theory gives, the textbook's first

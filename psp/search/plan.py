@@ -58,6 +58,9 @@ class Pace(NamedTuple):
     least_patience: float = 16.0  # work without gain, beyond the work so far, that ends a search
     work_before_reference: float = 1.0  # a short search does not wait for the optimum
     work_before_widening: float = 6.0  # nor for a wide law
+    work_until_widening_again: float = 0.0  # times the work so far; 0 for never
+    least_task_work: float = 0.04  # at first, for an early answer
+    rivals: bool = True  # or else every island works on the leader
     work_before_lessons: tuple[float, ...] = (10.0, 25.0)
     work_for_hard_cases: float = 0.15  # of an island in a round, from which seeking them pays
     work_before_growth: float = 25.0  # of the limit on size, if laws then still fail

@@ -27,6 +27,7 @@ from psp_control.simulation.structure.regulation import regulation_of
 from psp_control.simulation.structure.structure import structure_of, typical
 
 _FLIGHTS = Flights(seed=-1, many=64, disturbed=True)  # Monte Carlo's seeds are never negative
+_DEAR_FLIGHTS = 16  # of a stepped plant
 _SAMPLES = 250  # of each flight
 _DEVIATIONS = 4.0  # of a normal sensor error
 _CLEAR_OF_ZERO = 0.1  # the least magnitude over the largest
@@ -112,6 +113,8 @@ def _flown_ranges(
     flights = (_FLIGHTS if problem.disturbances.random else calm_flights(problem))._replace(
         stride=stride
     )
+    if problem.wiring:
+        flights = flights._replace(many=min(flights.many, _DEAR_FLIGHTS))
     recording = recording_of(scorer.simulator, flights, _SAMPLES)
     signals, pieces, memories = slice(0, 1 + len(problem.states)), [], []
     for result in run_law(scorer, law, flights, False, recording):

@@ -39,7 +39,8 @@ class Step(NamedTuple):
 def step_errors(problem: Problem) -> list[Formula]:
     """Those of the targets, or else of the cost. Empty unless the task regulates or tracks."""
     course, controls = course_of(problem), set(problem.control_names)
-    if len(problem.phases) > 1 or not (course or regulation_of(problem)):
+    stays = problem.wiring and problem.phases[0].end_time is not None
+    if len(problem.phases) > 1 or not (course or stays or regulation_of(problem)):
         return []
     aims = structure_of(problem).aims or squared_errors(problem.running_cost)
     errors = [aim.error for aim in aims if controls.isdisjoint(names(aim.error))]

@@ -7,6 +7,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
+from psp_control.simulation.analysis.injection import why_no_margins
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from psp_control.simulation.analysis.shortfalls import Shortfalls
 from psp_control.simulation.analysis.specification import CUSTOMARY
@@ -35,7 +36,10 @@ def check_requirements(problem: Problem) -> None:
     """Refuse margins for a task that has no linear model to take them from."""
     check_response_requirements(problem)
     asked = problem.requirements.margins
-    for name, case in each_case(problem).items() if asked else ():
+    if asked and problem.wiring and (reason := why_no_margins(problem)):
+        key = f"requirements.{next(iter(asked))}"
+        raise InputError(f"{problem.source}: {key}: there are no margins, since {reason}.")
+    for name, case in each_case(problem).items() if asked and not problem.wiring else ():
         if regulation_of(case) is None and tracking_of(case) is None:
             raise InputError(
                 f"{problem.source}: requirements.{next(iter(asked))}: margins need a task that "

@@ -40,7 +40,7 @@ def margins_check(worsts: Mapping[str, Worst], asked: Mapping[str, float]) -> Ch
     if not nominal or None in nominal:
         return Check(MARGINS, "not tested", "Only a stable loop has margins.")
     least = Margins.least([margins for margins in nominal if margins])
-    text = " ".join(_sentence(least, name) for name in least.gain_margin)
+    text = " ".join(sentence(least, name) for name in least.gain_margin)
     if any(point.time is not None for worst in worsts.values() for point in worst.tried[0].points):
         text = f"The least along the flight. {text}"
     if len(worsts) > 1:
@@ -49,10 +49,10 @@ def margins_check(worsts: Mapping[str, Worst], asked: Mapping[str, float]) -> Ch
     if any(worst.troubled for worst in worsts.values()):
         unstable = findings_of(CUSTOMARY, _unstable(worsts))
         found = (unstable or findings)[0]
-        text += f" Within its dispersions the loop {found.trouble}{_place(found)}."
+        text += f" Within its dispersions the loop {found.trouble}{place(found)}."
         fault = f"within its dispersions the loop {found.trouble}"
         return Check(MARGINS, "fail" if unstable else "caution", text, fault)
-    worse = listed([f"a {finding.title} of {_achieved(finding)}" for finding in findings])
+    worse = listed([f"a {finding.title} of {achieved(finding)}" for finding in findings])
     if any(len(worst.tried) > 1 for worst in worsts.values()):
         text += f" At the worst of the dispersions it has {worse}."
     elif any(finding.time for finding in findings):
@@ -70,10 +70,12 @@ def _unstable(worsts: Mapping[str, Worst]) -> dict[str, Worst]:
     return {n: w for n, w in worsts.items() if w.troubled and w.troubled.trouble == UNSTABLE}
 
 
-def requirements_check(findings: list[Finding], unsettled: Mapping[str, str]) -> Check:
+def requirements_check(
+    findings: list[Finding], unsettled: Mapping[str, str], flown: bool = True
+) -> Check:
     """`unsettled` has, by case, a change of gain or delay under which a flight never settles."""
     text = " ".join(
-        f"{finding.title.capitalize()}: {_achieved(finding)}, against "
+        f"{finding.title.capitalize()}: {achieved(finding)}, against "
         f"{side_of(finding.requirement)} "
         f"{_value(finding, finding.asked)}{'' if finding.met else ', so it is missed'}."
         for finding in findings
@@ -82,7 +84,7 @@ def requirements_check(findings: list[Finding], unsettled: Mapping[str, str]) ->
     for case, change in list(unsettled.items())[:1]:
         faults.append(f"its flight never settles with {change}{case and f' in the case {case}'}")
         text += f" The real loop does not bear them out: {faults[-1]}."
-    if not faults and any(finding.requirement in model.MARGINS for finding in findings):
+    if flown and not faults and any(finding.requirement in model.MARGINS for finding in findings):
         text += " The real loop settles in flights with those gains and delays."
     return Check(REQUIREMENTS, "fail" if faults else "pass", text, listed(faults))
 
@@ -102,24 +104,24 @@ def _value(finding: Finding, value: float) -> str:
     return f"{value:.3g}{'°' if finding.requirement == 'phase_margin' else ''}"
 
 
-def _achieved(finding: Finding) -> str:
+def achieved(finding: Finding) -> str:
     if finding.trouble:
-        return f"none, as the loop {finding.trouble}{_place(finding)}"
+        return f"none, as the loop {finding.trouble}{place(finding)}"
     if finding.flown:
         return f"{_value(finding, finding.achieved)} or more, by flights alone"
     control = finding.control and f" at {finding.control}"
-    place = f"{control}{_place(finding)}" if math.isfinite(finding.achieved) else ""
-    return f"{_value(finding, finding.achieved)}{place}"
+    where = f"{control}{place(finding)}" if math.isfinite(finding.achieved) else ""
+    return f"{_value(finding, finding.achieved)}{where}"
 
 
-def _place(finding: Finding) -> str:
+def place(finding: Finding) -> str:
     case = f" in the case {finding.case}" if finding.case else ""
     time = "" if finding.time is None else f"t = {finding.time:.4g}"
     point = ", ".join(filter(None, [point_text(finding.corner, 3), time]))
     return f"{case} ({point})" if point else case
 
 
-def _sentence(margins: Margins, name: str) -> str:
+def sentence(margins: Margins, name: str) -> str:
     text = f"{name}: stable {_gains(*margins.gain_margin[name])}"
     if math.isinf(delay := margins.delay_margin[name]):
         return f"{text}, and with any delay."

@@ -12,7 +12,7 @@ from psp_control.simulation.kernel.layout import NOT_FINITE
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import MAX_STEPS, why_not_stiff
 
-_PROBES = 32
+_PROBES, _DEAR_PROBES = 32, 8  # the latter of a stepped plant
 _STEP_ERROR, _COARSE_ERROR = 1e-5, 3e-3  # of a state's size, in the median probe
 _GROSS_ERROR = 0.1  # of a state's size; a nearest point that shifts with the step makes less
 _MOST_HALVINGS = 6
@@ -42,14 +42,15 @@ def calibrated(problem: Problem) -> Simulator:
 
 
 def _calibrated_in_one_case(problem: Problem) -> Simulator:
-    simulator = _stable_simulator(problem)
+    simulator = Simulator(problem) if problem.wiring else _stable_simulator(problem)
     for j, control in enumerate(problem.law_controls):
         if math.isinf(control.high - control.low):
             simulator.half_ranges[j] = _telling_size(simulator, j)
     simulator.use_step(simulator.step)
-    if problem.step is None:
+    if problem.step is None and not problem.wiring:
         _refine_step(simulator)
-    simulator.sizes = _state_sizes(simulator)
+    if simulator.has_a_free_step:
+        simulator.sizes = _state_sizes(simulator)
     simulator.use_step(simulator.step)
     return simulator
 
@@ -62,7 +63,8 @@ def probe(
 
 
 def _probe_controls(simulator: Simulator) -> np.ndarray:
-    spread = np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(simulator.middles)))
+    count = _DEAR_PROBES if simulator.problem.wiring else _PROBES
+    spread = np.random.default_rng(0).uniform(-1, 1, (count, len(simulator.middles)))
     return simulator.middles + spread * simulator.half_ranges
 
 
@@ -97,6 +99,8 @@ def _stable_simulator(problem: Problem) -> Simulator:
 
 def coarse_strides(simulator: Simulator) -> list[int]:
     """From the longest at which the probes stay accurate, down to the shortest to search at."""
+    if simulator.problem.wiring:
+        return [1]
     # On its grid the closest-approach score has no slope along the time of arrival.
     on_grid = simulator.problem.scoring.miss_weights and simulator.sample_every == 1
     strides = [2 if on_grid else 1]

@@ -231,6 +231,8 @@ def _cause(
         values |= zip(reversed(problem.control_names), last[::-1], strict=False)
         if result.memory_trace is not None:
             values = recalled(problem, law, result.memory_trace[0, 0, -1]) | values
+        if problem.wiring and status > DIVERGED:
+            return problem.wiring.plant.told.get(status, "")
         if status == DIVERGED:
             return why_diverged(problem, values, step)
         judged = np.isfinite(end[kernel.columns.cost]) and not np.isnan(end).any()

@@ -13,13 +13,30 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.search.objective import Ranking
 from psp_control.simulation.flying.calibration import probe
 from psp_control.simulation.flying.simulator import PhaseResult, Simulator
-from psp_control.simulation.kernel.layout import DIVERGED, ENDED, NOT_FINITE
+from psp_control.simulation.kernel.layout import (
+    DIVERGED,
+    ENDED,
+    NOT_FINITE,
+    PLANT_CRASHED,
+    PLANT_ENDED,
+    PLANT_FAILED,
+    PLANT_HUNG,
+    PLANT_NOT_FINITE,
+)
 from psp_control.simulation.kernel.merit import Assessment, Weights, assess, penalty_of
 
 _CHATTERING = 1e-4  # of the cost, for each sweep of a control's whole range
 _PENALTY = 0.04  # of the cost scale
+_NOTICEABLE = 0.25  # of the cost scale, in a reward
 _MOST_CREDIT = 1.0  # cost scales that a failing flight may gain, say by burning its whole mass
 _FAILURE_CHARGE = 100.0  # cost scales, so that no saving makes up for failing in 1 % of flights
+_OF_A_PLANT = {
+    PLANT_FAILED: "the plant raised an error",
+    PLANT_HUNG: "the plant hung",
+    PLANT_CRASHED: "the plant crashed",
+    PLANT_NOT_FINITE: "the plant returned NaN or infinity",
+    PLANT_ENDED: "the plant ended its episode early",
+}
 
 
 class FlightScores(NamedTuple):
@@ -40,11 +57,12 @@ class Scorer:
         # Giving up at once may save the whole cost, so it must be charged more than that.
         giving_up = penalty_of(max(kernel.first_miss for kernel in self.kernels))
         self.weight = self.cost_scale * max(_PENALTY, 2 / max(giving_up, 2.0))
+        rewarded = bool(problem.wiring and problem.wiring.episodic)  # which states the whole task
         self._weights = Weights(
             cost=scoring.cost_weight,
             cost_at_start=self.cost_at_start,
             floor=self.cost_at_start - _MOST_CREDIT * self.cost_scale,
-            sweep=_CHATTERING if scoring.chattering is None else 0.0,
+            sweep=_CHATTERING if scoring.chattering is None and not rewarded else 0.0,
             variation=scoring.chattering or 0.0,
             penalty=self.weight * scoring.cost_weight,
             closest_approach=float(bool(scoring.miss_weights)),
@@ -57,6 +75,7 @@ class Scorer:
             failure_charge=scale * _FAILURE_CHARGE if derived else scale,
             cost_scale=scale if derived else 0.0,
             by_success=derived,
+            noticeable=_NOTICEABLE * scale * rewarded,
         )
 
     def refined(self, halvings: int, stiff: bool = False) -> "Scorer":
@@ -95,10 +114,10 @@ class Scorer:
         cost = judged[:, columns.cost].copy()
         for kernel, result in zip(self.kernels, results, strict=True):
             cost[result.status == NOT_FINITE] = np.nan
-            if kernel.phase.end_time is not None and (cut := result.status == DIVERGED).any():
+            if kernel.phase.end_time is not None and (cut := result.status >= DIVERGED).any():
                 # Diverging must not save the cost of the time left, and later is better.
                 left = 1 - result.end[cut, 0] / self.simulator.problem.max_time
-                cost[cut] = np.maximum(cost[cut], self.cost_at_start) + self.cost_scale * (1 + left)
+                cost[cut] = np.fmax(cost[cut], self.cost_at_start) + self.cost_scale * (1 + left)
         misses = np.concatenate([result.misses.T for result in results])
         weights = self._weights._replace(penalty=strictness * self._weights.penalty)
         return assess(weights, cost, judged[:, columns.variation], misses)
@@ -128,6 +147,11 @@ class Scorer:
             phase, columns = kernel.phase, kernel.columns
             prefix = f"{phase.name}: " if phase.name else ""
             failed = {
+                **{
+                    why: result.status == own
+                    for own, why in _OF_A_PLANT.items()
+                    if kernel.problem.wiring
+                },
                 "diverged": result.status == DIVERGED,
                 "NaN or infinity": (result.status == NOT_FINITE)
                 | ~np.isfinite(result.end[:, columns.cost]),

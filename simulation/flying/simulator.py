@@ -15,6 +15,7 @@ from psp_control.psp.formula.program import Program
 from psp_control.simulation.kernel.layout import Clock, Variation
 from psp_control.simulation.kernel.phase_kernel import PhaseKernel
 from psp_control.simulation.kernel.remembering import compile_with_memory
+from psp_control.simulation.plants.kernel import PlantKernel
 from psp_control.simulation.problem.model import Problem, half_range, middle
 from psp_control.simulation.problem.timing import longest_step
 
@@ -57,7 +58,12 @@ class Simulator:
 
     def __init__(self, problem: Problem, stiff: bool = False) -> None:
         self.problem, self.stiff = problem, stiff or problem.method == "stiff"
-        self.kernels = [PhaseKernel(problem, n, self.stiff) for n in range(len(problem.phases))]
+        self.kernels: list[PhaseKernel]
+        if problem.wiring:
+            self.kernels = [PlantKernel(problem)]
+        else:
+            problem.require_equations("this command")
+            self.kernels = [PhaseKernel(problem, n, self.stiff) for n in range(len(problem.phases))]
         self._nominal = np.array(
             [
                 list({**problem.parameters, **case}.values())
@@ -181,6 +187,11 @@ class Simulator:
         other.half_ranges, other.sizes = self.half_ranges, self.sizes
         other.use_step(self.step / 2**halvings)
         return other
+
+    @property
+    def has_a_free_step(self) -> bool:
+        """A simulator in Python has its own, which cannot be halved."""
+        return not self.problem.wiring or self.problem.wiring.plant.is_fmu
 
     @property
     def method(self) -> str:

@@ -23,6 +23,7 @@ _MOST_STEPS = 2**17  # of a flight, unless the calibration itself asks for more
 _MOST_KEPT = 2**13  # steps of all delays together, which take 12 MB
 _MOST_HALVINGS = 6  # beyond these the stiff method is cheaper, if it can fly the problem
 _STIFF_HALVINGS = 2  # it controls its own error, so these only serve events and constraints
+_FMU_HALVINGS = 3  # its steps are dear
 _PATIENCE, _PROGRESS = 3, 0.55  # halvings that may pass before the error has to shrink so much
 _RETRIED = 8  # broken flights that are flown at the shortest step, to see if it mends them
 _RUNAWAY = 100.0  # sizes; a flight that breaks with a state so large did blow up
@@ -47,6 +48,8 @@ def checked_step(scorer: Scorer, pilot: Pilot) -> StepCheck:
     A step that the problem file gives is kept, and gets the warning if it is too long.
     """
     simulator, problem = scorer.simulator, scorer.simulator.problem
+    if not simulator.has_a_free_step:
+        return StepCheck(scorer)
     if problem.step is not None:
         found = _compared(scorer, pilot)
         return StepCheck(scorer, _warning(found, "Shorten simulation.step, or remove it."))
@@ -62,6 +65,7 @@ def checked_step(scorer: Scorer, pilot: Pilot) -> StepCheck:
         if other.error <= 1 and (mended > 0 or (mended == 0 and tie)):
             found = other
     mend = "No shorter step settles this. Look for chaos, or for a jump that the flight slides on."
+    mend = "Give a shorter simulation.step, or the FMU a better solver." if problem.wiring else mend
     return StepCheck(found.scorer, _warning(found, mend))
 
 
@@ -109,6 +113,7 @@ def _compared(scorer: Scorer, pilot: Pilot) -> _Comparison:
     batches = [Flights(many=max(1, len(problem.cases)))]
     if problem.disturbances.random:
         many = np.clip(_WORK // scorer.simulator.most_steps, _FEWEST_FLIGHTS, _MOST_FLIGHTS)
+        many = _FEWEST_FLIGHTS if problem.wiring else many
         batches.append(Flights(many=int(many), disturbed=True))
     flown = [
         (f, Ends.of(scorer, pilot(scorer, f)), Ends.of(finer, pilot(finer, f))) for f in batches
@@ -146,6 +151,7 @@ def _affordable_halvings(scorer: Scorer) -> int:
     if kept := len(problem.delays) * longest_delay(problem, {}, 1.0) / simulator.step:
         room = min(room, _MOST_KEPT / kept)
     halvings = max(0, math.floor(math.log2(room)))
+    halvings = min(halvings, _FMU_HALVINGS) if problem.wiring else halvings
     return min(halvings, _STIFF_HALVINGS) if simulator.stiff else halvings
 
 

@@ -128,6 +128,8 @@ def _fly(
     command_row, memory_row = plan[8:_TRACED]
     _, first_flight, flights, sample_every, noise_every = clock[:5]
     sensing, tracking, record_every, constant_row, _, law_address = clock[6:12]
+    plant_address, _, first_result, last_result = clock[12:16]
+    last_result = last_result or results.shape[1]
     cases = len(parameters) // max(1, len(constants))
     w = pointer(memory[8 - np.int64(memory.ctypes.data) % 64 // 8 :])  # starts on a cache line
 
@@ -155,8 +157,13 @@ def _fly(
                 command(batch, False)
             _do(Task.STAGE, batch, stage)
 
-    for first in range(0, results.shape[1], LANES):
-        count = min(LANES, results.shape[1] - first)
+    def move_plant(task: Task, batch: Any, count: int, counter: int) -> None:
+        if plant_address:
+            _do(Task.SEND, batch, 0)
+            _do(task, (plant_address, w, batch[2], batch[3], count), counter)
+
+    for first in range(first_result, last_result, LANES):
+        count = min(LANES, last_result - first)
         lanes = (count + NARROW - 1) // NARROW * NARROW
         batch = (address, w, pointer(settings), pointer(clock), lanes)
         for j in range(constant_row * LANES):
@@ -171,6 +178,7 @@ def _fly(
             _put(w, previous_row, i, previous, number)
             _put(w, memory_row, i, remembered, number)
         _do(Task.START, batch, 0)
+        move_plant(Task.START, batch, count, first)
         recorded = trace.shape[1] > (0 if first % flights + count > flights else first % flights)
         slots = trace.shape[2] if recorded else 0
         steps = tick = slot = next_sample = 0
@@ -189,6 +197,7 @@ def _fly(
             if slot < slots and steps == slot * record_every:
                 _record(w, plan, trace, range(first, first + count), flights, slot)
                 slot += 1
+            move_plant(Task.STEP, batch, count, steps)
             advance(batch)
             if tracking:
                 _do(Task.TRACK, batch, 0)

@@ -7,7 +7,14 @@ from psp_control.psp.formula.lanes import Lanes, fma, select, to_real
 from psp_control.psp.formula.nodes import Const
 from psp_control.simulation.kernel import history
 from psp_control.simulation.kernel.judging import judge
-from psp_control.simulation.kernel.layout import CROSSING, DIVERGED, ENDED, NOT_FINITE, OUT_OF_TIME
+from psp_control.simulation.kernel.layout import (
+    CROSSING,
+    DIVERGED,
+    ENDED,
+    NOT_FINITE,
+    OUT_OF_TIME,
+    PLANT_NOT_FINITE,
+)
 from psp_control.simulation.kernel.locating import keep_step, note
 from psp_control.simulation.kernel.misses import dot, in_tolerances, misses_after_step
 from psp_control.simulation.kernel.workspace import Workspace
@@ -106,6 +113,9 @@ def commit(w: Workspace) -> Lanes:
 def _stop(w: Workspace, stopping: Lanes, moved: Lanes, finite: Lanes) -> None:
     w.update(("now", 0), stopping & moved, w["end_time"])
     why = select(w["unresolved"] == 0.0, select(finite, CROSSING, NOT_FINITE), DIVERGED)
+    if w.model.slopes:
+        sensed = [*w.group("slope"), *w.group("now")[w.model.columns.states]]
+        why = select(abs(_sum(sensed)) < math.inf, why, PLANT_NOT_FINITE)
     if w.model.event:  # which may come before the trouble does, in the same step
         why = select(finite & (w["event"] > 0.0) & (w["next_event"] <= 0.0), CROSSING, why)
     w.update("status", stopping, select(moved, OUT_OF_TIME if w.model.event else ENDED, why))

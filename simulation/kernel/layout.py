@@ -7,6 +7,8 @@ from psp_control.simulation.problem.model import Phase, Problem
 
 # A lane's status. One that DIVERGED stopped before a step that RK4 did not resolve.
 FLYING, ENDED, OUT_OF_TIME, NOT_FINITE, CROSSING, DIVERGED = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
+# A stepped plant may also raise an error, hang, crash, return NaN, or end its episode too soon.
+PLANT_FAILED, PLANT_HUNG, PLANT_CRASHED, PLANT_NOT_FINITE, PLANT_ENDED = 6.0, 7.0, 8.0, 9.0, 10.0
 PIECE = 3  # rows for one step of a delayed signal: its first value, its last, and its bulge
 
 
@@ -26,6 +28,7 @@ class Task(IntEnum):
     BRACKET = 10
     REFINE = 11
     REPORT = 12
+    SEND = 13
 
 
 class Variation(NamedTuple):
@@ -40,6 +43,9 @@ class Variation(NamedTuple):
     gains: tuple[float, ...] = ()  # for each control
     gain_centres: tuple[float, ...] = ()  # 0 unless given
     clock: float = 0.0  # the time at the start, so that the plant's steps come sooner or later
+    # What is added to each control of a stepped plant, for the one period after `pulse_time`.
+    pulse: tuple[float, ...] = ()
+    pulse_time: float = 0.0
 
 
 class Clock(NamedTuple):
@@ -57,6 +63,11 @@ class Clock(NamedTuple):
     first_constant: int  # row
     first_history: int = 0  # row, of the delayed signals' ring
     law_address: int = 0  # of the law's machine code, if it has any
+    # A stepped plant's function and its data, and the one batch that the driver is then to fly.
+    plant_address: int = 0
+    plant_context: int = 0
+    first_result: int = 0
+    last_result: int = 0
 
 
 class Columns:

@@ -105,6 +105,9 @@ class Model:
     jumps: dict[int, Formula]  # by column, from the end of the last phase
     delays: dict[str, DelayLine]  # under made-up names, each after those that it reads
     stiff: bool
+    # What a stepped plant is sent. Its rates are then the `slopes` that it leaves in their rows.
+    sent: tuple[Formula, ...] = ()
+    slopes: tuple[str, ...] = ()
 
     @cached_property
     def in_parts(self) -> bool:
@@ -194,6 +197,8 @@ class Model:
             "parameter": len(self.parameters),
             "hoisted": len(self.hoisted),
             "drift": len(self.coloured),
+            "sent": len(self.sent),
+            "slope": len(self.slopes),
             "noted": len(self.noted),  # at the nearest point
             **dict.fromkeys(("covered", "to_cover", "trial"), int(self.in_parts)),  # times
             **dict.fromkeys(("whole_lag", "part_lag", "prehistory", "break"), delays),
@@ -235,6 +240,8 @@ class Model:
             found += [f"relative{j}", f"absolute{j}"]
         found += [f"correlation_time{j}" for j in self.coloured]
         found += [f"resolution {name}" for name in self.quantised]
+        if self.slopes:
+            found += ["pulse_start", "pulse_end", *(f"pulse{j}" for j in range(len(self.controls)))]
         return found + ["ring"] * bool(self.delays)
 
 
@@ -259,6 +266,9 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
 
     felt, calm = partial(prepared, felt=True), partial(prepared, felt=False)
     sensors = {**{name: Name(name) for name in signals}, **problem.inputs}
+    wiring = problem.wiring
+    slopes = tuple(f"@slope {name}" for name in problem.state_names) if wiring else ()
+    rates = tuple(map(Name, slopes)) or phase.rates
     model = Model(
         number=number,
         signals=signals,
@@ -272,7 +282,7 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
         initial=tuple(state.initial for state in problem.states),
         sensors={name: calm(formula) for name, formula in sensors.items()},
         quantised=tuple(problem.disturbances.resolution),
-        rates=tuple(map(felt, (Const(1.0), *phase.rates, *filter(None, [problem.running_cost])))),
+        rates=tuple(map(felt, (Const(1.0), *rates, *filter(None, [problem.running_cost])))),
         nexts={signals.index(name): felt(formula) for name, formula in phase.nexts.items()},
         event=calm(phase.event) if phase.event else None,
         end_time=phase.end_time,
@@ -287,6 +297,8 @@ def make_model(problem: Problem, number: int, stiff: bool = False) -> Model:
         jumps={signals.index(name): formula for name, formula in phase.jumps.items()},
         delays={name.name: line for line, name in lines.items()},
         stiff=stiff,
+        sent=tuple(f for _, f in (*wiring.inputs, *wiring.settings)) if wiring else (),
+        slopes=slopes,
     )
     formulas = [*model.initial, *model.sensors.values(), *model.rates, *model.constraints, *hoisted]
     formulas += [*model.targets, *filter(None, (model.event, model.end_time, model.final_cost))]

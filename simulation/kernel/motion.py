@@ -145,6 +145,15 @@ def _nearest_level(w: Workspace, j: int, command: Lanes) -> Lanes:
     return level
 
 
+def send(w: Workspace) -> None:
+    """What a stepped plant gets, with the noise that it feels and any pulse on its controls."""
+    values, t = w.felt(w.values("now")), w["now", 0]
+    during = (t > w.setting("pulse_start")) & (t < w.setting("pulse_end"))
+    for j, name in enumerate(w.model.controls):
+        values[name] += select(during, w.setting(f"pulse{j}"), 0.0)
+    w.fill("sent", map(w.evaluator(values), w.model.sent))
+
+
 def _slopes(w: Workspace, values: dict[str, Lanes]) -> list[Lanes]:
     return list(map(w.evaluator(w.felt(values)), w.model.rates))
 

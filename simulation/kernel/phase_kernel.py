@@ -116,11 +116,14 @@ class PhaseKernel:
             "event_weight": 1 / self.event_width,
             "length": variation.length,
             "clock": variation.clock,
+            "pulse_start": variation.pulse_time - step / 2,
+            "pulse_end": variation.pulse_time + problem.period - step / 2,
         }
         for j, shift in enumerate(variation.start or [0.0] * len(problem.states), 1):
             values[f"start{j}"], values[f"size{j}"] = shift, sizes[j - 1]
         for j, control in enumerate(phase.controls):
             values[f"low{j}"], values[f"high{j}"] = control.low, control.high
+            values[f"pulse{j}"] = variation.pulse[j] if variation.pulse else 0.0
             values[f"rate_limit{j}"] = problem.disturbances.rate_limit.get(control.name, math.inf)
             for k, threshold in enumerate(control.thresholds, 1):
                 values[f"threshold{j}_{k}"], values[f"level{j}_{k}"] = threshold, control.levels[k]

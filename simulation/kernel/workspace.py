@@ -73,6 +73,7 @@ class Workspace:
         values = {
             **dict(zip(model.parameters, self.group("parameter"), strict=True)),
             **dict(zip(model.hoisted, self.group("hoisted"), strict=True)),
+            **dict(zip(model.slopes, self.group("slope"), strict=True)),
             **dict(zip(model.controls, self.group("control"), strict=True)),
             **dict(zip(model.signals, self.group(point), strict=False)),
         }

@@ -23,6 +23,7 @@ from psp_control.simulation.problem.model import (
     middle,
 )
 from psp_control.simulation.problem.phases import build_phases
+from psp_control.simulation.problem.plant import REWARD, PlantTable
 from psp_control.simulation.problem.requirements import read_requirements
 from psp_control.simulation.problem.scope import ANYTHING, CONSTANT, OBSERVABLE, Scope
 from psp_control.simulation.problem.timing import check_timing, default_period
@@ -44,6 +45,8 @@ def build_problem(
     if not file.controls and all(entry.value is not None for entry in file.parameters.values()):
         scope.fail("controls", "missing. Add a control, or a free parameter with a min and a max.")
     phases = build_phases(file, scope)
+    if file.cost is None:
+        scope.fail("cost", "missing. Add it.")
     if file.cost.final is None and file.cost.running is None:
         scope.fail("cost", 'empty. Give final, running or both, such as final = "t".')
     longest = longest or phases[-1].max_time
@@ -80,11 +83,22 @@ def build_problem(
         method=file.simulation.method,
         time_unit=time_unit,
         labels=file.law.labels,
+        varying={name: f for name, f in scope.written_out.items() if name in file.parameters},
+        has_equations=not file.plant.outputs,
+        plant=_plant(file, scope),
         requirements=read_requirements(file.requirements, scope, phases),
     )
     check_timing(problem)
-    _check_start(problem, scope)
+    if problem.has_equations:
+        _check_start(problem, scope)
     return problem
+
+
+def _plant(file: schema.ProblemFile, scope: Scope) -> PlantTable:
+    for name in file.plant.variables:
+        scope.require(f"plant.variables.{name}", name, scope.kinds, "a name of this file")
+    timeout = scope.optional_positive("plant.timeout", file.plant.timeout)
+    return PlantTable(file.plant.source, file.plant.variables, timeout)
 
 
 def _period(
@@ -119,7 +133,7 @@ def _state(name: str, entry: schema.State, scope: Scope) -> State:
 
 def _input_names(file: schema.ProblemFile, scope: Scope) -> list[str]:
     if file.law.inputs is None:
-        return list(file.states)
+        return [name for name in file.states if name != REWARD or not file.plant.outputs]
     inputs = file.law.inputs
     readable = [*file.states, *file.definitions, "t"]
     for name in inputs:

@@ -16,6 +16,7 @@ from psp_control.simulation.problem.phases import build_phases
 from psp_control.simulation.problem.scope import Scope
 from psp_control.simulation.problem.tables import with_files_written_in
 from psp_control.simulation.problem.toml_file import read_tables, read_text
+from psp_control.simulation.problem.wiring import wired
 
 BUILTIN_FOLDER = Path(__file__).parent.parent / "builtin"
 
@@ -39,20 +40,24 @@ def load_problem(
 
     `overrides` sets parameters.
     """
+    if isinstance(problem, Problem):
+        return with_overrides(problem, overrides or {})
+    return problem_from_text(*text_of(problem), overrides)
+
+
+def text_of(problem: str | Path | Tables) -> tuple[str, str]:
+    """With its tables' files written in, and its source for messages."""
     if isinstance(problem, Mapping):
         from psp_control.simulation.problem.from_python import SOURCE, problem_text  # loads SymPy
 
-        text = with_files_written_in(problem_text(problem), Path(SOURCE))
-        return problem_from_text(text, SOURCE, overrides)
-    if isinstance(problem, Problem):
-        return with_overrides(problem, overrides or {})
+        return with_files_written_in(problem_text(problem), Path(SOURCE)), SOURCE
     path = BUILTIN_FOLDER / f"{problem}.toml" if is_builtin(problem) else Path(problem)
     if not path.exists():
         known = builtin_names() + [str(file) for file in path.parent.glob("*.toml")]
         raise InputError(
             f"{problem}: no such file or built-in problem. {suggest(str(problem), known)}"
         )
-    return problem_from_text(with_files_written_in(read_text(path), path), str(problem), overrides)
+    return with_files_written_in(read_text(path), path), str(problem)
 
 
 def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
@@ -60,7 +65,10 @@ def with_overrides(problem: Problem, overrides: Overrides) -> Problem:
     if not overrides:
         return problem
     only = problem.case if len(problem.cases) == 1 else None
-    return problem_from_text(problem.text, problem.source, {**problem.overrides, **overrides}, only)
+    other = problem_from_text(
+        problem.text, problem.source, {**problem.overrides, **overrides}, only
+    )
+    return wired(other, problem.wiring.plant) if problem.wiring else other
 
 
 def problem_in_case(problem: Problem, name: str | None) -> Problem:
@@ -104,10 +112,23 @@ def with_settings(
     return file.model_copy(update={"law": law, "requirements": asked}), others
 
 
+def _with_states(file: schema.ProblemFile, source: str) -> schema.ProblemFile:
+    """A stepped plant's outputs are states that only the plant moves."""
+    outputs = file.plant.outputs
+    if outputs and (file.states or len(set(outputs)) < len(outputs)):
+        raise InputError(f"{source}: plant.outputs: name each once, and give no [states] beside.")
+    if not (outputs or file.states):
+        raise InputError(
+            f"{source}: states: missing. Add them, or name a simulator or an FMU with --plant."
+        )
+    still = dict.fromkeys(outputs, schema.State(initial="1", rate="0"))
+    return file.model_copy(update={"states": file.states or still})
+
+
 def problem_from_text(
     text: str, source: str, overrides: Overrides | None = None, case: str | None = None
 ) -> Problem:
-    file = read_tables(text, source, schema.ProblemFile, schema.FORMAT)
+    file = _with_states(read_tables(text, source, schema.ProblemFile, schema.FORMAT), source)
     settings = {plain(name): str(value) for name, value in (overrides or {}).items()}
     file, values = with_settings(file, settings, source)
     if case is not None and (case := plain(case)) not in file.cases:

@@ -14,11 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Call, Const, Formula, call, substitute
 from psp_control.psp.law import Control
 from psp_control.simulation.problem.delays import delays_in, evaluate_along, names_in_signal
 from psp_control.simulation.problem.derived import Derived
+from psp_control.simulation.problem.plant import PlantTable, Wiring
 
 SPREAD_KINDS = ("noise", "dispersion", "sensor_noise", "sensor_bias")
 WINDOW_SLACK = 1e-9  # of the time, which is a sum of rounded steps
@@ -151,6 +153,7 @@ class Disturbances:
     rate_limit: Mapping[str, float]  # control: largest change in unit time; inf for none
     # Input: the step of its sensor; 0 for none. `Problem.inputs` stay smooth.
     resolution: Mapping[str, float] = field(default_factory=dict)
+    of_the_plant: bool = False  # whether a stepped plant may draw some of its own, from its seed
 
     @property
     def spreads(self) -> list[tuple[str, Spread]]:
@@ -164,7 +167,7 @@ class Disturbances:
 
     @property
     def random(self) -> bool:
-        return any(spread.active for _, spread in self.spreads)
+        return self.of_the_plant or any(spread.active for _, spread in self.spreads)
 
 
 MARGINS = (
@@ -289,6 +292,11 @@ class Problem:
     case: str = ""  # the first of `cases`, whose values `parameters` holds
     requirements: Requirements = Requirements()
     labels: Mapping[str, str] = field(default_factory=dict)  # in python-control, by name
+    # The parameters that follow from a free or disturbed one, as formulas of those.
+    varying: Mapping[str, Formula] = field(default_factory=dict)
+    has_equations: bool = True  # or else the file only names a stepped plant's outputs
+    plant: PlantTable = field(default_factory=PlantTable)
+    wiring: Wiring | None = None  # of the stepped plant that flies in place of any equations
     derived: Derived = field(default_factory=Derived, init=False, repr=False, compare=False)
 
     @property
@@ -299,6 +307,13 @@ class Problem:
             found += [*phase.rates, phase.event, *phase.jumps.values(), *phase.nexts.values()]
             found += [condition.formula for condition in (*phase.targets, *phase.constraints)]
         return [formula for formula in found if formula is not None]
+
+    def require_equations(self, purpose: str) -> None:
+        if self.wiring or not self.has_equations:
+            raise InputError(
+                f"{self.source}: {purpose} needs the plant's equations as formulas, and this plant "
+                "can only be stepped. Write them under [states] of a problem file."
+            )
 
     @cached_property
     def delays(self) -> list[Call]:

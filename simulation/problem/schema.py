@@ -192,6 +192,13 @@ class Search(Table):
     paper_units: dict[str, Text] = Field(default_factory=dict)
 
 
+class Plant(Table):
+    source: str = ""
+    outputs: Annotated[list[Name], BeforeValidator(_as_list)] = Field(default=[], max_length=50)
+    variables: dict[str, str] = Field(default_factory=dict)
+    timeout: Text | None = None
+
+
 class ProblemFile(Table):
     format: int
     name: str | None = None
@@ -200,13 +207,14 @@ class ProblemFile(Table):
     parameters: dict[str, Annotated[Parameter, _under("value")]] = Field(default_factory=dict)
     definitions: dict[str, Annotated[Definition, _under("formula")]] = Field(default_factory=dict)
     tables: dict[str, Lookup] = Field(default_factory=dict, max_length=50)
-    states: dict[str, State] = Field(min_length=1, max_length=50)
+    plant: Plant = Plant()
+    states: dict[str, State] = Field(default_factory=dict, max_length=50)
     controls: dict[str, Control] = Field(default_factory=dict, max_length=12)
     end: End | None = None
     targets: dict[str, Condition] = Field(default_factory=dict, max_length=50)
     constraints: dict[str, Constraint] = Field(default_factory=dict, max_length=50)
     phases: list[Phase] = Field(default_factory=list, max_length=8)
-    cost: Cost
+    cost: Cost | None = None
     law: Law = Law()
     disturbances: Disturbances = Disturbances()
     cases: dict[str, dict[str, Text]] = Field(default_factory=dict, max_length=MAX_CASES)

@@ -57,7 +57,7 @@ class _File:
             **{n: (f"definitions.{n}", self.parse(d.formula)) for n, d in file.definitions.items()},
         }
         self.claims = list(self._claims(file))
-        self.costs = {f"cost.{key}": self.parse(text) for key, text in file.cost if text}
+        self.costs = {f"cost.{key}": self.parse(text) for key, text in file.cost or () if text}
 
     def parse(self, text: str) -> Formula:
         return parse(text, tables=self.tables)

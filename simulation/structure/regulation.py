@@ -156,6 +156,8 @@ def _shifts(errors: list[Formula], at_rest: Mapping[str, float], name: str) -> b
 @kept_by_the_problem
 def _classified(problem: Problem) -> Regulation | str:
     phase = problem.phases[-1]
+    if problem.wiring or not problem.has_equations:
+        return "its plant has no equations to find a rest point in"
     if phase.hold is False:
         return "its file says hold = false"
     free = {parameter.name for parameter in problem.free}

@@ -42,6 +42,8 @@ def tracking_of(problem: Problem) -> Tracking | None:
     A task whose reference comes to a stop, as that of a table does, also regulates.
     """
     phase = problem.phases[-1]
+    if problem.wiring or not problem.has_equations:
+        return None
     if len(problem.phases) > 1 or phase.hold is False or list(problem.inputs) == ["t"]:
         return None
     if not phase.controls or any(control.levels for control in phase.controls):

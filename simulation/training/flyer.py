@@ -43,6 +43,10 @@ _CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
 # In nodes: reading a number from a table, keeping a delay's history, and solving for a stiff state.
 _READ_NODES, _DELAY_NODES, _STIFF_STATE_NODES = 15, 40, 20
 _STIFF_STEPS = 6  # the parts of a stiff step cost about as much as so many plain ones
+_PYTHON_WORK, _FMU_WORK = (
+    4e-5,
+    1e-6,
+)  # of a stepped plant's step; a usual one's, since none is timed
 _END_STEPS = 40  # starting and judging a flight costs as much as so many steps
 _SPARE_LANES = 16  # a batch costs as much as so many more flights
 
@@ -89,21 +93,20 @@ class Flyer:
         flights, problem = self._flights(cases), self.objective.problem
         results = self._run(rows, flights, recording)
         found = self._assessed(results, rows, cases)
-        if not cases.plain:
-            found = self._with_further_cases(found, rows, cases)
+        if further := [] if cases.plain else self.further_cases(found, rows, cases):
+            found = _joined([found, *further])
         behaviour = Traces(self.objective, problem, flights, results, rows) if watch else None
         return found._replace(behaviour=behaviour)
 
-    def _with_further_cases(
+    def further_cases(
         self, found: Measurement, rows: np.ndarray, cases: Cases
-    ) -> Measurement:
+    ) -> list[Measurement]:
         further = [self._in(scenario, rows, cases) for scenario in self.objective.scenarios]
         if self.shortfalls:
             further += [self._short_of_margins(rows, cases, max(found.misses.shape[2], 1))]
         if self.objective.problem.requirements.response:
             further += [self._short_of_response(rows, cases, max(found.misses.shape[2], 1))]
-        further += [self._on_hard_cases(rows, cases)] if cases.hard else []
-        return _joined([found, *further]) if further else found
+        return further + ([self._on_hard_cases(rows, cases)] if cases.hard else [])
 
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         results, shape = self._run(rows, self._flights(cases), None), (len(rows), cases.many)
@@ -209,7 +212,8 @@ class Flyer:
     def _work(self, results: Sequence[PhaseResult]) -> float:
         flights = len(results[0].steps)
         steps = sum(float(result.steps.sum()) / flights + _END_STEPS for result in results)
-        return _CALL_WORK * len(results) + steps * (flights + _SPARE_LANES) * self.step_work
+        spare = 0 if self.objective.dear else _SPARE_LANES
+        return _CALL_WORK * len(results) + steps * (flights + spare) * self.step_work
 
 
 def _joined(parts: list[Measurement]) -> Measurement:
@@ -235,6 +239,8 @@ def _with_misses(part: Measurement, count: int) -> Measurement:
 
 def model_work(problem: Problem) -> float:
     """Of one step. A function of the states costs as much as a dozen sums."""
+    if problem.wiring:
+        return _FMU_WORK if problem.wiring.plant.is_fmu else _PYTHON_WORK
     formulas = [*problem.phases[0].rates, *filter(None, [problem.running_cost])]
     parts = {node for formula in formulas for _, node in walk(formula) if isinstance(node, Call)}
     states = set(problem.state_names)

@@ -61,7 +61,7 @@ from psp_control.simulation.training.unseen import tracking_scenarios
 
 # Shares of the cost that are not worth a longer law. Most of a guidance task's cost, such as the
 # time to land, no law can save. All of a regulator's is the law's doing.
-_IMMATERIAL_IN_GUIDANCE, _IMMATERIAL_IN_REGULATION = 1e-3, 7e-3
+_IMMATERIAL_IN_GUIDANCE, IMMATERIAL_IN_REGULATION = 1e-3, 7e-3
 _CHOOSING_FLIGHTS = (256, 4096)  # the least and the most
 _CHOOSING_WORK = 0.3
 _TRIAL_FLIGHTS = 64  # that size the penalty and the strides by the textbook's law
@@ -77,7 +77,7 @@ _STEP_CHECK = Flights(seed=-1, many=64)  # Monte Carlo's seeds are never negativ
 class FlightObjective:
     """Unless it is `demanding`, every law is admissible and any gain is material."""
 
-    spare_rows = LANES
+    dear, spare_rows = False, LANES
 
     def __init__(
         self, problem: Problem, inputs: Sequence[str], disturbed: bool, demanding: bool = True
@@ -102,12 +102,12 @@ class FlightObjective:
         self.free: Sequence[Range] = [
             Range((p.low + p.high) / 2, (p.high - p.low) / 2) for p in problem.free
         ]
-        immaterial = _IMMATERIAL_IN_GUIDANCE if guides else _IMMATERIAL_IN_REGULATION
+        immaterial = _IMMATERIAL_IN_GUIDANCE if guides else IMMATERIAL_IN_REGULATION
         immaterial *= bool(self.outputs)  # parameters alone have no length to save
         self.ranking = scorer.ranking._replace(immaterial=immaterial * demanding)
         self.strides: Sequence[int] = coarse_strides(scorer.simulator)
         self.model_work = model_work(problem)
-        self._flight_work = flight_work = self.model_work * scorer.simulator.most_steps
+        self.flight_work = flight_work = self.model_work * scorer.simulator.most_steps
         affordable = np.clip(_CHOOSING_WORK / flight_work, *_CHOOSING_FLIGHTS)
         disturbances = disturbed and problem.disturbances.random
         self.choosing_cases = int(affordable) if disturbances else max(1, len(problem.cases))
@@ -268,7 +268,7 @@ class FlightObjective:
     def inspect(self, candidate: Candidate, depth: Depth, stride: int) -> Inspection:
         law = self._reading_every_input(candidate)
         if self.demanding:
-            found = inspect(law, self.yardstick, self._flight_work, depth, stride)
+            found = inspect(law, self.yardstick, self.flight_work, depth, stride)
         else:
             found = Inspection(envelope_of(self.problem, law, stride).reached, work=_ENVELOPE_WORK)
         if depth < Depth.FRONT or found.fault:
@@ -276,7 +276,7 @@ class FlightObjective:
         many = min(_STEP_CHECK.many, self.choosing_cases)
         flights = _STEP_CHECK._replace(many=many, disturbed=self.disturbed)
         fault = COARSE_STEP if lives_on_step_error(self.scorer, law, flights) else ""
-        work = 3 * max(many, LANES // 4) * self._flight_work * 2**self.halvings
+        work = 3 * max(many, LANES // 4) * self.flight_work * 2**self.halvings
         return found._replace(fault=fault, work=found.work + work)
 
     def first_samples(self) -> list[Samples]:

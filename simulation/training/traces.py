@@ -99,7 +99,11 @@ def probe_samples(scorer: Scorer, inputs: tuple[str, ...]) -> list[Samples]:
     """From the probes that came nearest to success, since the others may run away."""
     simulator = scorer.simulator
     disturbed = simulator.problem.disturbances.random
-    recording = Recording(4 if disturbed else 1, 40, math.ceil(simulator.most_steps / 40))
+    recording = Recording(
+        (2 if simulator.problem.wiring else 4) if disturbed else 1,
+        40,
+        math.ceil(simulator.most_steps / 40),
+    )
     flights = Flights(-1, 0, recording.flights, disturbed)
     results = probe(simulator, flights, recording)
     merits = scorer.assess(results).merit.reshape(-1, recording.flights).mean(axis=1)

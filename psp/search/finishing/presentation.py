@@ -38,6 +38,8 @@ def presented(context: Context, law: Candidate, fidelity: Cases) -> Candidate:
         for s in context.objective.inputs
         if s.rests and s.target
     }
+    if context.objective.dear and context.objective.random:
+        return _rounded_untried(context, law)
     cases = _trial_cases(context, fidelity)
     loss = tolerable_loss(context, context.evaluator.measure(law, cases).means[0])
     law = law if law.program.has_loops else without_idle_parts(context, law, cases, loss)
@@ -51,6 +53,15 @@ def presented(context: Context, law: Candidate, fidelity: Cases) -> Candidate:
     if written.size > context.constraints.max_size >= law.size:
         return _rounded(context, law, {}, cases)
     return written
+
+
+def _rounded_untried(context: Context, law: Candidate) -> Candidate:
+    """Trials of each digit would cost more than tuning did, and luck has decided the later ones."""
+    row = np.array([float(f"{value:.{_USUAL_DIGITS}g}") for value in law.row().tolist()])
+    law = law.with_row(context.evaluator.prepare(law.program).inside_bounds(row))
+    law = law._replace(program=in_letter_order(law.program, context.constraints.term_names))
+    law = law if context.constraints.allows("^") else law.mapped(_as_products)
+    return law.mapped(tidied).mapped(with_plain_signs)
 
 
 def _trial_cases(context: Context, fidelity: Cases) -> Cases:

@@ -24,6 +24,7 @@ from psp_control.psp.search.variation.mutation import Mutation
 from psp_control.psp.search.variation.parent import Parent
 from psp_control.psp.search.variation.pruning import drop_inputs
 from psp_control.psp.search.variation.sharing import share
+from psp_control.psp.search.wide.tuning import affordable
 
 MATURE_LEVEL = 2  # from here a population borrows parts, and adapts its strictness
 _TRAINING_CASES = (16, 24, 32, 48, 64, 96)  # by level
@@ -59,9 +60,10 @@ class Breeding:
         self._born = self.evaluator.work - population.work
         objective, pace, level = context.objective, plan.pace, population.level
         halvings = pace.stride_halvings if objective.random else pace.nominal_halvings
+        many = _at(_TRAINING_CASES, level)
         self._fidelity = Cases(
             JUDGING_SEED,
-            _at(_TRAINING_CASES, level),
+            affordable(objective, many) if objective.dear else many,
             _at(objective.strides, _at(halvings, level)),
             strictness=population.strictness,
             hard=tuple(population.hard),

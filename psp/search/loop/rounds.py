@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
-from psp_control.psp.search.loop import tuned, widening
+from psp_control.psp.search.loop import frugal, tuned, widening
 from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat
 from psp_control.psp.search.loop.population import MATURE_LEVEL
 from psp_control.psp.search.loop.state import Improvement, Map, State
@@ -58,16 +58,22 @@ def search_rounds(
                 constraints=current.constraints._replace(functions=frozenset())
             )
         left, filled = budget.cases - state.cases, state.filled
-        if not guided and state.widening and state.widening.done and state.widening.wide:
+        if (
+            not (guided or objective.dear)
+            and state.widening
+            and state.widening.done
+            and state.widening.wide
+        ):
             guided = objective.guided_by(state.widening.wide.entry.candidate())
         task = (guided or objective).refined(state.halvings)
-        widens = _awaits_a_wide_law(objective, state) and not state.inherited
+        widens = _awaits_a_wide_law(objective, state, budget) and not state.inherited
         widens = (
             widens
             and not _keeps_linear(plan, state)
             and state.work >= plan.pace.work_before_widening
         )
-        advance = widening.advance if widens else tuned.advance
+        widen = frugal.advance if objective.dear else widening.advance
+        advance = widen if widens else tuned.advance
         advance = paper.advance if plan.method == "paper" else advance
         after = advance(task, current, state, spread, math.inf)
         if after.cases > budget.cases:  # once more, cut to fit
@@ -96,10 +102,13 @@ def _has_done_with_linear(objective: Objective, plan: Plan, state: State) -> boo
     return bool(stalled) or state.work >= plan.linear_first.work
 
 
-def _awaits_a_wide_law(objective: Objective, state: State) -> bool:
+def _awaits_a_wide_law(objective: Objective, state: State, budget: Budget) -> bool:
     """None is sought where a sketch leads, or a design or the edits are near the optimum."""
     if state.widening:
-        return not state.widening.done
+        content = budget.stop_when_stalled and _has_good_law(state, objective.ranking)
+        return not state.widening.done or (0 < state.widening.again <= state.work and not content)
+    if objective.dear:
+        return bool(objective.signals)
     if state.reference and state.reference.room is not None:
         return bool(objective.signals) and state.reference.room > _FAR_FOR_A_DESIGN
     sketched = any(entry.start == SKETCH.name for entry in offered(state)[-1:])
@@ -174,7 +183,7 @@ def _reason_to_stop(
             return "time"
         if state.work >= budget.work:
             return "work"
-    waits = _awaits_a_wide_law(objective, state) or (state.widening and state.inherited)
+    waits = _awaits_a_wide_law(objective, state, budget) or (state.widening and state.inherited)
     return None if waits or _keeps_linear(plan, state) else _stall(objective, plan, state, budget)
 
 
@@ -183,6 +192,8 @@ def _stall(objective: Objective, plan: Plan, state: State, budget: Budget) -> st
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
         return None
+    if state.widening and state.widening.again:
+        return "converged" if state.work >= state.widening.again else None
     budget = budget._replace(**_AFTER_A_WIDE_LAW) if state.widening else budget  # type: ignore[arg-type]
     gap = _gap_to_reference(state, ranking)
     far = gap is not None and gap > _NEAR_THE_REFERENCE

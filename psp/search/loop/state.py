@@ -57,6 +57,9 @@ class WideSum(_Data):
     loss: float
     entry: Entry  # factored, and with the loss for its score
     parts: list[str] = []  # signals that it has grown, which follow the base signals
+    # Where cases are dear: how its tuning stood, and the stages since its line last gained.
+    covariance: list[list[float]] = []
+    idle: int = 0
 
 
 class Widening(_Data):
@@ -67,6 +70,7 @@ class Widening(_Data):
     ladder: list[Entry] = []  # the best of each size
     done: bool = False
     max_size: int = 0  # the limit that its laws suggest, once it is done
+    again: float = 0.0  # the work at which it begins anew, if there is a budget left; 0 for never
 
 
 class Improvement(_Data):

@@ -11,7 +11,7 @@ from psp_control.psp.search.objective import Objective
 from psp_control.psp.search.plan import Plan
 
 # A task is short at first, for an early answer, and then long enough to keep workers busy.
-_TASK_WORK, _TASK_SHARE_OF_PAST = (0.04, 1.0), 0.12
+_MOST_TASK_WORK, _TASK_SHARE_OF_PAST = 1.0, 0.12
 _WORK_BEFORE_LEADER = 1.2  # of each island; until then nearly all start new populations
 _LEADING_FAILURES = 0.5  # a leader that fails more often than this
 _LEADING_DELAY = 2.5  # waits so many times as long for its half of the islands
@@ -22,8 +22,10 @@ _MOST_STRICTNESS = 30.0  # times the least, which is sized for the best law's co
 
 def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
     past = state.work / plan.islands
-    work = min(max(_TASK_SHARE_OF_PAST * past, _TASK_WORK[0]), _TASK_WORK[1])
-    if plan.islands == 1:
+    work = max(min(_TASK_SHARE_OF_PAST * past, _MOST_TASK_WORK), plan.pace.least_task_work)
+    if not plan.pace.rivals:
+        leading = plan.islands
+    elif plan.islands == 1:
         leading = 1 - state.round % 2
     else:
         promising = state.front and state.front[-1].failing < _LEADING_FAILURES

@@ -190,12 +190,15 @@ def _run(task: _Task) -> tuple[WideSum, float, int]:
         )
         before, after = law.losses(np.array([row, tuned]), common)
         row, loss = (tuned, after) if after <= before else (row, before)
-    terms, parts = with_used_signals(law.signals, law.terms, len(signals))
+    return summed(law, row, loss, len(signals)), evaluator.work, evaluator.cases
+
+
+def summed(law: WideLaw, row: np.ndarray, loss: float, base_signals: int) -> WideSum:
+    terms, parts = with_used_signals(law.signals, law.terms, base_signals)
     entry = _entry(law, row, loss)
-    found = WideSum(
+    return WideSum(
         terms=terms, row=row.tolist(), loss=loss, entry=entry, parts=[*map(to_text, parts)]
     )
-    return found, evaluator.work, evaluator.cases
 
 
 def _entry(law: WideLaw, row: np.ndarray, loss: float) -> Entry:

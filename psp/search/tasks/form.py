@@ -43,7 +43,7 @@ class FormObjective:
         self.task, self.form = task, form
         self.inputs, self.free, self.ranking = task.inputs, task.free, task.ranking
         self.random, self.choosing_cases = task.random, task.choosing_cases
-        self.strides, self.spare_rows = task.strides, task.spare_rows
+        self.strides, self.spare_rows, self.dear = task.strides, task.spare_rows, task.dear
         own = form.program.size - len(form.slots)
         room = max(limits.max_size - own, len(form.slots))
         # These hold for the slots. The form fixes the lines, so the search adds no terms.

@@ -56,6 +56,7 @@ class Failure(NamedTuple):
 class Failures:
     first: Failure | None = None
     raised: int = 0  # calls
+    calls: int = 0
 
 
 _failures: ContextVar[Failures] = ContextVar("failures")
@@ -71,7 +72,7 @@ def with_failures(function: Callable[[Any], Any], task: Any) -> tuple[Any, Failu
 
 
 class FunctionObjective:
-    random, choosing_cases, spare_rows = False, 1, 1
+    random, dear, choosing_cases, spare_rows = False, True, 1, 1
     ranking = Ranking(immaterial=_IMMATERIAL)
 
     def __init__(
@@ -110,6 +111,8 @@ class FunctionObjective:
 
     def answer(self, law: Law) -> np.ndarray:
         """The judge's number, or its errors. NaN if it fails."""
+        if (failures := _failures.get(None)) is not None:
+            failures.calls += 1
         try:
             answer = _as_numbers(self.judge(law))
         except Exception as error:

@@ -13,6 +13,7 @@ from psp_control.psp.search.wide.symmetry import symmetric
 from psp_control.psp.search.wide.tuning import WideLaw
 
 _MOST_GAINS = 180  # that CMA-ES tunes within the work of the first stages
+_FEW_GAINS, _MOST_DEGREE = 30, 3  # the same where every case is dear
 _SPARE_STATES = 2  # beyond the limit on memory, until flights have shown which are of use
 _DITHER = 0.05  # of a command's half range, at first
 _GROUP_CHANCE = 0.35  # that an island takes a group of signals
@@ -39,10 +40,25 @@ def first_terms(context: Context, number: int) -> list[Term]:
     return [term for k, term in enumerate(terms) if k not in surplus]
 
 
-def _terms(context: Context, chosen: Sequence[int]) -> list[Term]:
+def frugal_terms(context: Context, number: int) -> list[Term]:
+    """Linear on every other line, and else all products up to the highest degree that is few."""
+    signals = context.objective.signals
+    groups = context.rng.permutation(sorted({signal.group for signal in signals} - {0})).tolist()
+    chosen = [k for k, signal in enumerate(signals) if signal.group in (0, *groups[:number])]
+    for degree in (
+        range(_MOST_DEGREE, 1, -1) if number % 2 and context.constraints.allows("*") else ()
+    ):
+        if len(terms := _terms(context, chosen, degree)) <= _FEW_GAINS:
+            return terms
+    return _terms(context, chosen, 1)
+
+
+def _terms(context: Context, chosen: Sequence[int], degree: int = 2) -> list[Term]:
     """With memory, a command's offset and the gain of each signal may adapt."""
     signals, memory = context.objective.signals, context.constraints.memory
-    products = [p for n in range(3) for p in itertools.combinations_with_replacement(chosen, n)]
+    products = [
+        p for n in range(degree + 1) for p in itertools.combinations_with_replacement(chosen, n)
+    ]
     inputs = [k for k in chosen if not signals[k].group]
     errors = [k for k in chosen if not signals[k].given]
     given = [k for k in chosen if signals[k].given]
@@ -53,7 +69,11 @@ def _terms(context: Context, chosen: Sequence[int]) -> list[Term]:
     ]
     adapting += [(_of(e, k), (k,)) for k in inputs for e in inputs]
     each = [Term(0, product) for product in products]
-    each += [Term(0, *pair) for pair in dict.fromkeys(adapting)]
+    each += [
+        Term(0, *pair)
+        for pair in dict.fromkeys(adapting)
+        if degree > 1 or pair in adapting[: len(inputs)]
+    ]
     terms = [
         t._replace(output=k) for k in range(len(sums_for(context.objective.outputs))) for t in each
     ]

@@ -71,6 +71,9 @@ class WideLaw:
         whole[:, self._places] = rows[:, :count]
         return self._prepared.inside_bounds(np.hstack([whole, rows[:, count:]]))
 
+    def inside_bounds(self, row: np.ndarray) -> np.ndarray:
+        return self._prepared.inside_bounds(row)
+
     def losses(self, rows: np.ndarray, cases: Cases) -> np.ndarray:
         """The mean logarithm of the merit, so that no wild case drowns the others."""
         own = cases._replace(variant=Variant.OWN)
@@ -86,8 +89,12 @@ class WideLaw:
 
     def _losses(self, rows: np.ndarray, cases: Cases) -> np.ndarray:
         ranking = self.context.objective.ranking
-        merits = self._prepared.measure(self._whole(rows), cases).merit - ranking.origin
-        least = _LEAST_COST * (ranking.cost_scale or 1.0)
+        merits = self._prepared.measure(self._whole(rows), cases).merit
+        if (count := merits.shape[1]) > cases.many:  # what the task adds is charged to every case
+            own, further = np.split(merits / count, [cases.many], axis=1)
+            merits = cases.many * own + further.sum(axis=1, keepdims=True)
+        merits = merits - ranking.origin
+        least = ranking.noticeable or _LEAST_COST * (ranking.cost_scale or 1.0)
         return np.nan_to_num(
             np.arcsinh(merits / least) + np.log(least / 2), nan=_LOST, posinf=_LOST
         ).mean(axis=1)

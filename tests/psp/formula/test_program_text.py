@@ -80,5 +80,7 @@ def test_the_manual_names_every_function_and_its_laws_can_be_read():
     quoted = set(re.findall(r"\w+", " ".join(re.findall("`([^`\n]+)`", page))))
     assert {*FUNCTIONS, *MEMORY_OPERATORS, "where", "and", "or", "not"} <= quoted
     examples = re.findall(r"```text\n(.*?)```", page, re.DOTALL)
-    for text, controls in zip(examples, [["F"], ["thrust", "tilt"], ["u"], ["u"], ["on"]], strict=True):
+    for text, controls in zip(
+        examples, [["F"], ["thrust", "tilt"], ["u"], ["u"], ["on"]], strict=True
+    ):
         assert parse_program(split_lines(text, controls), controls, [*"wcsxvhumeT", "on"]).size > 5
