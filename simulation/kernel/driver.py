@@ -161,6 +161,7 @@ def _fly(
         if plant_address:
             _do(Task.SEND, batch, 0)
             _do(task, (plant_address, w, batch[2], batch[3], count), counter)
+            _do(Task.RECEIVE, batch, int(task != Task.START))
 
     for first in range(first_result, last_result, LANES):
         count = min(LANES, last_result - first)

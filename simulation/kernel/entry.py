@@ -21,7 +21,7 @@ SIGNATURE = ir.FunctionType(
 
 # On a wide block, one register is worked on while the others wait for their operands.
 _LIGHT_TASKS = (Task.DRAW, Task.ACTUATE)  # need few registers, so they can be widest
-_WIDE_TASKS = (Task.SENSE, Task.SEND, Task.STEP, Task.TRACK, Task.COMMIT)
+_WIDE_TASKS = (Task.SENSE, Task.SEND, Task.RECEIVE, Task.STEP, Task.TRACK, Task.COMMIT)
 
 
 def tasks_address(model: Model, wide: bool) -> int:
@@ -82,7 +82,7 @@ def _tasks(model: Model) -> dict[Task, Writer]:
         Task.COMMIT: ending.commit,
         **(located if model.event or model.ends_nearest else {}),
         Task.REPORT: ending.report,
-        **({Task.SEND: motion.send} if model.slopes else {}),
+        **({Task.SEND: motion.send, Task.RECEIVE: motion.receive} if model.slopes else {}),
     }
 
 

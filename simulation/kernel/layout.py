@@ -29,6 +29,7 @@ class Task(IntEnum):
     REFINE = 11
     REPORT = 12
     SEND = 13
+    RECEIVE = 14
 
 
 class Variation(NamedTuple):

@@ -105,7 +105,7 @@ class Model:
     jumps: dict[int, Formula]  # by column, from the end of the last phase
     delays: dict[str, DelayLine]  # under made-up names, each after those that it reads
     stiff: bool
-    # What a stepped plant is sent. Its rates are then the `slopes` that it leaves in their rows.
+    # What a stepped plant is sent. Its rates are the `slopes` to the outputs that it returns.
     sent: tuple[Formula, ...] = ()
     slopes: tuple[str, ...] = ()
 
@@ -198,7 +198,7 @@ class Model:
             "hoisted": len(self.hoisted),
             "drift": len(self.coloured),
             "sent": len(self.sent),
-            "slope": len(self.slopes),
+            **dict.fromkeys(("received", "slope"), len(self.slopes)),
             "noted": len(self.noted),  # at the nearest point
             **dict.fromkeys(("covered", "to_cover", "trial"), int(self.in_parts)),  # times
             **dict.fromkeys(("whole_lag", "part_lag", "prehistory", "break"), delays),

@@ -154,6 +154,14 @@ def send(w: Workspace) -> None:
     w.fill("sent", map(w.evaluator(values), w.model.sent))
 
 
+def receive(w: Workspace) -> None:
+    """A stepped plant's outputs are the start, and later where the coming step has to end."""
+    per_step, starting = 1.0 / w.setting("step"), w.counter == 0
+    for j, value in enumerate(w.group("received")):
+        w.update(("now", j + 1), w.flying & starting, value)
+        w.update(("slope", j), w.flying, (value - w["now", j + 1]) * per_step)
+
+
 def _slopes(w: Workspace, values: dict[str, Lanes]) -> list[Lanes]:
     return list(map(w.evaluator(w.felt(values)), w.model.rates))
 

@@ -23,6 +23,7 @@ from psp_control.simulation.plants.protocol import CALLS, FLIGHT
 from psp_control.simulation.problem.plant import REWARD, Plant, Source, Variable, Wiring
 
 _CALLBACK = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 7)  # as the kernel's own tasks are called
+_START = int(Task.START)
 _SEED_SHIFT = 33  # leaves 31 bits of a flight's key, which any generator takes
 _FIRST_RESETS = 3  # that may fail, before a plant counts as broken
 
@@ -93,11 +94,13 @@ def _actions(space: Any) -> Iterator[Variable]:
         raise InputError(f"its action space, {space}, is no array of numbers. Flatten it.")
 
 
-def _as_action(space: Any) -> Callable[[np.ndarray], Any]:
+def _as_action(space: Any) -> Callable[[list[float]], Any]:
     kind, shape = getattr(space, "dtype", None) or float, getattr(space, "shape", None)
     if hasattr(space, "n") and not shape:
         return lambda values: round(values[0])
-    return lambda values: values.astype(kind).reshape(-1 if shape is None else shape)
+    if shape is None or len(shape) == 1:
+        return lambda values: np.array(values, kind)
+    return lambda values: np.array(values, kind).reshape(shape)
 
 
 class Episodes:
@@ -151,23 +154,27 @@ class Episodes:
 
 
 class _Stepper:
-    """It flies the first lane alone, since two simulators might share what a module holds."""
+    """It flies the first lane alone, since two simulators might share what a module holds.
+
+    A step touches single numbers, through a memoryview. NumPy would take as long as a small plant.
+    """
 
     context = 0
 
     def __init__(
         self, opened: Episodes, wiring: Wiring, rows: Mapping[str, range], vitals: np.ndarray
     ) -> None:
-        self.opened, self.wiring, self.rows, self.vitals = opened, wiring, rows, vitals
+        self.opened, self.wiring, self.vitals = opened, wiring, vitals.data
+        self.at = {group: own.start * LANES for group, own in rows.items()}
         observed, actions = wiring.plant.listed("output"), wiring.plant.listed("input")
-        self.others = [own.name for own in wiring.outputs if not own.listed]
-        order = [own.name for own in observed] + self.others
-        self.places = np.array([order.index(own.name) for own in wiring.outputs], dtype=int)
-        self.values, self.observed = np.zeros(len(order)), len(observed)
-        sent = [own for own, _ in wiring.inputs]
-        self.controls = np.array([sent.index(own) for own in actions or sent]) + rows["sent"].start
-        self.states = slice(rows["now"].start + 1, rows["now"].start + 1 + len(wiring.outputs))
-        self.slopes = slice(rows["slope"].start, rows["slope"].stop)
+        received = list(zip(wiring.outputs, (row * LANES for row in rows["received"]), strict=True))
+        self.observed = [(place, observed.index(own)) for own, place in received if own.listed]
+        self.others = [(place, own.name) for own, place in received if not own.listed]
+        sent, places = [own for own, _ in wiring.inputs], [row * LANES for row in rows["sent"]]
+        self.controls = [places[sent.index(own)] for own in actions or sent]
+        self.options = dict(
+            zip((own.name for own, _ in wiring.settings), places[len(sent) :], strict=True)
+        )
         self.as_action = _as_action(opened.space)
         self._callback = _CALLBACK(self._called)
         self.address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
@@ -175,8 +182,9 @@ class _Stepper:
     def prepare(
         self, workspace: np.ndarray, step: float, long: bool, lost: Mapping[int, float]
     ) -> None:
-        self.workspace, self.lane, self.step = workspace, workspace[::LANES], step
-        self.long, self.lost, self._errors = long, lost, dict[float, str]()
+        self.workspace, self.step, self.long, self.lost = workspace, step, long, lost
+        self.numbers: Any = workspace.data
+        self._errors = dict[float, str]()
 
     def errors(self) -> dict[float, str]:
         return self._errors
@@ -184,50 +192,46 @@ class _Stepper:
     def _called(self, task: int, *arguments: int) -> int:
         self.vitals[CALLS] += 1
         try:
-            self._start(arguments[-1]) if task == Task.START else self._step()
+            self._start(arguments[-1]) if task == _START else self._step()
         except BaseException as error:  # sys.exit() too; nothing can pass through the kernel
-            self.lane[self.rows["status"].start] = PLANT_FAILED
+            self.numbers[self.at["status"]] = PLANT_FAILED
             cause = str(error) if isinstance(error, InputError) else summary_of(error)
             self._errors.setdefault(PLANT_FAILED, cause)
         return 0
 
     def _start(self, flight: int) -> None:
-        lane, status = self.lane, self.rows["status"].start
-        self.vitals[FLIGHT], self.reward, self.terminated = flight, 0.0, False
-        self.workspace[status * LANES + 1 : (status + 1) * LANES] = ENDED
+        status, self.reward, self.terminated = self.at["status"], 0.0, False
+        self.vitals[FLIGHT], self.workspace[status + 1 : status + LANES] = flight, ENDED
         if flight in self.lost:
-            lane[status] = self.lost[flight]
+            self.numbers[status] = self.lost[flight]
             return
-        key = int(lane[self.rows["key"].start :][:1].view(np.uint64)[0])
-        given = lane[self.rows["sent"].start + len(self.wiring.inputs) : self.rows["sent"].stop]
-        options = dict(
-            zip((own.name for own, _ in self.wiring.settings), given.tolist(), strict=True)
-        )
-        lane[self.states] = self._read(*self.opened.reset(key >> _SEED_SHIFT, options))
+        key = int(self.workspace.view(np.uint64)[self.at["key"]])
+        options = {name: self.numbers[place] for name, place in self.options.items()}
+        self._receive(*self.opened.reset(key >> _SEED_SHIFT, options))
 
     def _step(self) -> None:
-        lane, rows = self.lane, self.rows
-        commands = lane[self.controls]
-        if lane[rows["status"].start] or not math.isfinite(commands.sum()):
+        numbers, at = self.numbers, self.at
+        commands = [numbers[place] for place in self.controls]
+        if numbers[at["status"]] or not math.isfinite(sum(commands)):
             return  # the kernel fails a flight whose command is not finite
         if self.terminated:  # and neither the end nor an event came with its last step
-            lane[rows["status"].start] = PLANT_ENDED
+            numbers[at["status"]] = PLANT_ENDED
             return
         answer = self.opened.world.step(self.as_action(commands))
         if len(answer) != 5:
             raise InputError(
                 "its step has to return (observation, reward, terminated, truncated, info)."
             )
-        observation, reward, terminated, truncated, info = answer
-        self.reward += np.float64(reward).item()
-        lane[self.slopes] = (self._read(observation, info) - lane[self.states]) / self.step
-        if self.wiring.episodic and (terminated or (truncated and not self.long)):
-            lane[rows["end_time"].start] = lane[rows["now"].start] + self.step
-        self.terminated = terminated
+        observation, reward, self.terminated, truncated, info = answer
+        self.reward += reward.item() if isinstance(reward, np.ndarray) else float(reward)
+        self._receive(observation, info)
+        if self.wiring.episodic and (self.terminated or (truncated and not self.long)):
+            numbers[at["end_time"]] = numbers[at["now"]] + self.step
 
-    def _read(self, observation: Any, info: Mapping[str, Any]) -> np.ndarray:
-        values = self.values
-        values[: self.observed] = _flat(observation)
-        for place, name in enumerate(self.others, self.observed):
-            values[place] = self.reward if name == REWARD else info[name]
-        return values[self.places]
+    def _receive(self, observation: Any, info: Mapping[str, Any]) -> None:
+        plain = type(observation) is np.ndarray and observation.ndim == 1
+        numbers, values = self.numbers, (observation if plain else _flat(observation)).tolist()
+        for place, index in self.observed:
+            numbers[place] = values[index]
+        for place, name in self.others:
+            numbers[place] = self.reward if name == REWARD else float(info[name])

@@ -138,13 +138,13 @@ class _Stepper:
         transfers = [
             self._transfers("Set", [own for own, _ in wiring.settings], sent[count:]),
             self._transfers("Set", [own for own, _ in wiring.inputs], sent[:count]),
-            self._transfers("Get", wiring.outputs, range(len(wiring.outputs))),
+            self._transfers("Get", wiring.outputs, rows["received"]),
         ]
         functions = ("Reset", "SetupExperiment", "EnterInitializationMode")
         head = [*map(fmu.function, (*functions, "ExitInitializationMode", "DoStep"))]
         arrays = (fmu.instances, fmu.fresh, self.lost, self.buffer, vitals, self.step)
         head += [array.ctypes.data for array in arrays]
-        head += [self.status, rows["now"].start, rows["slope"].start, 0]
+        head += [self.status, rows["now"].start, 0]
         head += np.cumsum([steps.HEAD, *map(len, transfers)]).tolist()
         self._context = np.concatenate([head, *transfers], dtype=np.int64, casting="unsafe")
         self.address, self.context = steps.stepper().address, self._context.ctypes.data

@@ -23,9 +23,9 @@ from psp_control.simulation.plants.protocol import CALLS, FLIGHT
 # The context is an array of integers. These are its places: first the FMU's functions,
 RESET, SET_UP, ENTER, EXIT, DO_STEP = range(5)  # where SET_UP is 0 for FMI 3
 INSTANCES, FRESH, LOST, BUFFER, VITALS, STEP = range(5, 11)  # addresses of arrays,
-STATUS, TIME, SLOPE, FIRST = range(11, 15)  # the kernel's rows, and the batch's first flight,
-SETTINGS, INPUTS, OUTPUTS, END = range(15, 19)  # and where each kind's transfers start.
-HEAD = 19
+STATUS, TIME, FIRST = range(11, 14)  # the kernel's rows, and the batch's first flight,
+SETTINGS, INPUTS, OUTPUTS, END = range(14, 18)  # and where each kind's transfers start.
+HEAD = 18
 # A transfer moves the variables of one type: its function, references, type, count and rows.
 TRANSFER = 5
 FLOAT64, FLOAT32, INT64, INT32, INT8 = range(5)
@@ -99,12 +99,11 @@ def _set(c: Any, which: int, w: Any, lane: int, instance: int) -> bool:
 
 
 @_internal
-def _get(c: Any, w: Any, lane: int, instance: int, per_step: float) -> bool:
-    """As the slopes that take the states there in a step, or at the start as the states."""
+def _get(c: Any, w: Any, lane: int, instance: int) -> bool:
     for place in range(c[OUTPUTS], c[END], TRANSFER):
         if not _moved(c, place, instance):
             return False
-        kind, states, buffer = c[place + 2], _at(c[place + 4], np.int64), c[BUFFER]
+        kind, rows, buffer = c[place + 2], _at(c[place + 4], np.int64), c[BUFFER]
         for j in range(c[place + 3]):
             if kind == FLOAT64:
                 value = _at(buffer, np.float64)[j]
@@ -116,11 +115,7 @@ def _get(c: Any, w: Any, lane: int, instance: int, per_step: float) -> bool:
                 value = _at(buffer, np.int32)[j]
             else:
                 value = _at(buffer, np.int8)[j]
-            now = (c[TIME] + 1 + states[j]) * LANES + lane
-            if per_step:
-                w[(c[SLOPE] + states[j]) * LANES + lane] = (value - w[now]) * per_step
-            else:
-                w[now] = value
+            w[rows[j] * LANES + lane] = value
     return True
 
 
@@ -140,7 +135,7 @@ def _start(c: Any, w: Any, lane: int, instance: int) -> bool:
         status = _call(c[ENTER], (instance, 0, 0.0, time, 0, 0.0))
     if status >= _DISCARD or not _set(c, INPUTS, w, lane, instance):
         return False
-    return _call(c[EXIT], (instance,)) < _DISCARD and _get(c, w, lane, instance, 0.0)
+    return _call(c[EXIT], (instance,)) < _DISCARD and _get(c, w, lane, instance)
 
 
 @_internal
@@ -158,7 +153,7 @@ def _stepped(c: Any, w: Any, lane: int, instance: int, step: float) -> float:
         )
         if _at(flags, np.int8)[1]:
             return PLANT_ENDED
-    return FLYING if status < _DISCARD and _get(c, w, lane, instance, 1.0 / step) else PLANT_FAILED
+    return FLYING if status < _DISCARD and _get(c, w, lane, instance) else PLANT_FAILED
 
 
 def _called(task: int, w: Any, settings: Any, clock: Any, count: int, counter: int) -> int:

@@ -17,6 +17,8 @@ from psp_control.simulation.flying.scoring import Scorer
 from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.problem.model import Problem
 
+_DEAR_SLOTS = 250
+
 
 class Traces:
     """A `Behaviour`: the commands at the recorded moments, then the free parameters."""
@@ -61,8 +63,17 @@ class Traces:
 
 def recording_for(scorer: Scorer, cases: Cases) -> Recording:
     steps = scorer.simulator.most_steps / cases.stride + 16 * math.log(cases.stride)
-    slots = 160 if cases.many == 1 else 40
+    slots = _slots(scorer, 160 if cases.many == 1 else 40)
     return Recording(min(cases.many, 6), slots, math.ceil(steps / slots))
+
+
+def _slots(scorer: Scorer, usual: int) -> int:
+    """A stepped plant flies few flights, and may end them long before their time."""
+    return (
+        min(_DEAR_SLOTS, scorer.simulator.most_steps + 1)
+        if scorer.simulator.problem.wiring
+        else usual
+    )
 
 
 def _samples(
@@ -99,11 +110,8 @@ def probe_samples(scorer: Scorer, inputs: tuple[str, ...]) -> list[Samples]:
     """From the probes that came nearest to success, since the others may run away."""
     simulator = scorer.simulator
     disturbed = simulator.problem.disturbances.random
-    recording = Recording(
-        (2 if simulator.problem.wiring else 4) if disturbed else 1,
-        40,
-        math.ceil(simulator.most_steps / 40),
-    )
+    many, slots = 2 if simulator.problem.wiring else 4, _slots(scorer, 40)
+    recording = Recording(many if disturbed else 1, slots, math.ceil(simulator.most_steps / slots))
     flights = Flights(-1, 0, recording.flights, disturbed)
     results = probe(simulator, flights, recording)
     merits = scorer.assess(results).merit.reshape(-1, recording.flights).mean(axis=1)

@@ -127,7 +127,8 @@ def test_the_page_on_a_simulator(psp):
     # The rig's own Euler steps, about a level of 1.
     a = np.array([[0.75, 0], [0.075 * 0.75, 1 - 0.25 * 0.2 / 2]])
     tank = control.ss(a, [[0.25], [0.075 * 0.25]], [[0, 1]], 0, 0.5)
-    gain, phase = margins_by_python_control(tank * (3 + control.tf([0.15], [1, -1], 0.5)))
+    loop = tank * (3 + control.tf([0.15], [1, -1], 0.5))
+    gain, phase = 1 / abs(loop(-1)), control.margin(loop)[1]
     rest = law["analysis"]["rest"]
     assert rest["measured"] and rest["phase_margin"]["opening"] == pytest.approx(phase, rel=0.02)
     assert rest["gain_margin"]["opening"][1] == pytest.approx(gain, rel=0.02)
@@ -206,7 +207,7 @@ def test_a_simulator_gets_the_start_and_gives_the_exact_cost(rig):
 @pytest.mark.parametrize(
     "fault, reason, message",
     [
-        (1, "the plant raised an error", "ValueError: the valve is stuck (rig.py, line 18)"),
+        (1, "the plant raised an error", "ValueError: the valve is stuck (rig.py, line 19)"),
         (2, "the plant hung", "hung for 0.3 s"),
         (3, "the plant crashed", "by SIGSEGV"),
         (4, "the plant returned NaN or infinity", "returned NaN"),

@@ -28,7 +28,7 @@ from psp_control.psp.search.wide.racing import Race, basis_of, raced
 from psp_control.psp.search.wide.thinning import thinned, within_memory
 from psp_control.psp.search.wide.tuning import WideLaw
 
-_FIRST_STEPS = (0.15, 0.3, 0.6, 0.15)  # of each line that starts, in half ranges of a command
+_FIRST_STEPS = (0.03, 0.3, 0.07, 0.15)  # of each line that starts, in half ranges of a command
 _RUNNERS_UP = 2  # lines that get a second stage
 _FIRST_GENERATIONS, _GENERATIONS = 14, 20
 _LEAP = 0.25  # a step that may get a line out of its basin

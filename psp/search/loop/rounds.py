@@ -75,8 +75,9 @@ def search_rounds(
         widen = frugal.advance if objective.dear else widening.advance
         advance = widen if widens else tuned.advance
         advance = paper.advance if plan.method == "paper" else advance
-        after = advance(task, current, state, spread, math.inf)
-        if after.cases > budget.cases:  # once more, cut to fit
+        frugally = advance is frugal.advance  # whose round is the same, until the cases run out
+        after = advance(task, current, state, spread, left if frugally else math.inf)
+        if after.cases > budget.cases and not frugally:  # once more, cut to fit
             after, filled = advance(task, current, state, spread, left), budget.cases
         seconds = time.monotonic() - start
         last_round = seconds - state.seconds

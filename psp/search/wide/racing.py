@@ -8,7 +8,7 @@ from psp_control.psp.search.objective import Samples
 from psp_control.psp.search.wide.polynomial import Term
 from psp_control.psp.search.wide.tuning import WideLaw, root_mean_square
 
-_CANDIDATES = 16
+_CANDIDATES = 16, 32  # the least and the most; between those, one for each gain
 _GENERATION_WORK = 6e-4  # of the library's own arithmetic
 _STEADY = 0.02  # of a term's size; one that varies less is taken to vary that much
 _ASKED = 300  # for each gain, from which the covariance is read off at the end
@@ -17,7 +17,10 @@ _EXTREME = 1e40  # of a term's size, either way, so that no square overflows
 _VARIANCES = 1e-8, 1e2  # of a step, along any axis
 _RENEWAL = 0.2  # of the typical variance, that every direction gets back in the next stage
 # Cases in a heat: one for so many choosing cases, or up to so many while they fit in this work.
-_CHOOSING_FOR_ONE, _OF_SHORT_FLIGHTS, _HEAT_WORK = 125, 3, 0.018
+_CHOOSING_FOR_ONE, _UNDER_LUCK, _HEAT_WORK = 125, 4, 0.03
+# The correlation of the two heats, below which luck decides, and above which it hardly does.
+_LUCKY, _CLEAR, _MEMORY = 0.2, 0.45, 0.7
+_CHECKS = 4  # generations between two second heats, while the first is clear
 
 
 class Race(NamedTuple):
@@ -66,25 +69,29 @@ def raced(
     variances = np.clip(variances, *_VARIANCES)
     variance = np.exp(np.log(variances).mean())
     covariance = axes * ((1 - _RENEWAL) * variances / variance + _RENEWAL) @ axes.T
+    candidates = int(np.clip(count + count % 2, *_CANDIDATES))
     padding = int(count < 2)  # the library needs two dimensions
     search = CMA(
         np.pad(inverse @ race.row, (0, padding)),
         float(np.sqrt(variance)),
         seed=int(context.rng.integers(2**32)),
-        population_size=_CANDIDATES,
+        population_size=candidates,
         cov=np.pad(covariance, (0, padding)) + np.diag([0.0] * count + [1.0] * padding),
     )
     least = many = max(1, int(share * context.objective.choosing_cases / _CHOOSING_FOR_ONE))
-    for _ in range(generations):
+    agreement = (_LUCKY + _CLEAR) / 2
+    for generation in range(generations):
         if evaluator.spent:
             break
-        tried, before = np.array([search.ask() for _ in range(_CANDIDATES)]), evaluator.work
+        tried, before = np.array([search.ask() for _ in range(candidates)]), evaluator.work
         rows, cases = tried[:, :count] @ basis.T, law.fresh_cases(1)._replace(many=many)
         losses = law.losses(rows, cases._replace(plain=False))
-        if context.objective.random:
-            fitting = share * _HEAT_WORK * _CANDIDATES * many / (evaluator.work - before)
-            losses = _ranks_after_a_second_heat(law, rows, losses, many)
-            many = max(least, min(int(fitting), _OF_SHORT_FLIGHTS))
+        if context.objective.random and (agreement < _CLEAR or generation % _CHECKS == 0):
+            fitting = share * _HEAT_WORK * candidates * many / (evaluator.work - before)
+            losses, correlation = _after_a_second_heat(law, rows, losses, many)
+            agreement = _MEMORY * agreement + (1 - _MEMORY) * correlation
+            many += int(agreement < _LUCKY) - int(agreement > _CLEAR)
+            many = max(least, min(many, int(fitting), _UNDER_LUCK))
         search.tell(list(zip(tried, losses.tolist(), strict=True)))
         evaluator.work += _GENERATION_WORK
     steps = np.array([search.ask() - search.mean for _ in range(_ASKED * count)])
@@ -92,12 +99,14 @@ def raced(
     return Race(law.inside_bounds(basis @ search.mean[:count]), steps.T @ steps / len(steps))
 
 
-def _ranks_after_a_second_heat(
+def _after_a_second_heat(
     law: WideLaw, rows: np.ndarray, first: np.ndarray, many: int
-) -> np.ndarray:
+) -> tuple[np.ndarray, float]:
+    """Ranks, with the finalists by both heats, and how well their ranks in the two correlate."""
     finalists, dropped = np.split(np.argsort(first, kind="stable"), 2)
     second = law.losses(rows[finalists], law.fresh_cases(1)._replace(many=many))
     ranks = np.empty(len(rows))
     order = finalists[np.argsort(first[finalists] + second, kind="stable")]
     ranks[np.append(order, dropped)] = np.arange(len(rows))
-    return ranks
+    places = np.argsort(np.argsort(second, kind="stable"))
+    return ranks, float(np.corrcoef(places, np.arange(len(places)))[0, 1])
