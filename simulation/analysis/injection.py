@@ -21,8 +21,9 @@ from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 
 PULSES = (0.05, 0.3)  # of a control's half range; the larger is for sensors that have steps
-# In lengths of a flight: when the pulse comes, and the end. The second is for a plant that stops.
-_TIMINGS = ((1.0, 4.0), (0.25, 1.0))
+# In lengths of a flight, when the pulse comes and the end: as a rule, while constants are tuned,
+# and for a plant that stops at the end of its episode.
+_WHOLE, _BRIEF, _WITHIN = (1.0, 4.0), (0.75, 2.25), (0.25, 1.0)
 _SETTLED = 0.03  # the most that the last quarter of a response may add to S
 _CLEAR = 5.0  # times that error, below which S is not known
 _ROUNDING = 2e-4  # of S, from observations in single precision
@@ -40,7 +41,13 @@ class Point(NamedTuple):
 class Measured(NamedTuple):
     frequencies: np.ndarray
     sensitivity: np.ndarray  # over (laws, controls, frequencies)
-    settles: np.ndarray  # for each law: whether the pulses die away, with no control at its bound
+    # For each law, what is left of the pulses at the end, over what may be. Infinite if a flight
+    # fails, or a control rests at its bound.
+    lingering: np.ndarray
+
+    @property
+    def settles(self) -> np.ndarray:
+        return self.lingering < 1
 
     def figures(self) -> Figures:
         """Over (laws, controls)."""
@@ -90,7 +97,9 @@ def _transform(count: int, period: float) -> tuple[np.ndarray, np.ndarray]:
     return frequencies / period, np.exp(-1j * np.outer(np.arange(count), frequencies))
 
 
-def measured(simulator: Simulator, fly: Fly, point: Point, pulse: float = PULSES[0]) -> Measured:
+def measured(
+    simulator: Simulator, fly: Fly, point: Point, pulse: float = PULSES[0], brief: bool = False
+) -> Measured:
     problem, period = simulator.problem, simulator.problem.period
     controls, end_time = problem.phases[0].controls, problem.phases[0].end_time
     assert end_time is not None
@@ -108,7 +117,7 @@ def measured(simulator: Simulator, fly: Fly, point: Point, pulse: float = PULSES
         whole = (result.status == ENDED) & (times > last - 1)
         return result.trace[:, 0, first:, -len(controls) :], whole, bool(stopped.any())
 
-    for begin, length in _TIMINGS:
+    for begin, length in (_BRIEF if brief else _WHOLE, _WITHIN):
         first = round(begin * samples)
         calm, settles, stopped = flown(np.zeros(len(controls)), first, length)
         if not stopped:
@@ -125,7 +134,9 @@ def measured(simulator: Simulator, fly: Fly, point: Point, pulse: float = PULSES
     errors = abs(np.cumsum(impulse[..., : -impulse.shape[2] // 4 : -1], axis=2)).max(axis=2)
     frequencies, waves = _transform(impulse.shape[2], period)
     sensitivity = _without_the_unknown(impulse @ waves, _CLEAR * (errors + _ROUNDING))
-    return Measured(frequencies, sensitivity, settles & (errors < _SETTLED).all(axis=1))
+    return Measured(
+        frequencies, sensitivity, np.where(settles, errors.max(axis=1) / _SETTLED, np.inf)
+    )
 
 
 def _without_the_unknown(sensitivity: np.ndarray, floors: np.ndarray) -> np.ndarray:

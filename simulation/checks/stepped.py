@@ -23,7 +23,7 @@ from psp_control.simulation.problem.model import Problem
 
 MARGINS, HOLDS = "Margins (measured)", "Holds"
 _LINEAR = 0.15  # the most that S may differ between a pulse and its opposite, over its peak
-_UNSETTLED = "does not settle after a small pulse, or rests at a control's bound"
+_UNSETTLED = "does not settle within its controls' bounds"
 _NONLINEAR = "answers a small pulse and its opposite differently"
 _HOLDING_FLIGHTS, _LENGTHS, _HOLDING = 32, (1.0, 2.3, 4.0), 0.9  # the last of those that succeed
 _CAUTIONED, _UNMEASURED = 0.03, 0.1  # prices, as shares of the cost

@@ -16,6 +16,7 @@ _PROBES, _DEAR_PROBES = 32, 8  # the latter of a stepped plant
 _STEP_ERROR, _COARSE_ERROR = 1e-5, 3e-3  # of a state's size, in the median probe
 _GROSS_ERROR = 0.1  # of a state's size; a nearest point that shifts with the step makes less
 _MOST_HALVINGS = 6
+_FMU_HALVINGS, _FMU_ERROR = 3, 0.02  # the latter of a state's size
 _COMPARISONS = 32  # moments of a probe that are recorded
 _FEWEST_STEPS = 128  # of a coarse flight that lasts as long as it may
 _UNDISTURBED = Flights()
@@ -49,6 +50,8 @@ def _calibrated_in_one_case(problem: Problem) -> Simulator:
     simulator.use_step(simulator.step)
     if problem.step is None and not problem.wiring:
         _refine_step(simulator)
+    elif problem.step is None and simulator.has_a_free_step:
+        _suit_the_fmu(simulator)
     if simulator.has_a_free_step:
         simulator.sizes = _state_sizes(simulator)
     simulator.use_step(simulator.step)
@@ -219,6 +222,18 @@ def _refine_step(simulator: Simulator) -> None:
             break
         last = finer
     simulator.use_step(best_step)
+
+
+def _suit_the_fmu(simulator: Simulator) -> None:
+    """Some FMUs take one Euler step for each of ours. Only gross errors are worth more."""
+    last = probe(simulator)[0]
+    for _ in range(_FMU_HALVINGS):
+        simulator.use_step(simulator.step / 2)
+        finer = probe(simulator)[0]
+        if np.median(_errors(simulator, last.end, finer.end)) < _FMU_ERROR:
+            simulator.use_step(2 * simulator.step)
+            return
+        last = finer
 
 
 def _comparable(

@@ -156,8 +156,13 @@ class _Wirer:
             if name in old.state_names and (old.has_equations or name in dispersed):
                 if not self.plant.is_fmu:
                     yield Variable(name, "parameter"), Name(name)
-                elif own.settable:
-                    yield own, Name(name)
+                elif start := own if own.settable else self._state_behind(own):
+                    yield start, Name(name)
+
+    def _state_behind(self, output: Variable) -> Variable | None:
+        """OpenModelica keeps a state that is an output under a longer name."""
+        states = (own for own in self.plant.variables if own.settable and not own.listed)
+        return next((own for own in states if own.name.endswith(f"Alias_{output.name}")), None)
 
     def _step(self) -> float | None:
         """An FMU takes any, and a simulator without a `dt` takes one for each sample."""

@@ -43,10 +43,7 @@ _CALL_WORK, _NODE_WORK = 2.5e-4, 0.1e-9
 # In nodes: reading a number from a table, keeping a delay's history, and solving for a stiff state.
 _READ_NODES, _DELAY_NODES, _STIFF_STATE_NODES = 15, 40, 20
 _STIFF_STEPS = 6  # the parts of a stiff step cost about as much as so many plain ones
-_PYTHON_WORK, _FMU_WORK = (
-    4e-5,
-    1e-6,
-)  # of a stepped plant's step; a usual one's, since none is timed
+_PYTHON_WORK, _FMU_WORK = 4e-5, 3e-6  # of a usual stepped plant's step, since none is timed
 _END_STEPS = 40  # starting and judging a flight costs as much as so many steps
 _SPARE_LANES = 16  # a batch costs as much as so many more flights
 

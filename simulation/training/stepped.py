@@ -34,7 +34,7 @@ _FAR = 1e6  # widths of the first envelope; a law that is finite so far out need
 _PROOF_WORK, _PROOF_EFFORT = 1e-3, 30
 _ENVELOPE_FLIGHTS, _STEP_CHECK = 16, Flights(seed=-1, many=16, disturbed=True)
 _CUSTOMARY_PRICE = 0.15  # of the cost, for a loop that has none of the customary margins
-_UNMEASURED = 1.5  # the shortfall of a loop that does not settle; one at the edge of that has 1
+_RINGING = 8.0  # e-folds by which a pulse lingers too long, at which its margins say nothing
 
 
 class SteppedObjective(FlightObjective):
@@ -108,12 +108,13 @@ class _Measuring(Flyer):
             return results
 
         for point in injection.points_of(problem, corners=bool(asked)):
-            loop = injection.measured(self.scorer.simulator, fly, point)
+            loop = injection.measured(self.scorer.simulator, fly, point, brief=True)
             with np.errstate(all="ignore"):
                 short = shortfalls_of(loop.figures(), asked or CUSTOMARY, 2 * SPARE).max(
                     axis=(0, 2)
                 )
-            shorts.append(np.where(loop.settles, np.clip(np.nan_to_num(short), 0, 1), _UNMEASURED))
+                ringing = np.clip(np.log(loop.lingering) / _RINGING, 0, 1)
+            shorts.append(np.where(ringing < 1, np.clip(np.nan_to_num(short), 0, 1), 1) + ringing)
         short = np.column_stack(shorts)
         if asked:
             return [

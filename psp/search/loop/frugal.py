@@ -97,10 +97,11 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
                 )
             state = with_entries(state, [score_exactly(context, _neutral(objective))])
         sums, found = _next_stage(context, widening)
-        ladder, entry = front_of([*widening.ladder, found.entry]), found.entry
-        law = entry.candidate()
-        fits = entry.size <= plan.constraints.max_size
-        if fits and entry in ladder and not plan.constraints.forbidden_in(law.lines):
+        law, entry = found.entry.candidate(), found.entry
+        # A first stage may have too much memory.
+        allowed = [found] * (not plan.constraints.forbidden_in(law.lines))
+        ladder = front_of([*widening.ladder, *(own.entry for own in allowed)])
+        if entry in ladder and entry.size <= plan.constraints.max_size:
             alone = plan.context(Evaluator(objective), state.round, 0)
             state = with_entries(state, [certify(alone, law, state.front)._replace(start=WIDE)])
             evaluator.work += alone.evaluator.work
@@ -112,7 +113,9 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
             "stage": stage,
             "sums": sums,
             "ladder": ladder,
-            "wide": min(filter(None, [widening.wide, found]), key=lambda own: own.loss),
+            "wide": min(
+                filter(None, [widening.wide, *allowed]), key=lambda own: own.loss, default=None
+            ),
             "done": done,
         }
     )
@@ -179,8 +182,8 @@ def _next_stage(context: Context, widening: Widening) -> tuple[list[WideSum], Wi
     wide, thin = sums[0], sums[-1]
     if _turn(sums, stage, context) != 1:
         found = line.continued(wide)
-        gained = found.loss < widening.ladder[-1].score - _GAIN
-        kept = found if found.loss < widening.ladder[-1].score + _SETBACK else wide
+        best = min((entry.score for entry in widening.ladder), default=wide.loss)
+        gained, kept = found.loss < best - _GAIN, found if found.loss < best + _SETBACK else wide
         return [kept.model_copy(update={"idle": 0 if gained else wide.idle + 1}), *sums[1:]], found
     anew = len(sums) == 1 or thin.loss > wide.loss + _BEHIND
     parent = wide if anew and thin.entry.size <= context.constraints.max_size else thin
