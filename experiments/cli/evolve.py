@@ -112,6 +112,8 @@ def evolve(
     from psp_control.experiments.evolution.setup import settings_for
     from psp_control.experiments.storage.subject import open_problem
 
+    if problem is None and plant is None:
+        raise typer.BadParameter("give one, or a simulator with --plant.", param_hint="PROBLEM")
     loaded = open_problem(problem, parse_settings(settings), plant=plant)
     checked = settings_for(
         loaded, guess, loop=loop.value, method=method.value, nominal=nominal, seed=seed,

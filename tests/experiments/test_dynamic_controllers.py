@@ -4,8 +4,9 @@ import control
 import numpy as np
 import pytest
 
-from psp_control import InputError, analyze, load_problem, prove, simulate, validate
+from psp_control import InputError, PspError, analyze, load_problem, prove, simulate, validate
 from psp_control.experiments.analysis.soundness import soundness
+from psp_control.experiments.report import study
 from psp_control.experiments.storage.subject import load_subject
 from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.flying.flight import fly_many
@@ -167,10 +168,13 @@ def test_a_load_is_tried_at_other_sizes_and_times():
 
 
 @pytest.mark.slow
-def test_a_law_that_has_overfitted_its_load_fails(tmp_path):
-    (found,) = validate(case("two-mass"), MEMORISING, out=tmp_path, runs=200, jobs=1).summary()[
-        "laws"
-    ]
+def test_a_law_that_has_overfitted_its_load_fails(tmp_path, monkeypatch):
+    def no_optimum(*_, **__):  # it would take longer than all the rest
+        raise PspError
+
+    monkeypatch.setattr(study, "optimum_of", no_optimum)
+    report = validate(case("two-mass"), MEMORISING, out=tmp_path, runs=200, jobs=1)
+    (found,) = report.summary()["laws"]
     (check,) = (check for check in found["checks"] if check["title"] == "Other loads and steps")
     assert (found["verdict"], check["status"]) == ("fail", "fail") and "TL" in check["fault"]
 

@@ -127,7 +127,7 @@ def test_the_required_success_holds_in_every_case_and_with_confidence(
     cases = dict(zip(found.problem.cases, [result(runs, 0), result(runs, lost)], strict=True))
     flown = replace(trial.monte_carlo, **vars(result(2 * runs, lost)), cases=cases)
     trial = replace(trial, monte_carlo=flown)
-    assert success_of(found, trial).status == judge(found, trial).checks[1].status == status
+    assert success_of(found.problem, trial).status == judge(found, trial).checks[1].status == status
 
 
 def test_a_law_that_knows_only_its_own_reference_earns_a_caution():

@@ -11,10 +11,12 @@ from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.loop import widening
 from psp_control.psp.search.loop.state import State
-from psp_control.psp.search.objective import BaseSignal, Range
+from psp_control.psp.search.objective import BaseSignal, Cases, Mirror, Range
 from psp_control.psp.search.tasks.function_objective import FunctionObjective
 from psp_control.psp.search.wide.first import first_terms
 from psp_control.psp.search.wide.polynomial import Term, factored, runnable, states_of
+from psp_control.psp.search.wide.racing import basis_of
+from psp_control.psp.search.wide.tuning import WideLaw
 from tests.psp.search.toy import plan_for
 
 NAMES = ["a", "b", "c", "d"]
@@ -62,3 +64,24 @@ def test_thinning_leaves_a_determinant_which_pays_only_when_whole():
     (formula,) = shortest.candidate().program.written_out()
     assert shortest.size <= 11 and shortest.start == "wide"
     assert np.allclose(evaluate(formula, SAMPLES), wanted, atol=0.02)
+
+
+def test_an_angle_that_wraps_is_the_direction_of_two_sums():
+    terms, signals = [Term(0, (0,)), Term(1, (1,))], list(map(Name, NAMES))
+    (degrees,) = factored(signals, terms, [2.0, 3.0], [Range(0, 180, wraps=True)])
+    assert np.allclose(evaluate(degrees, SAMPLES), np.degrees(np.arctan2(2 * A, 3 * B)))
+
+
+def test_a_mirror_leaves_only_the_terms_that_take_the_commands_sign():
+    objective = fitting(A, [BaseSignal(Name(name)) for name in "ab"])
+    objective.mirrors = [Mirror({"a": -1}, [-1])]
+    terms = first_terms(plan_for().context(Evaluator(objective), 0, 0), 0)
+    assert {term.product for term in terms} == {(0,), (0, 1)}
+
+
+def test_the_basis_moves_a_command_independently_by_its_half_range():
+    signals, terms = list(map(Name, NAMES)), [Term(0, ()), Term(0, (0,)), Term(0, (1,))]
+    context = plan_for().context(Evaluator(fitting(A, [])), 0, 0)
+    law, samples = WideLaw(context, signals, terms, Cases(0, 1)), SAMPLES | {"a": 30 + A + B}
+    moves = basis_of(law, samples).T @ law.values(samples)
+    assert np.allclose(moves @ moves.T / len(A) / 5**2, np.eye(3), atol=0.13)  # for the ridge
