@@ -10,6 +10,8 @@ from psp_control.experiments.evolution.search import Interrupted, Progress, resu
 from psp_control.experiments.evolution.tuning import tune
 from psp_control.experiments.experiment.run import run_experiment
 from psp_control.experiments.export.run import export, load_law
+from psp_control.experiments.fit.result import Fit, FitError
+from psp_control.experiments.fit.run import fit
 from psp_control.experiments.optimum.run import optimum
 from psp_control.experiments.own_simulator.search import search
 from psp_control.experiments.proof.certificate import check_certificate
@@ -37,6 +39,8 @@ else:
 
 
 __all__ = [
+    "Fit",
+    "FitError",
     "InputError",
     "Interrupted",
     "Law",
@@ -49,6 +53,7 @@ __all__ = [
     "check_certificate",
     "evolve",
     "export",
+    "fit",
     "from_control",
     "load_law",
     "load_problem",

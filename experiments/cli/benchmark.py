@@ -6,6 +6,7 @@ import typer
 
 from psp_control.experiments.cli.benchmark_ablation import ablation
 from psp_control.experiments.cli.benchmark_commands import commands
+from psp_control.experiments.cli.benchmark_fit import fit
 from psp_control.experiments.cli.benchmark_fmu import fmu
 from psp_control.experiments.cli.benchmark_gym import gym
 from psp_control.experiments.cli.benchmark_regression import regression
@@ -20,6 +21,7 @@ app.command()(search)
 app.command()(ablation)
 app.command()(gym)
 app.command()(fmu)
+app.command()(fit)
 app.command()(commands)
 
 _COLUMNS = {

@@ -14,6 +14,7 @@ from psp_control.experiments.cli.check import check
 from psp_control.experiments.cli.evolve import evolve
 from psp_control.experiments.cli.experiment import experiment
 from psp_control.experiments.cli.export import export
+from psp_control.experiments.cli.fit import fit
 from psp_control.experiments.cli.montecarlo import montecarlo
 from psp_control.experiments.cli.new import new
 from psp_control.experiments.cli.optimum import optimum
@@ -39,6 +40,7 @@ app = typer.Typer(
 for command in (
     problems,
     new,
+    fit,
     check,
     simulate,
     evolve,

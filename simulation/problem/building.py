@@ -7,7 +7,6 @@ from pathlib import Path
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.function_list import read_functions
-from psp_control.psp.formula.tokens import plain
 from psp_control.simulation.problem import schema
 from psp_control.simulation.problem.model import (
     SECONDS_IN,
@@ -26,12 +25,7 @@ from psp_control.simulation.problem.phases import build_phases
 from psp_control.simulation.problem.plant import REWARD, PlantTable
 from psp_control.simulation.problem.requirements import read_requirements
 from psp_control.simulation.problem.scope import ANYTHING, CONSTANT, OBSERVABLE, Scope
-from psp_control.simulation.problem.timing import check_timing, default_period
-
-_TIME_WORDS = {
-    **{"microsecond": "us", "\u03bcs": "us", "millisecond": "ms", "second": "s", "sec": "s"},
-    **{"minute": "min", "hour": "h", "hr": "h", "day": "d"},
-}
+from psp_control.simulation.problem.timing import check_timing, default_period, time_unit_of
 
 
 def build_problem(
@@ -117,9 +111,8 @@ def _period(
 
 
 def _time_unit(text: str, scope: Scope) -> str:
-    word = plain(text).strip()
-    unit = _TIME_WORDS.get(word) or _TIME_WORDS.get(word.lower().removesuffix("s"), word)
-    if unit and unit not in SECONDS_IN:
+    unit = time_unit_of(text)
+    if text.strip() and not unit:
         scope.fail("time_unit", f"expected one of {', '.join(SECONDS_IN)}, not {text!r:.60}.")
     return unit
 

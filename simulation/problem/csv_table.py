@@ -4,38 +4,36 @@ A grid has the second axis above it, an empty or labelled corner, and the first 
 A list has a column for each axis, and then one of values.
 """
 
-import csv
-import io
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.errors import InputError
+from psp_control.simulation.problem.csv_columns import Columns
 from psp_control.simulation.problem.csv_numbers import (
     Row,
     bare,
     dash_is_zero,
     is_dash,
+    is_missing,
     is_numeral,
     numbers_in,
     refuse_cell,
 )
-from psp_control.simulation.problem.toml_file import read_any_text
+from psp_control.simulation.problem.csv_sheet import MAX_LOG_BYTES, Sheet, is_datum, opened
+from psp_control.simulation.problem.toml_file import MAX_BYTES
 
-_DELIMITERS = "\t;|, "  # in a tie the first wins, since a comma may be a decimal one
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$|#+$)")  # but not a spreadsheet's mark of an error
-# What stands where a number was meant: one with a unit or a sign beside it, and a missing one.
-_NEAR_NUMERAL = re.compile(r"(?!1/\D)\W{0,3}\d[\d.,' eE+/-]*\S{0,6}")
-_MISSING = re.compile(r"[-+]?(nan|inf\w*|∞)|#?n/?a|null|none|#.*|\?*", re.IGNORECASE)
 _ZERO = re.compile(r"[-+]?0[.,]?0*")
 _PROSE = re.compile(r"[^\W\d].*[ :=]")  # the start of a title or a note, and of no mistyped number
 _LAYOUTS = (
     "Give a grid with the second axis above it and an empty corner, or a column for each axis and "
-    "one of values."
+    'one of values. To choose among more columns, give columns = ["heading", 3].'
 )
 
 
@@ -51,20 +49,39 @@ class CsvTable(NamedTuple):
     zeros: list[int]  # the lines on which a dash was read as 0
 
 
-def read_csv_table(path: Path, most_values: int) -> CsvTable:
+def read_csv_table(path: Path, most_values: int, columns: Sequence[str] = ()) -> CsvTable:
+    """`columns` are headings or numbers: those of the axes, and then that of the values."""
     if not path.is_file():
         raise InputError(f"no file {path}. Its path counts from the problem file's folder.")
-    text = read_any_text(path, "Save the sheet as CSV, in UTF-8.")
-    try:
-        return _table(text, most_values)
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{path}: {error}") from None
+    with opened(path, MAX_LOG_BYTES if columns else MAX_BYTES) as sheet:
+        return _chosen(sheet, columns, most_values) if columns else _table(sheet, most_values)
 
 
-def _table(text: str, most_values: int) -> CsvTable:
-    splits = {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(splits, key=lambda d: _data_likeness(splits[d][0]))
-    rows, zeros = splits[delimiter]
+def _chosen(sheet: Sheet, wanted: Sequence[str], most_values: int) -> CsvTable:
+    if len(wanted) < 2:
+        raise InputError("columns needs one for each axis, and then one for the values.")
+    columns = Columns(sheet)
+    places = [columns.place(name) for name in wanted]
+    body = columns.read(places, most_values, timed=columns.is_clock(places[0]))
+    filled = np.isfinite(body.values).all(axis=1)
+    if filled.sum() < 2:
+        raise InputError("expected at least two rows with a number in each of the columns.")
+    axes, values = _on_grid(body.values[filled, :-1], body.values[filled, -1])
+    used = body.lines[filled].tolist()
+    named = {place + 1: columns.heading(place).text for place in places}
+    return CsvTable(axes, values, False, (used[0], used[-1]), named, _skipped(sheet, set(used)), [])
+
+
+def _skipped(sheet: Sheet, used: set[int]) -> dict[int, str]:
+    return {
+        number: line.strip()
+        for number, line in enumerate(sheet.text.split("\n"), 1)
+        if number not in used and line.strip(f'{sheet.delimiter} "')
+    }
+
+
+def _table(sheet: Sheet, most_values: int) -> CsvTable:
+    (rows, zeros), delimiter = _rows(sheet), sheet.delimiter
     first, stop, columns, is_grid = _layout(rows)
     if (stop - first - is_grid) * (len(columns) - 1 if is_grid else 1) > most_values:
         raise InputError(f"more than the {most_values:,} values that the limit leaves.")
@@ -81,19 +98,15 @@ def _table(text: str, most_values: int) -> CsvTable:
     headings = _cells(rows[first - 1] if first and not is_grid else Row(0, []), columns)
     lines = taken[0].line, taken[-1].line
     used = {row.line for row in taken}
-    skipped = {
-        number: line.strip()
-        for number, line in enumerate(text.split("\n"), 1)
-        if number not in used and line.strip(f'{delimiter} "')
-    }
     named = {k + 1: heading for k, heading in zip(columns, headings, strict=True)}
-    return CsvTable(axes, values, is_grid, lines, named, skipped, sorted(zeros & used))
+    return CsvTable(
+        axes, values, is_grid, lines, named, _skipped(sheet, used), sorted(zeros & used)
+    )
 
 
-def _rows(text: str, delimiter: str) -> tuple[list[Row], set[int]]:
+def _rows(sheet: Sheet) -> tuple[list[Row], set[int]]:
     """Those that hold anything but a comment, and the lines on which a dash stood for 0."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    raw = [Row(reader.line_num, cells) for cells in reader]
+    raw = list(sheet.rows())
     rows = [Row(line, list(map(bare, cells))) for line, cells in raw]
     dashes = [(row, k) for row in rows for k, cell in enumerate(row.cells) if is_dash(cell)]
     styled, zeros = {k for _, k in dashes}, set()
@@ -109,13 +122,6 @@ def _rows(text: str, delimiter: str) -> tuple[list[Row], set[int]]:
     return [row for row in rows if any(row.cells) and not _COMMENT.match(row.cells[0])], zeros
 
 
-def _data_likeness(rows: list[Row]) -> tuple[float, int]:
-    """A row of two numbers or more counts by their share of its cells. Near misses break a tie."""
-    counts = [(sum(map(is_numeral, cells)), sum(map(bool, cells))) for _, cells in rows]
-    shares = sum(numerals / filled for numerals, filled in counts if numerals > 1)
-    return shares, 0 if shares else sum(sum(map(_is_datum, cells)) > 1 for _, cells in rows)
-
-
 def _cells(row: Row, columns: list[int]) -> list[str]:
     return [row.cells[k] if k < len(row.cells) else "" for k in columns]
 
@@ -129,7 +135,7 @@ def _layout(rows: list[Row]) -> tuple[int, int, list[int], bool]:
     body = [j for j, found in enumerate(numerals) if len(found) > 1 and left in found]
     if len(body) < 2:
         for row, found in zip(rows, numerals, strict=True):
-            odd = [cell for cell in row.cells if _is_datum(cell) and not is_numeral(cell)]
+            odd = [cell for cell in row.cells if is_datum(cell) and not is_numeral(cell)]
             if odd and len(found) + len(odd) > 1:
                 raise refuse_cell(row.line, odd[0])
         raise InputError("expected at least two rows of numbers, in two columns or more.")
@@ -142,10 +148,6 @@ def _layout(rows: list[Row]) -> tuple[int, int, list[int], bool]:
     return first, stop, sorted(columns), is_grid
 
 
-def _is_datum(cell: str) -> bool:
-    return is_numeral(cell) or is_dash(cell) or _NEAR_NUMERAL.fullmatch(cell) is not None
-
-
 def _refuse_lost_data(others: list[Row], edge: Row, columns: list[int], above: bool) -> None:
     """Titles and notes may hold numbers, but no row that looks like data is left out.
 
@@ -154,9 +156,9 @@ def _refuse_lost_data(others: list[Row], edge: Row, columns: list[int], above: b
     for row in others:
         cells = _cells(row, columns)
         near = row is others[0] and abs(row.line - edge.line) == 1
-        given = [cell for cell in cells if not _MISSING.fullmatch(cell)]
+        given = [cell for cell in cells if not is_missing(cell)]
         title = above and not near and sum(map(bool, row.cells)) == 1  # such as a year
-        like_data = given and all(map(_is_datum, given)) and not title
+        like_data = given and all(map(is_datum, given)) and not title
         start = next(filter(None, row.cells))
         if _PROSE.match(start) or not (like_data or (near and any(map(is_numeral, cells)))):
             continue

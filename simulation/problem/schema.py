@@ -103,6 +103,7 @@ class Lookup(Table):
     axes: list[Any] = Field(default_factory=list)
     values: list[Any] = Field(default_factory=list)
     file: str | LookupData | None = None
+    columns: Annotated[list[Text], BeforeValidator(_as_list)] = Field(default=[], max_length=4)
     method: Literal["linear", "cubic", "previous"] = "linear"
 
 

@@ -20,21 +20,25 @@ def with_files_written_in(text: str, path: Path) -> str:
     """Each `file = "name"` becomes the file's data, so that the text alone makes the problem."""
     if "tables" not in text:
         return text
-    entries = read_tables(text, str(path), schema.ProblemFile, schema.FORMAT).tables
+    entries = _entries(text, path)
+    files = {name: e.file for name, e in entries.items() if isinstance(e.file, str)}
+    if not files:
+        return text
+    # Several tables may take their columns from one file, so each is known by its place.
+    places = _entries(replace_strings(text, "file", lambda place: f'"{place}"'), path)
     written, room = {}, MAX_VALUES
-    for name, entry in entries.items():
-        if isinstance(entry.file, str) and entry.file not in written:
-            try:
-                axes, values, *_ = read_csv_table(path.parent / entry.file, room)
-            except InputError as error:
-                raise InputError(f"{path}: tables.{name}.file: {error}") from None
-            room -= values.size
-            rows = ",\n  ".join(map(repr, values.tolist()))
-            written[entry.file] = (
-                f"{{ name = {json.dumps(entry.file, ensure_ascii=False)}, "
-                f"axes = {[axis.tolist() for axis in axes]}, values = [\n  {rows},\n] }}"
-            )
-    text = replace_strings(text, "file", written)
+    for name, file in files.items():
+        try:
+            axes, values, *_ = read_csv_table(path.parent / file, room, entries[name].columns)
+        except InputError as error:
+            raise InputError(f"{path}: tables.{name}.file: {error}") from None
+        room -= values.size
+        rows = ",\n  ".join(map(repr, values.tolist()))
+        written[str(places[name].file)] = (
+            f"{{ name = {json.dumps(file, ensure_ascii=False)}, "
+            f"axes = {[axis.tolist() for axis in axes]}, values = [\n  {rows},\n] }}"
+        )
+    text = replace_strings(text, "file", lambda place: written.get(str(place)))
     if len(text.encode()) > MAX_BYTES:
         raise InputError(f"{path}: with its tables, larger than the limit of {MAX_BYTES:,} bytes.")
     return text
@@ -43,15 +47,17 @@ def with_files_written_in(text: str, path: Path) -> str:
 def files_as_read(text: str, path: Path) -> dict[str, tuple[str, CsvTable]]:
     """For each table that came from a file which is still beside `path`: its name, and reading."""
     found = {}
-    for name, entry in read_tables(
-        text, str(path), schema.ProblemFile, schema.FORMAT
-    ).tables.items():
+    for name, entry in _entries(text, path).items():
         if isinstance(data := entry.file, schema.LookupData):
             with suppress(InputError):
-                table = read_csv_table(path.parent / data.name, MAX_VALUES)
+                table = read_csv_table(path.parent / data.name, MAX_VALUES, entry.columns)
                 if table.values.tolist() == data.values:
                     found[name] = data.name, table
     return found
+
+
+def _entries(text: str, path: Path) -> dict[str, schema.Lookup]:
+    return read_tables(text, str(path), schema.ProblemFile, schema.FORMAT).tables
 
 
 def build_tables(entries: dict[str, schema.Lookup], source: str) -> dict[str, Table]:
@@ -72,6 +78,8 @@ def _table(name: str, entry: schema.Lookup, room: int) -> Table:
         )
     if entry.file is not None and (entry.axes or entry.values):
         raise InputError(": give either a file, or axes and values.")
+    if entry.columns and entry.file is None:
+        raise InputError('.columns: these are chosen from a file. Give file = "name.csv".')
     data = entry.file or entry
     if not data.axes or not data.values:
         raise InputError(': give axes and values, or file = "name.csv".')

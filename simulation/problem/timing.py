@@ -7,12 +7,24 @@ import numpy as np
 
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.simulation.problem.model import Problem
+from psp_control.psp.formula.tokens import plain
+from psp_control.simulation.problem.model import SECONDS_IN, Problem
 
 MAX_STEPS = 2_000_000  # of one flight
 MAX_STIFF_STATES = 24  # the code that solves for a stiff step grows as their cube
 _WIDEST_NORMAL = 6.8  # deviations; the kernel draws none beyond
 _DELAY_SAMPLES, _DELAY_SPARE = 1024, 1.25
+_TIME_WORDS = {
+    **{"microsecond": "us", "\u03bcs": "us", "millisecond": "ms", "second": "s", "sec": "s"},
+    **{"minute": "min", "hour": "h", "hr": "h", "day": "d", "msec": "ms", "milli": "ms"},
+}
+
+
+def time_unit_of(text: str) -> str:
+    """A key of `SECONDS_IN`, or empty if the text names none."""
+    word = plain(text).strip()
+    unit = _TIME_WORDS.get(word) or _TIME_WORDS.get(word.lower().removesuffix("s"), word)
+    return unit if unit in SECONDS_IN else ""
 
 
 def round_down(value: float) -> float:

@@ -3,8 +3,7 @@
 import json
 import re
 import typing
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -38,14 +37,15 @@ class Table(BaseModel):
 Schema = TypeVar("Schema", bound=Table)
 
 
-def read_any_text(path: Path, if_binary: str) -> str:
+def read_any_text(path: Path, if_binary: str, most_bytes: int = MAX_BYTES) -> str:
     """The file's text with plain line ends, and a mark for each byte of a legacy code page.
 
     `if_binary` tells the user what to give in the place of a file that is not text.
     """
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            too_large = path.stat().st_size > most_bytes
+            data = file.read(MAX_BYTES if too_large else most_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read ({error.strerror}).") from error
     # This tells only the forms of Unicode apart. A guessed code page could change a name or a sign.
@@ -53,8 +53,8 @@ def read_any_text(path: Path, if_binary: str) -> str:
     text = re.sub("\r{1,2}\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
     if _BINARY.search(text):
         raise InputError(f"{path}: this is a binary file, not text. {if_binary}")
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_BYTES:,} bytes.")
+    if too_large or len(data) > most_bytes:
+        raise InputError(f"{path}: larger than the limit of {most_bytes:,} bytes.")
     return _CODE_FENCE.sub(r"\1\2", text)
 
 
@@ -81,7 +81,7 @@ def read_tables(text: str, source: str, schema: type[Schema], newest_format: int
     if _ENDLESS_KEY.search(_STRING_OR_COMMENT.sub("x", text)):
         raise InputError(f"{source}: a dotted key has more than 16 parts.")
     try:
-        data = _with_plain_keys(tomli.loads(_as_strict_toml(text)))
+        data = _with_plain_keys(tomli.loads(as_strict_toml(text)))
     except RecursionError:
         raise InputError(f"{source}: tables or lists are nested too deeply.") from None
     except ValueError as error:
@@ -99,18 +99,21 @@ def read_tables(text: str, source: str, schema: type[Schema], newest_format: int
         raise InputError(f"{source}: {_key_message(schema, dict(first))}") from None
 
 
-def replace_strings(text: str, key: str, replacements: Mapping[str, str]) -> str:
-    """Wherever `key` has one of these strings as its value, put that one's TOML there instead."""
+def replace_strings(text: str, key: str, new: Callable[[int], str | None]) -> str:
+    """Wherever `key` has a string as its value, put the TOML that `new` gives for that place."""
     parts = _STRING_OR_COMMENT.split(text)
     assignment = re.compile(rf"""(?<![\w-])["']?{key}["']?\s*=\s*\Z""")
     for i in range(1, len(parts), 2):
         if assignment.search(plain("".join(parts[max(0, i - 2) : i])[-200:])):
-            with suppress(ValueError):  # a comment
-                parts[i] = replacements.get(tomli.loads(f"s = {parts[i]}")["s"], parts[i])
+            parts[i] = (parts[i][0] != "#" and new(i)) or parts[i]
     return "".join(parts)
 
 
-def _as_strict_toml(text: str) -> str:
+def comments_in(text: str) -> list[str]:
+    return [part.rstrip() for part in _STRING_OR_COMMENT.findall(text) if part[0] == "#"]
+
+
+def as_strict_toml(text: str) -> str:
     """Outside strings and comments, make signs and spaces plain and quote keys such as β."""
     parts = _STRING_OR_COMMENT.split(text)
     for i in range(0, len(parts), 2):

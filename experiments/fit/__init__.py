@@ -1,0 +1,1 @@
+"""`psp fit`: from a logged test to a problem file."""
