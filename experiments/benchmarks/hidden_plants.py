@@ -127,19 +127,22 @@ def on_the_true_plant(plant: HiddenPlant, problem: Problem, law: Law) -> dict[st
         )
 
     count, samples = len(names), round(problem.max_time / law.period)
-    state, answer, errors = np.zeros(len(a)), np.zeros(count + len(updates)), []
+    state, answer, points = np.zeros(len(a)), np.zeros(count + len(updates)), []
     for sample in range(_LENGTHS * samples):
-        errors.append(setpoints - _LEVEL - c @ state)
-        answer = controller(point := np.append(errors[-1], answer[count:]))
-        inputs = answer[:count] + loads * (2 * sample >= samples)
-        state = a @ state + b @ plant.acting(inputs)
+        points.append(np.append(setpoints - _LEVEL - c @ state, answer[count:]))
+        answer = controller(points[-1])
+        state = a @ state + b @ plant.acting(answer[:count] + loads * (2 * sample >= samples))
+    # An unstable loop swings between its bounds, so it is linearised at its mean.
+    last = np.array(points[-samples // 2 :])
+    point = last.mean(axis=0)
+    inputs = controller(point)[:count] + loads
     tolerances = np.array([target.tolerance for target in problem.phases[0].targets])
     steps = np.diag(1e-6 * (abs(point) + np.append(tolerances, np.ones(len(updates)))))
     slopes = np.array(
         [(controller(point + d) - controller(point - d)) / (2 * d.max()) for d in steps]
     ).T
     margins = _margins(a, b * (1 + plant.bend * (inputs - _REST) / _SWING), c, slopes)
-    return margins | {"settles": bool((abs(np.array(errors[-samples // 2 :])) <= tolerances).all())}
+    return margins | {"settles": bool((abs(last[:, :count]) <= tolerances).all())}
 
 
 def _margins(a: np.ndarray, b: np.ndarray, c: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
@@ -171,7 +174,7 @@ def _trial(task: tuple[int, int]) -> dict[str, Any]:
         np.savetxt(log := Path(folder, "log.csv"), logged(plant, random), "%.7g", ",")
         try:
             problem = fit(log, time=1, inputs=inputs, outputs=outputs).problem
-            run = evolve(problem, settings_for(problem, None), Path(folder, "run"), 1)
+            run = evolve(problem, settings_for(problem, None, None), Path(folder, "run"), 1)
         except PspError as error:
             return row | {"refused": str(error), "holds": False, "passed": False}
         passed = all(check.status != "fail" for check in analyze(run).findings)
@@ -199,7 +202,6 @@ def hidden_plants(
     with workers(jobs) as spread:
         for row in spread(_trial, [(seed, number) for number in range(count)]):
             rows.append(row)
-            progress(
-                f"plant {row['plant']}, {row['kind']}: {'holds' if row['holds'] else 'does not hold'}"
-            )
+            outcome = "holds" if row["holds"] else "does not hold"
+            progress(f"plant {row['plant']}, {row['kind']}: {outcome}")
     return rows

@@ -93,7 +93,9 @@ def _describe(found: "Fit") -> None:
         for control, kind in kinds.items():
             say(f"From {control} to {output}: {kind}.")
     if found.parameters and not found.faults:
-        spreads = {name: f"± {spread:.2g}" for name, spread in found.dispersions.items()}
+        spreads = {
+            name: f"± {float(f'{spread:.2g}'):g}" for name, spread in found.dispersions.items()
+        }
         rows = [[name, f"{x:.5g}", spreads.get(name, "")] for name, x in found.parameters.items()]
         print_table(["parameter", "value", "uncertainty"], rows)
         say()

@@ -67,7 +67,10 @@ def fit(
     >>> round(found.parameters["dead_time"], 2)
     3.0
     """
-    from psp_control.experiments.fit import forms  # loads SciPy's optimisers
+    # Here, since they load SciPy's optimisers and statistics.
+    from psp_control.experiments.fit.request import Request
+    from psp_control.experiments.fit.with_equations import fit_with_equations
+    from psp_control.experiments.fit.without_equations import fit_without_equations
 
     out, figure = _destinations(out, figure)
     if period is not None and (time is not None or not 0 < period < math.inf):
@@ -80,15 +83,15 @@ def fit(
         raise InputError("Give a log, as in: psp fit test.csv --time 1 --input 2 --output 3")
     given = _texts(columns or {})
     clock = given.pop("t", None if time is None else str(time))
-    asked = forms.Asked(logs, _several(test), clock, period, _texts(test_columns or {}))
+    request = Request(logs, _several(test), clock, period, _texts(test_columns or {}))
     if problem is None:
         if given or overrides:
             raise InputError("--column and --set are for a problem's equations. Name it first.")
-        found = forms.without_equations(asked, _named(inputs), _named(outputs))
+        found = fit_without_equations(request, _named(inputs), _named(outputs))
     else:
         named = [*_named(inputs), *_named(outputs)]
         given |= {name or column: column for name, column in named}
-        found = forms.with_equations(asked, problem, given, overrides or {}, out)
+        found = fit_with_equations(request, problem, given, overrides or {}, out)
     result = found.result(out, figure)
     if figure and found.assessment:
         from psp_control.experiments.figures.plots import png_bytes

@@ -8,6 +8,7 @@ import numpy as np
 
 from psp_control.simulation.fitting.estimation import Estimate, Residuals, deviations
 from psp_control.simulation.fitting.log import Log, parts_to_hold_out, white_noise
+from psp_control.simulation.fitting.replay import Replay
 from psp_control.simulation.fitting.uncertainty import covariance
 
 _DEVIATIONS, _OWN_ERRORS = 3.0, 2.0  # in a dispersion: of the estimate, and of the model
@@ -43,14 +44,14 @@ class Assessment(NamedTuple):
     noise: np.ndarray
     unpredicted: list[str]  # a message for each output that the model does not predict
     undetermined: list[list[str]]  # parameters, each with those that can make up for it
-    notes: list[str]
+    at_limits: list[str]  # parameters, at an end of their range other than 0
 
     def faults(self, wanted: Collection[str], mend: str = "") -> list[str]:
         """With those of the `wanted` parameters."""
         return self.unpredicted + [
             (
-                f"The log cannot tell {', '.join(others)} and {last} apart: a change in one is made "
-                "up for by another. Log a test that parts them."
+                f"The log cannot tell {', '.join(others)} and {last} apart: a change in one is "
+                "made up for by another. Log a test that parts them."
                 if others
                 else f"The log does not show {last}: far other values fit it as well. Log a longer "
                 "or larger test."
@@ -61,7 +62,10 @@ class Assessment(NamedTuple):
         ]
 
 
-def assessed(estimate: Estimate, outputs: Sequence[str], tests: Sequence[Log]) -> Assessment:
+def assessed(
+    estimate: Estimate, outputs: Sequence[str], tests: Sequence[Log], drifting: Collection[int] = ()
+) -> Assessment:
+    """The outputs in `drifting` had a steady drift fitted. The inputs get no credit for it."""
     residuals, unknowns = estimate
     fitted = zip(residuals.logs, residuals.at_every_row(unknowns), strict=True)
     own = [Comparison(log, predicted, False) for log, predicted in fitted]
@@ -73,21 +77,26 @@ def assessed(estimate: Estimate, outputs: Sequence[str], tests: Sequence[Log]) -
     test_rmse = _rms(_errors(tested)) if tested else None
 
     whole = deviations(residuals.measured)
+    times = np.concatenate(
+        [log.times[k] for log, k in zip(residuals.logs, residuals.kept, strict=True)]
+    )
+    for j in drifting:
+        known = residuals.counted[:, j]
+        line = np.polynomial.Polynomial.fit(times[known], residuals.measured[known, j], 1)
+        whole[j] = np.std(residuals.measured[known, j] - line(times[known]))
     motion = np.maximum(np.sqrt(np.maximum(whole**2 - noise**2, 0.0)), noise)
     trials = {"the log": rmse, "the held-out part of the log": held_rmse, "the test": test_rmse}
-    faults, unexplained = [], np.zeros(len(outputs))
-    for place, error in trials.items():
-        shares = (
-            np.sqrt(np.maximum(np.square(0.0 if error is None else error) - noise**2, 0)) / motion
-        )
-        for j in np.flatnonzero((shares > _MOST_UNEXPLAINED) & (unexplained <= _MOST_UNEXPLAINED)):
-            assert error is not None
-            faults.append(
+    faults, unexplained = dict[str, str](), np.zeros(len(outputs))
+    for place, error in ((place, own) for place, own in trials.items() if own is not None):
+        shares = np.sqrt(np.maximum(error**2 - noise**2, 0.0)) / motion
+        unexplained = np.fmax(unexplained, shares)
+        for j in np.flatnonzero(shares > _MOST_UNEXPLAINED).tolist():
+            faults.setdefault(
+                outputs[j],
                 f"The fit does not predict {outputs[j]}: on {place} it errs by {error[j]:.3g} RMS, "
                 f"where {outputs[j]} moves by {whole[j]:.3g}. Look for a missing input or state, a "
-                "disturbance, or feedback during the test."
+                "disturbance, or feedback during the test.",
             )
-        unexplained = np.fmax(unexplained, shares)
 
     free, values = residuals.model.problem.free, estimate.parameters
     matrix, own_error = _uncertainty(estimate, unexplained, motion)
@@ -108,10 +117,10 @@ def assessed(estimate: Estimate, outputs: Sequence[str], tests: Sequence[Log]) -
         held_rmse,
         test_rmse,
         noise,
-        faults,
+        list(faults.values()),
         _undetermined(estimate, matrix, np.array(acting, bool)),
         [
-            f"{p.name} is at its limit of {x:.4g}, so the best fit may lie beyond."
+            p.name
             for p, x, share in zip(free, values, unknowns, strict=False)
             if min(share, 1 - share) < _AT_LIMIT and abs(x) > _AT_LIMIT * (p.high - p.low)
         ],
@@ -147,13 +156,14 @@ def _held_out(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
 
 def _on_a_test(estimate: Estimate, log: Log) -> np.ndarray:
     """The parameters stay. Its start is unknown, and is found from its first rows."""
-    first, count = estimate.residuals.logs[0].rows(slice(2)), len(estimate.parameters)
+    first, count = estimate.residuals.logs[0].rows(slice(20)), len(estimate.parameters)
     head = log.rows(slice(max(10, round(_FOR_THE_START * len(log.times)))))
-    model, running = estimate.residuals.model, [False, True]
-    start = Residuals(model, [first, head], running)
+    model = estimate.residuals.model
+    start = Residuals(model, [first, head], [False, True])  # only a later log has all starts free
     start.scales = estimate.residuals.scales
     unknowns = start.minimised(start.unknowns(estimate.parameters), slice(count, None))
-    return Residuals(model, [first, log], running).at_every_row(unknowns)[1]
+    replay = Replay(model.problem, model.outputs, log, True, model.substeps)
+    return replay(start.values(unknowns[None])[1])[:, :, 0]
 
 
 def _uncertainty(

@@ -28,16 +28,16 @@ class Shape(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Its parameters. An integrator has its balance, and a zero counts twice, since it can mimic much."""
+        """Its parameters. A zero counts twice, since it can mimic so much."""
         return self.order and 2 + self.order + 2 * self.zero
 
 
 NOTHING, LAG, PAIR = Shape(), Shape(lag=True), Shape(pair=True)
-LAGGED_INTEGRATOR = Shape(integrator=True, lag=True)
+INTEGRATOR, LAGGED_INTEGRATOR = Shape(integrator=True), Shape(integrator=True, lag=True)
 SHAPES = (
     NOTHING,
     LAG,
-    Shape(integrator=True),
+    INTEGRATOR,
     PAIR,
     LAGGED_INTEGRATOR,
     Shape(pair=True, zero=True),
@@ -112,3 +112,9 @@ class Channel(NamedTuple):
             parts.append("a resonance" if self.values["damping"] < _RINGS else "a second-order lag")
         parts += [["a lag", "two lags", "three lags"][len(self.lags) - 1]] * bool(self.lags)
         return ", ".join(parts + ["a zero"] * ("lead" in self.values)) + " and dead time"
+
+
+class OutputModel(NamedTuple):
+    channels: dict[int, Channel]  # by input
+    level: float  # of the output, at rest
+    drift: float  # its rate there, if it integrates

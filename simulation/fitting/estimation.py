@@ -214,7 +214,7 @@ def searched(model: Model, logs: Sequence[Log]) -> Estimate:
 def _from_readings(model: Model, log: Log) -> Model | None:
     """Each measured state starts at its first reading, and so does one that it follows.
 
-    That is a state which its rate reads and which the problem starts alike, as before a sensor's lag.
+    That is one which its rate reads and the problem starts alike, as behind a sensor's lag.
     """
     problem, readings = model.problem, first_readings(log)
     starts, known = dict[str, Formula](), dict(zip(model.outputs, map(Name, readings), strict=True))

@@ -9,9 +9,8 @@ import numpy as np
 from psp_control.psp.formula.nodes import FUNCTIONS
 from psp_control.psp.formula.parser import RESERVED
 from psp_control.psp.formula.tokens import is_name, plain
-from psp_control.simulation.fitting.channels import Channel
+from psp_control.simulation.fitting.channels import Channel, OutputModel
 from psp_control.simulation.fitting.log import Log
-from psp_control.simulation.fitting.selection import OutputModel
 
 _RANGE = 10.0  # times a value, each way, in which it is refined
 
@@ -46,7 +45,7 @@ class LinearPlant(NamedTuple):
         return any(channel.integrates for channel in self.models[output].channels.values())
 
     def main_channels(self, logs: Sequence[Log]) -> set[tuple[int, int]]:
-        """The one that moves each output soonest, and the like for each input. A loop needs these."""
+        """The strongest at first of each output, and of each input. A loop needs these."""
         inputs, outputs = (
             np.vstack([getattr(log, key) for log in logs]) for key in ("inputs", "outputs")
         )
@@ -69,6 +68,9 @@ class LinearPlant(NamedTuple):
             return self.unused(f"{self.outputs[output]}_{key}")
         only = len(self.inputs) == len(self.outputs) == 1
         return self.unused(key if only else f"{self.outputs[output]}_{self.inputs[input]}_{key}")
+
+    def parameters(self, places: Iterable[tuple[int, int]]) -> list[str]:
+        return [self.name(key, *place) for place in places for key in self.channels[place].values]
 
     def unused(self, name: str) -> str:
         while name in (*self.inputs, *self.outputs):

@@ -12,7 +12,8 @@ _GAP = 20.0  # usual steps; a longer pause is a gap
 _MOST_GAPS = 8  # each adds unknown starts
 _FEWEST_ROWS = 10  # between two gaps
 _ON_GRID = 1e-2  # of a step; times that are nearer to a grid were only rounded
-_DETAIL_LOST = 0.02  # of an output's deviation, at most, by averaging
+_DETAIL_LOST = 0.004  # of an output's deviation, at most, by averaging
+_NOISE_SLACK = 1.2  # on the variance of the noise, which is only estimated
 _WORKING_ROWS = 1500
 _STILL_MOVES = 0.3  # of an input's deviation, in what is left without a held-out part
 
@@ -118,7 +119,9 @@ def _keeps_detail(log: Log, block: int) -> bool:
     for own, means in zip(log.outputs.T, rough.outputs.T, strict=True):
         known = np.isfinite(means)
         lost = np.nanmean((own - np.interp(log.times, rough.times[known], means[known])) ** 2)
-        if lost > white_noise(own) ** 2 + _DETAIL_LOST**2 * np.nanvar(own):
+        if lost > (1 - 1 / block) * white_noise(
+            own
+        ) ** 2 * _NOISE_SLACK + _DETAIL_LOST**2 * np.nanvar(own):
             return False
     return True
 

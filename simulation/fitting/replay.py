@@ -13,10 +13,11 @@ from psp_control.psp.law import Control
 from psp_control.simulation.fitting.log import Log
 from psp_control.simulation.flying.simulator import Flights, Simulator
 from psp_control.simulation.kernel.layout import ENDED
+from psp_control.simulation.kernel.phase_kernel import MAX_HISTORY
 from psp_control.simulation.kernel.tape_player import Tape, play
 from psp_control.simulation.problem.delays import read_delay, replace_delays
 from psp_control.simulation.problem.model import Disturbances, FreeParameter, Phase, Problem
-from psp_control.simulation.problem.timing import MAX_STEPS
+from psp_control.simulation.problem.timing import MAX_STEPS, longest_delay
 
 _END, _CLOCK, _RUNNING = "@end", "@clock", "@running"
 _READINGS = 2**23  # in one batch, which is 64 MB
@@ -39,7 +40,12 @@ class Replay:
         kept: np.ndarray | slice = slice(None),
     ) -> None:
         discrete = bool(problem.phases[0].nexts)
-        step = problem.period if discrete else max(log.step, log.span / MAX_STEPS)
+        problem = replace(problem, inputs={f"@output {j}": f for j, f in enumerate(outputs)})
+        # The delays' history has to fit the kernel, whose ring may be twice what is needed.
+        past = longest_delay(problem, {}, 1.0) * len(problem.delays)
+        least = max(3 * past / MAX_HISTORY, 1e-300)
+        step = problem.period if discrete else max(log.step, log.span / MAX_STEPS, least)
+        substeps = int(np.clip(step / least, 1, substeps))
         if log.span / step > 2 * MAX_STEPS:
             raise InputError(
                 f"{log.source}: it lasts {log.span:g}, which is over {2 * MAX_STEPS:,} times the "
@@ -53,7 +59,7 @@ class Replay:
         own = {_END: step * len(commands), _CLOCK: log.times[0], _RUNNING: float(running)}
         own |= dict(zip(map(_first, problem.control_names), log.inputs[0], strict=True))
         own |= first_readings(log)
-        self._simulator = Simulator(_replayed(problem, outputs, own, step, substeps))
+        self._simulator = Simulator(_replayed(problem, own, step, substeps))
         kernel = self._simulator.kernels[0] = self._simulator.kernels[0].steered_by(play)
         first = kernel.input_rows["@output 0"]
         sensors = range(first, first + len(outputs))
@@ -91,10 +97,8 @@ def _first(control: str) -> str:
     return f"@first {control}"
 
 
-def _replayed(
-    problem: Problem, outputs: Sequence[Formula], own: Mapping[str, float], step: float, parts: int
-) -> Problem:
-    """The plant alone, with the outputs as its sensors. All logs share its machine code."""
+def _replayed(problem: Problem, own: Mapping[str, float], step: float, parts: int) -> Problem:
+    """The plant and its sensors alone. All logs share its machine code."""
     (phase,), shifts = problem.phases, [f"@shift {name}" for name in problem.state_names]
     firsts = {name: Name(_first(name)) for name in problem.control_names}
 
@@ -123,7 +127,7 @@ def _replayed(
         phases=(Phase("", rates, controls, None, Name(_END), length, (), (), nexts=nexts),),
         final_cost=Const(0.0),
         running_cost=None,
-        inputs={f"@output {j}": in_log(formula) for j, formula in enumerate(outputs)},
+        inputs={name: in_log(formula) for name, formula in problem.inputs.items()},
         period=step,
         step=step / parts,
         disturbances=Disturbances(step, (), (), (), (), problem.disturbances.rate_limit),

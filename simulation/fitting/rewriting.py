@@ -1,7 +1,7 @@
 """Write fitted values into a user's problem file, and keep its comments and layout."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 import tomlkit
@@ -47,7 +47,9 @@ def with_fitted(text: str, values: Mapping[str, str], spreads: Mapping[str, floa
     document: Any = tomlkit.parse(as_strict_toml(text))
     for name, value in values.items():
         _set_value(document, name, tomlkit.value(value))
-    entries = {name: f"{{ absolute = {spread:.2g} }}" for name, spread in spreads.items()}
+    entries = {
+        name: f"{{ absolute = {float(f'{spread:.2g}'):g} }}" for name, spread in spreads.items()
+    }
     table = document.get("disturbances", {})
     if "dispersion" in table or isinstance(table, InlineTable):
         own = table.setdefault("dispersion", tomlkit.inline_table())
@@ -68,7 +70,7 @@ def _key(table: Mapping[str, Any], name: str) -> str:
 def _set_value(document: Any, name: str, value: Any) -> None:
     table, before = document["parameters"], comments_in(document.as_string())
     entry = table[key := _key(table, name)]
-    if not isinstance(entry, Mapping) or isinstance(entry, InlineTable):
+    if not isinstance(entry, MutableMapping) or isinstance(entry, InlineTable):
         if isinstance(entry, Mapping) and "unit" in entry:
             value = tomlkit.value(
                 f"{{ value = {value.as_string()}, unit = {entry['unit'].as_string()} }}"

@@ -19,7 +19,7 @@ class Tape:
     def __init__(
         self, commands: np.ndarray, kept: np.ndarray, command_row: int, sensor_rows: range
     ) -> None:
-        """`commands` has a row for each sample, and `kept` the rising samples to take readings at."""
+        """`commands` has a row for each sample. Readings are taken at the samples `kept`."""
         slots = np.full(len(commands), -1)
         slots[kept] = np.arange(len(kept))
         played = np.column_stack([slots, np.ascontiguousarray(commands, float).view(np.int64)])

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain, dropwhile, islice
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ def places_named(wanted: str, headings: Sequence[str]) -> list[int]:
     def loose(text: str) -> str:
         return re.sub(r"[^a-z\d]", "", text.lower()) or text
 
-    spellings = [str, lambda text: heading_of(text).name, loose]
+    spellings: list[Callable[[str], str]] = [str, lambda text: heading_of(text).name, loose]
     for spelt in [*spellings, lambda text: loose(heading_of(text).name)]:
         if places := [
             k for k, text in enumerate(headings) if text and spelt(text) == spelt(wanted)
@@ -86,6 +86,11 @@ class Columns:
         head = [Row(line, list(map(bare, cells))) for line, cells in islice(filled, _HEAD)]
         first, self._left = _start_of_data(head)
         self._first, self._sample = head[first], head[first:]
+        for line, cells in head[first - 1 : first]:
+            lead, *others = cells[self._left :] or [""]
+            mistyped = re.search(r"\d", lead) and others and all(map(is_numeral, others))
+            if mistyped and len(cells) == len(self._first.cells) and not _COMMENT.match(cells[0]):
+                raise _stray(line, lead)
         widths = Counter(_width(row.cells) for row in self._sample)
         self._usual_width, self.width = widths.most_common(1)[0][0], max(widths)
         above = [cells for row in head[:first] if (cells := self._as_headings(row.cells))]
@@ -101,7 +106,7 @@ class Columns:
             *cells[1:],
         ]
         if self._sheet.delimiter != " ":
-            return cells if len(cells) > 1 and 2 * _width(cells) > self._usual_width else []
+            return cells if len(cells) > 1 and 2 * _width(cells) >= self._usual_width else []
         words = re.findall(r"\S+(?: [(\[][^)\]]*[)\]](?! [(\[].*[(\[]\Z))?", " ".join(cells))
         fitting = [
             own for own in (words, list(filter(None, cells))) if len(own) == self._usual_width
@@ -173,17 +178,13 @@ class Columns:
                 taken = [bare(_cell(cells, k)) for k in places]
                 if not any(map(is_datum, taken)) or _COMMENT.match(cells[0]):
                     continue
-                if not is_missing(bare(lead)) or not lead:
-                    stray = stray or (lead and Row(line, [lead]))
-                    if stray:
-                        continue
+                if not is_missing(bare(lead)):  # unless more rows follow, this is a summary
+                    stray = stray or _stray(line, lead)
+                    continue
             elif len(cells) <= left + 1 < self._usual_width and not is_value(bare(lead)):
                 continue  # a note that starts with a digit
             if stray:
-                raise InputError(
-                    f"line {stray.line}: {stray.cells[0][:40]!r} stands among the rows of numbers. "
-                    "Correct it, or start the line with #."
-                )
+                raise stray
             if len(lines) == most_rows:
                 raise InputError(f"more rows than the limit of {most_rows:,}. Give a part of them.")
             lines.append(line)
@@ -193,6 +194,13 @@ class Columns:
         if short:  # the logger was stopped in the middle of its last line
             return lines[:-1], [column[:-1] for column in columns]
         return lines, columns
+
+
+def _stray(line: int, cell: str) -> InputError:
+    return InputError(
+        f"line {line}: {cell[:40]!r} stands among the rows of numbers. Correct it, or start the "
+        "line with #."
+    )
 
 
 def _start_of_data(head: Sequence[Row]) -> tuple[int, int]:

@@ -42,6 +42,11 @@ def is_numeral(cell: str) -> bool:
     return _NUMERAL.fullmatch(cell) is not None
 
 
+def is_number(cell: str) -> bool:
+    """Whether it is a numeral that some decimal mark fits."""
+    return is_numeral(cell) and any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
+
+
 def is_dash(cell: str) -> bool:
     return _DASH.fullmatch(cell) is not None
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from psp_control.psp.errors import InputError
-from psp_control.simulation.problem.csv_numbers import Row, bare, is_dash, is_numeral
+from psp_control.simulation.problem.csv_numbers import Row, bare, is_dash, is_number, is_numeral
 from psp_control.simulation.problem.csv_times import is_stamp
 from psp_control.simulation.problem.toml_file import read_any_text
 
@@ -58,6 +58,9 @@ def _data_likeness(sheet: Sheet) -> tuple[float, int]:
     """A row of two values or more counts by their share of its cells. Near misses break a tie."""
     rows = [list(map(bare, cells)) for _, cells in sheet.rows()]
     rows = [cells for cells in rows if cells and not cells[0].startswith("#")]
-    counts = [(sum(is_value(c) or is_dash(c) for c in row), sum(map(bool, row))) for row in rows]
+    counts = [
+        (sum(is_number(c) or is_stamp(c) or is_dash(c) for c in row), sum(map(bool, row)))
+        for row in rows
+    ]
     shares = sum(values / filled for values, filled in counts if values > 1)
     return shares, 0 if shares else sum(sum(map(is_datum, cells)) > 1 for cells in rows)
