@@ -71,6 +71,10 @@ def _identify(found: Found) -> None:
         drifting = list(filter(plant.integrates, range(len(found.outputs))))
         found.assessment = result = assessed(estimate, found.outputs, tests, drifting)
         doubted = set(result.at_limits).union(*result.undetermined)
+        details = [
+            plant.name(key, *at) for at, own in plant.channels.items() for key in own.details
+        ]
+        doubted |= {name for name in details if result.spreads[name] > abs(result.values[name])}
         places = [own for own in plant.channels if doubted.intersection(plant.parameters([own]))]
         simplified = any([selection.simplify(*place) for place in places])  # noqa: C419
     plant = plant.with_values(result.values)

@@ -86,6 +86,12 @@ class Channel(NamedTuple):
         return self.integrates + len(self.lags) + 2 * ("frequency" in self.values)
 
     @property
+    def details(self) -> list[str]:
+        """The parameters for which a longer or shorter dead time can nearly stand."""
+        alone = not (self.integrates or "frequency" in self.values)
+        return self.lags[alone:] + ["lead"] * ("lead" in self.values)
+
+    @property
     def lateness(self) -> float:
         """The dead time, and a zero that acts like it by starting the wrong way."""
         return self.values["dead_time"] + 2 * max(0.0, -self.values.get("lead", 0.0))

@@ -160,21 +160,22 @@ class LinearPlant(NamedTuple):
 def _in_series(
     channel: Channel, change: str, names: Mapping[str, str], rates: dict[str, str], drift: str
 ) -> str:
-    """Adds the channel's states to `rates`, and returns what it adds to its output."""
-    signal, slope = f"{names['gain']}*delay({change}, {names['dead_time']}, 0)", ""
-    states = (names[f"x{number}"] for number in (1, 2, 3))
+    """Adds the channel's states to `rates`, and returns the last.
+
+    A zero acts at the first stage, so that what the sensor reads has no dispersed parameter.
+    """
+    signal = f"{names['gain']}*delay({change}, {names['dead_time']}, 0)"
+    states, lead = (names[f"x{number}"] for number in (1, 2, 3)), names.get("lead")
     for key in channel.lags:
         state = next(states)
-        signal, slope = state, f"({signal} - {state})/{names[key]}"
-        rates[state] = slope
+        rates[state] = f"({signal} - {state})/{names[key]}"
+        signal, lead = f"({state} + {lead}*{rates[state]})" if lead else state, None
     if "frequency" in channel.values:
-        state, slope, frequency = next(states), next(states), names["frequency"]
-        rates[state] = slope
-        rates[slope] = (
-            f"{frequency}^2*({signal} - {state}) - 2*{names['damping']}*{frequency}*{slope}"
-        )
-        signal = state
+        state, speed, frequency = next(states), next(states), names["frequency"]
+        rates[state] = f"({speed} + {lead}*{frequency}^2*{signal})" if lead else speed
+        damping = f"2*{names['damping']}*{frequency}*{rates[state]}"
+        signal, rates[speed] = state, f"{frequency}^2*({signal} - {state}) - {damping}"
     if channel.integrates:
-        signal, slope = next(states), signal
-        rates[signal] = slope + drift
-    return f"{signal} + {names['lead']}*{slope}" if "lead" in channel.values else signal
+        state = next(states)
+        signal, rates[state] = state, signal + drift
+    return signal

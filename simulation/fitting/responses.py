@@ -93,7 +93,8 @@ class Responses:
         sets = free_values(values, np.zeros((len(values), 3)))
         read = [shape.order - 1, shape.order - 2][: 1 + shape.zero]
         by_signal = [np.concatenate([one(sets) for one in own]) for own in self._replays[number]]
-        driven = np.hstack([states[:, read] for states in by_signal]) / polynomials[:, 0]
+        driven = np.hstack([by_signal[0][:, read], *(own[:, read[:1]] for own in by_signal[1:])])
+        driven = driven / polynomials[:, 0]
         driven = np.where(abs(driven) < _LARGEST, driven, 0.0).transpose(2, 0, 1)
         if not self._of_running.any():
             return driven

@@ -41,6 +41,26 @@ def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
 
 
 @pytest.mark.slow
+def test_three_commands_go_from_a_log_to_c(psp, no_evidence):
+    shutil.copy(ROOT / "examples/oven.csv", "oven.csv")
+    (commands,) = blocks("docs/tutorial-log.md", "sh")
+    for _, *arguments in map(shlex.split, commands.splitlines()):
+        outcome = psp(*arguments, *["--flights", 2000, "--jobs", 1] * (arguments[0] == "evolve"))
+        assert outcome.status == 0, outcome.err
+    fitted = psp_control.load_problem("oven.toml").parameters
+    assert [fitted[name] for name in ("gain", "lag")] == pytest.approx([1.5, 90], rel=0.1)
+    assert psp_control.simulate("run").success and "oven_error" in Path("oven.c").read_text("utf-8")
+
+
+def test_the_fitting_pages_example():
+    names = {}
+    exec(*blocks("docs/fitting.md", "python"), names)
+    assert names["found"].parameters == pytest.approx(
+        {"gain": 2, "dead_time": 3, "lag": 8}, rel=0.01
+    )
+
+
+@pytest.mark.slow
 def test_the_readmes_example_lands(psp):
     (example,), names = blocks("README.md", "python"), {}
     assert len(example.splitlines()) < 10
