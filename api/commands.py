@@ -43,10 +43,57 @@ def evolve(
 ) -> Run:
     """Search for a law, as `psp evolve` does, and write a run folder.
 
-    `plant` is a simulator that flies in place of any equations: `gym:ID`, `FILE.py:CLASS`, an
-    FMU's path, or a function that makes an object with Gymnasium's `reset` and `step`.
-    `progress` is called with a `Progress` after each round. Ctrl-C saves the search and raises
-    `Interrupted`, whose `run` holds the best law so far.
+    Parameters
+    ----------
+    problem
+        A built-in name, a problem file, a dictionary of its tables, or a loaded problem.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    loop
+        Whether the law reads the problem's inputs, or the time alone.
+    method
+        The default search, or the paper's.
+    nominal
+        Whether to train without the disturbances. By default, only an open loop does.
+    seed
+        The same seed gives the same result.
+    flights, time_limit
+        The budget, in flights or seconds. By default it is counted work.
+    max_size, memory
+        The most nodes, and the most states, of a law.
+    functions, form
+        The parts that a law may use, and a formula with gaps that it keeps to.
+    least_cost
+        Drop the demands that the law be sound and short.
+    guess
+        A law to start from.
+    islands
+        The tasks in a round, and so the most cores that are used. It changes the result.
+    jobs, scheduler
+        The cores to use, which are all by default, or a Dask scheduler's address.
+    out
+        A new or empty folder. By default, one is made in `runs/`.
+    progress
+        Called with a `Progress` after each round.
+
+    Returns
+    -------
+    Run
+        The law, the best of each size, and the evidence in `summary`.
+
+    Raises
+    ------
+    Interrupted
+        At Ctrl-C, once the search is saved.
+
+    Examples
+    --------
+    >>> run = psp.evolve(psp.new_problem("cart.toml"), flights=300, jobs=1, out="run")
+    >>> run.summary["success"]
+    True
     """
     loaded = open_problem(problem, overrides, plant=plant)
     settings = settings_for(
@@ -68,7 +115,37 @@ def simulate(
     seed: int = 0,
     plant: PlantName | None = None,
 ) -> Flight:
-    """Fly a law once: undisturbed, or as disturbed flight number `flight` of a Monte Carlo."""
+    """Fly a law once.
+
+    Parameters
+    ----------
+    target
+        A `Run`, the path of a run folder or of an exported JSON law, or a problem with `law`.
+    law
+        A `Law`, a formula, a line for each term and control, or a system of python-control.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    case
+        Take only this one of the problem's cases.
+    size
+        Take the run's best law of at most this many nodes.
+    flight, seed
+        The number and the seed of a Monte Carlo's disturbed flight. By default, nothing disturbs.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+
+    Returns
+    -------
+    Flight
+        Its `success`, `failure`, `cost`, last `state` and `trajectory`.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> psp.simulate(cart, "0").state["x"]
+    -3.0
+    """
     subject = load_subject(target, law, overrides, size, case=case, plant=plant)
     return fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)
 
@@ -87,7 +164,43 @@ def montecarlo(
     scheduler: str | None = None,
     plant: PlantName | None = None,
 ) -> MonteCarlo:
-    """Fly a law, or else the classical `baseline`, through `runs` disturbed flights."""
+    """Count how often a law succeeds under the disturbances.
+
+    Parameters
+    ----------
+    target
+        A `Run`, the path of a run folder or of an exported JSON law, or a problem with `law`.
+    law
+        A `Law`, a formula, a line for each term and control, or a system of python-control.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    case
+        Take only this one of the problem's cases.
+    size
+        Take the run's best law of at most this many nodes.
+    baseline
+        Fly the classical law instead.
+    runs
+        The number of flights.
+    seed
+        The same seed gives the same result.
+    jobs, scheduler
+        The cores to use, which are all by default, or a Dask scheduler's address.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+
+    Returns
+    -------
+    MonteCarlo
+        The `success_rate`, its confidence `interval`, and the spread of the cost and the ends.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> psp.montecarlo(cart, "-6*x - 6*v", runs=200, jobs=1).success_rate
+    1.0
+    """
     if not baseline:
         subject = load_subject(target, law, overrides, size, case=case, plant=plant)
         return monte_carlo(

@@ -5,11 +5,26 @@ from collections.abc import Iterable
 
 
 class PspError(Exception):
-    """The work could not be done: no convergence, a full disk. Exit status 1."""
+    """The work could not be done: no convergence, a full disk. Exit status 1.
+
+    Examples
+    --------
+    >>> issubclass(psp.InputError, psp.PspError)  # so one clause catches both
+    True
+    """
 
 
 class InputError(PspError, ValueError):
-    """The user's input is wrong. The message names the place, the cause and a mend. Status 2."""
+    """The user's input is wrong. The message names the place, the cause and a mend. Status 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     psp.load_problem("lunar-decent")
+    ... except psp.InputError as error:
+    ...     print(error)
+    lunar-decent: no such file or built-in problem. Did you mean 'lunar-descent'?
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

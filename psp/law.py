@@ -65,8 +65,28 @@ class Law:
     """Named terms, if any, and then a formula for each control, in the problem's own units.
 
     Call it with its inputs, in order or by name, as scalars or arrays. It returns the clipped or
-    wrapped control, or a tuple of them if there are several. A law with memory is no plain
-    function: step its `controller()`.
+    wrapped control, or a tuple if there are several. If it has memory, step its `controller()`.
+
+    Attributes
+    ----------
+    inputs
+        The unit of each input by its name, in the order of the arguments.
+    lines
+        The text of each term, and then of each control.
+    size, memory
+        Its nodes, and its states.
+    period
+        It is sampled this often and held. 0 means continuous.
+    parameters
+        The free parameters that were found with it.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> _ = psp.export(cart, "json", law="-6*x - 6*v", out="law.json")
+    >>> law = psp.load_law("law.json")
+    >>> law([0.5, 3.0], 0).tolist()  # the force is limited to 4
+    [-3.0, -4.0]
     """
 
     inputs: Mapping[str, str]  # name: unit, in the order of the arguments

@@ -77,7 +77,7 @@ class Analysis:
         }
 
     def loop(self, control: str | None = None) -> Any:
-        """The loop at its rest point as a `StateSpace` of python-control, for Bode and Nyquist.
+        """The loop at its equilibrium as a `StateSpace` of python-control, for Bode and Nyquist.
 
         It is broken at `control`, with any others closed. `feedback(loop)` closes it again.
         """
@@ -105,9 +105,35 @@ def analyze(
 ) -> Analysis | SteppedAnalysis:
     """Find whether a law is finite, stable and gentle, and where it breaks.
 
-    `say` is told of each case as its turn comes.
+    Parameters
+    ----------
+    target
+        A `Run`, the path of a run folder or of an exported JSON law, or a problem with `law`.
+    law
+        A `Law`, a formula, a line for each term and control, or a system of python-control.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    size
+        Take the run's best law of at most this many nodes.
+    seed
+        The same seed gives the same result.
+    case
+        Take only this one of the problem's cases.
+    say
+        Called with a line of text as each case's turn comes.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
 
-    >>> analyze("lunar-descent", "3 - 1/(u + 0.5)").finite
+    Returns
+    -------
+    Analysis
+        Printed, it lists its findings. `summary()` has the poles and the margins.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> psp.analyze(cart, "-x - 1/v").finite
     'refuted'
     """
     check_sampling(1, seed, None)

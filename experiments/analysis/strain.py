@@ -58,7 +58,7 @@ def _far_sentence(problem: Problem, far: list[FarFlights] | None) -> str:
     if far is None:
         return ""
     if not far:
-        return "It starts at its rest point, so there is no start to double."
+        return "It starts at its equilibrium, so there is no start to double."
     moved = " or ".join(dict.fromkeys(flights.moved for flights in far))
     varied = f"With a {moved} of twice the size or the opposite sign"
     if not can_fail(problem):

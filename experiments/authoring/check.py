@@ -82,9 +82,36 @@ def check(
     case: str | None = None,
     plant: PlantName | None = None,
 ) -> Check:
-    """Validate a problem and fly it once. A fault in it raises `InputError`.
+    """Validate a problem, and fly it once.
 
-    Without `law`, each control follows the file's [guess], or else rests in mid-range.
+    Parameters
+    ----------
+    problem
+        A built-in name, a problem file, a dictionary of its tables, or a loaded problem.
+    law
+        By default, each control follows the file's guess, or else rests in mid-range.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    case
+        Take only this one of the problem's cases.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+
+    Returns
+    -------
+    Check
+        Its `summary()` shows the model as it was understood, with any warnings.
+
+    Raises
+    ------
+    InputError
+        If the problem has a fault.
+
+    Examples
+    --------
+    >>> psp.check(psp.new_problem("cart.toml")).summary()["warnings"]
+    []
     """
     problem = open_problem(problem, overrides, case, plant)
     check_requirements(problem)

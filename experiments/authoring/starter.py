@@ -13,9 +13,25 @@ _STARTER = Path(__file__).with_suffix(".toml")
 
 
 def new_problem(path: str | Path | None = None, copy_of: str | Path | None = None) -> Path:
-    """Write a commented starter problem to a new file, or a copy of the problem `copy_of`.
+    """Write a commented problem file to start from.
 
-    If that is an FMU, `gym:ID` or `FILE.py:CLASS`, the file has that plant's variables.
+    Parameters
+    ----------
+    path
+        The new file. For a simulator it is named after that by default.
+    copy_of
+        A problem to copy. For an FMU, `gym:ID` or `FILE.py:CLASS`, the file has that plant's
+        variables.
+
+    Returns
+    -------
+    Path
+        Of the file.
+
+    Examples
+    --------
+    >>> psp.new_problem("mine.toml", "lunar-descent").name
+    'mine.toml'
     """
     if path is None and not names_a_plant(copy_of):
         raise InputError("Name the new file, as in: psp new mine.toml")

@@ -14,7 +14,7 @@ from psp_control.experiments.evolution.setup import SearchSetup, set_up_search
 from psp_control.experiments.parallel.workers import workers
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.errors import InputError, suggest
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.objective import Cases
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.search.tuning.swarming import swarm_tuner
@@ -156,7 +156,7 @@ def shift_between(scores: np.ndarray, others: np.ndarray) -> tuple[float, float,
 def _run(trial: _Trial) -> tuple[float, float, float, int]:
     setup = set_up_search(trial.problem, read_settings({"seed": trial.seed}, "ablation"))
     setup = without(setup._replace(budget=Budget()), trial.without)
-    state = next(s for s in setup.rounds(State(), map) if s.work >= trial.seconds)
+    state = next(s for s in setup.rounds(SearchState(), map) if s.work >= trial.seconds)
     if (best := setup.chosen(state)) is None:
         return np.inf, 0.0, np.inf, 0
     law, fresh = best.candidate(), _FRESH if setup.objective.random else _FRESH._replace(many=1)

@@ -13,7 +13,7 @@ from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.montecarlo.run import BATCH, fly_share
 from psp_control.experiments.parallel.workers import Map, workers
 from psp_control.experiments.storage.settings import Settings
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.simulation.problem.loading import load_problem
 
 
@@ -47,7 +47,7 @@ def main(scheduler: str | None = None) -> None:
     setup = set_up_search(problem, Settings(islands=2, time_limit=15))
     with workers(2, scheduler) as spread:
         search, flights, empty = Meter(spread), Meter(spread), Meter(spread)
-        *_, state = setup.rounds(State(), search)
+        *_, state = setup.rounds(SearchState(), search)
         firsts, sampled = range(0, 2 * BATCH, BATCH), Meter(spread)
         share = partial(fly_share, problem, setup.law(state.front[-1]), 0, firsts)
         for _ in range(20):

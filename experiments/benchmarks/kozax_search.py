@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psp_control.experiments.benchmarks.peers import OPERATORS, Found, node
-from psp_control.experiments.benchmarks.peers_simulation import STEPS, PeerSimulation, State
+from psp_control.experiments.benchmarks.peers_simulation import STEPS, LanderState, PeerSimulation
 from psp_control.psp.formula.nodes import Const, Formula, Name
 from psp_control.simulation.problem.model import Problem
 
@@ -135,7 +135,7 @@ def fly_in_jax(simulation: PeerSimulation, tree: Callable[..., Any], noise: Any)
     import jax
     import jax.numpy as jnp
 
-    def step(state: State, given: Any) -> tuple[State, None]:
+    def step(state: LanderState, given: Any) -> tuple[LanderState, None]:
         later = simulation.advance(tree, state, *given)
         return jax.tree.map(lambda old, new: jnp.where(state.ended, old, new), state, later), None
 

@@ -34,7 +34,7 @@ class Point(NamedTuple):
     variation: Any  # of the control so far
 
 
-class State(NamedTuple):
+class LanderState(NamedTuple):
     values: Sequence[Any]
     control: Any
     point: Point
@@ -85,15 +85,17 @@ class PeerSimulation:
         gain = math.sqrt(self.problem.disturbances.period / self.dt)
         return 1 + gain * draws * [spread.relative for spread in self.noise]
 
-    def start(self, tree: Callable[..., Any]) -> State:
+    def start(self, tree: Callable[..., Any]) -> LanderState:
         start = self.problem.start()
         values = [start[name] for name in self.problem.state_names]
         point = self._point(0.0, values, 0.0)
-        return State(
+        return LanderState(
             values, self._control(tree, values), point, point, self._distance(point), False
         )
 
-    def advance(self, tree: Callable[..., Any], state: State, t: Any, factors: Any) -> State:
+    def advance(
+        self, tree: Callable[..., Any], state: LanderState, t: Any, factors: Any
+    ) -> LanderState:
         """One step from time `t`. The caller keeps the first state that has `ended`."""
         xp, dt, before = self.xp, self.dt, state.point
         control = self._control(tree, state.values)
@@ -118,11 +120,11 @@ class PeerSimulation:
         distance = self._distance(closest)
         nearer = distance < state.least
         nearest = self._choose(nearer, closest, state.nearest)
-        return State(
+        return LanderState(
             values, control, point, nearest, xp.where(nearer, distance, state.least), ended
         )
 
-    def score(self, state: State) -> Any:
+    def score(self, state: LanderState) -> Any:
         """`Scorer.scores` for the last state of a flight."""
         xp, scorer, scoring = self.xp, self.scorer, self.problem.scoring
         if scoring.miss_weights:

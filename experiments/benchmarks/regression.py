@@ -13,7 +13,7 @@ from psp_control.experiments.montecarlo.run import monte_carlo
 from psp_control.experiments.parallel.workers import check_jobs, workers
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.errors import InputError, suggest
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.storage import write_atomically
 from psp_control.simulation.problem.loading import load_problem
@@ -60,7 +60,7 @@ def search_at_work(
     """The default search with this budget, on one core, and its law on unseen flights."""
     setup = set_up_search(problem, read_settings({"seed": seed}, "regression"))
     setup = without(setup, left_out)
-    *_, state = setup._replace(budget=Budget(work=work)).rounds(State(), map)
+    *_, state = setup._replace(budget=Budget(work=work)).rounds(SearchState(), map)
     if (best := setup.chosen(state)) is None:
         return Result(flights=state.cases)
     law = setup.law(best)

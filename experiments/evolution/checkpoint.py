@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.storage import (
     NewerFormatError,
     read_json,
@@ -25,11 +25,11 @@ CHECKPOINT_FILE, SPARE_FILE = "checkpoint.json", "checkpoint-previous.json"
 _CHECKPOINT_EVERY = 2.0  # seconds
 
 
-def checkpoint_is_due() -> Callable[[State], bool]:
+def checkpoint_is_due() -> Callable[[SearchState], bool]:
     """A question to ask after each round. Its clock starts again with every yes."""
     saved = time.monotonic()
 
-    def due(state: State) -> bool:
+    def due(state: SearchState) -> bool:
         nonlocal saved
         if not state.stopped and time.monotonic() - saved < _CHECKPOINT_EVERY:
             return False
@@ -39,7 +39,7 @@ def checkpoint_is_due() -> Callable[[State], bool]:
     return due
 
 
-def write_checkpoint(folder: Path, state: State) -> None:
+def write_checkpoint(folder: Path, state: SearchState) -> None:
     data, path = state.model_dump(), folder / CHECKPOINT_FILE
     text = to_json({"format": FORMAT, "checksum": _checksum(data), "state": data}, indent=None)
     if path.exists():
@@ -47,7 +47,7 @@ def write_checkpoint(folder: Path, state: State) -> None:
     write_atomically(path, text)
 
 
-def read_checkpoint(folder: Path) -> State:
+def read_checkpoint(folder: Path) -> SearchState:
     """The latest whole checkpoint, or else the start. A damaged one is set aside, not deleted."""
     for path in (folder / CHECKPOINT_FILE, folder / SPARE_FILE):
         if not path.exists():
@@ -56,7 +56,7 @@ def read_checkpoint(folder: Path) -> State:
             stored = read_json(path, FORMAT)
             if stored.get("checksum") == _checksum(stored.get("state")):
                 migrate = {1: _from_format_1, 2: _from_format_2}.get(stored["format"], dict)
-                return State.model_validate(migrate(stored["state"]))
+                return SearchState.model_validate(migrate(stored["state"]))
         except NewerFormatError:
             raise
         except (InputError, ValidationError, KeyError, TypeError):
@@ -68,7 +68,7 @@ def read_checkpoint(folder: Path) -> State:
             "earlier point, and will retrace its steps.",
             file=sys.stderr,
         )
-    return State()
+    return SearchState()
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

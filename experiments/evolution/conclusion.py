@@ -23,7 +23,7 @@ from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.finishing.certify import score_exactly
 from psp_control.psp.search.loop.front import choice_among, front_of, offered, with_entries
-from psp_control.psp.search.loop.state import State, WideSum
+from psp_control.psp.search.loop.state import SearchState, WideSum
 from psp_control.psp.storage import NewerFormatError, write_atomically
 from psp_control.simulation.checks.stepped import SteppedEvidence
 from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
@@ -50,7 +50,7 @@ def keep_copy_of_result(folder: Path) -> None:
         write_atomically(copy, (folder / RESULT_FILE).read_bytes())
 
 
-def with_stored_laws(setup: SearchSetup, state: State, earlier: Run | None) -> State:
+def with_stored_laws(setup: SearchSetup, state: SearchState, earlier: Run | None) -> SearchState:
     """Score the laws that a damaged or an older checkpoint holds no score for."""
     stored = [entry.candidate() for entry in state.inherited]
     if earlier:
@@ -62,7 +62,7 @@ def with_stored_laws(setup: SearchSetup, state: State, earlier: Run | None) -> S
         return with_entries(state, [score_exactly(context, law) for law in missing])
 
 
-def save_result(folder: Path, setup: SearchSetup, state: State) -> Run:
+def save_result(folder: Path, setup: SearchSetup, state: SearchState) -> Run:
     earlier = earlier_result(folder)
     if not offered(state):
         raise PspError(why_hopeless(setup, state))
@@ -112,7 +112,9 @@ def _checked_flight(problem: Problem, law: Law) -> dict[str, Any]:
     return summary
 
 
-def _choice(setup: SearchSetup, state: State, earlier: Run | None) -> tuple[Entry, list[Entry]]:
+def _choice(
+    setup: SearchSetup, state: SearchState, earlier: Run | None
+) -> tuple[Entry, list[Entry]]:
     """The law and its front. A finished run's sound law gives way only to one that is no worse."""
     front, ranking = offered(state), setup.objective.ranking
     if earlier is None or earlier.summary["stopped"] == "interrupted":

@@ -4,7 +4,7 @@ import numpy as np
 
 from psp_control.experiments.evolution.setup import SearchSetup
 from psp_control.psp.formula.nodes import Const
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.simulation.flying.calibration import probe
 from psp_control.simulation.flying.flight import fly, scorer_for
 from psp_control.simulation.kernel.layout import DIVERGED, NOT_FINITE
@@ -15,7 +15,7 @@ _FAIR_TRIAL = 3.0  # counted work, in seconds of a core
 _LATER = 1.1  # a law that puts the breakdown off by this factor is getting somewhere
 
 
-def is_hopeless(setup: SearchSetup, state: State) -> bool:
+def is_hopeless(setup: SearchSetup, state: SearchState) -> bool:
     """Whether, after a fair trial, the best law breaks down as soon as constant controls do."""
     if state.work < _FAIR_TRIAL or state.inherited or setup.problem.wiring:
         return False  # laws wait to be scored again, or the plant has flown when it was opened
@@ -31,7 +31,7 @@ def is_hopeless(setup: SearchSetup, state: State) -> bool:
     return bool(flight.cause and broken.all() and flight.time <= _LATER * latest)
 
 
-def why_hopeless(setup: SearchSetup, state: State) -> str:
+def why_hopeless(setup: SearchSetup, state: SearchState) -> str:
     problem, best = setup.problem, setup.chosen(state)
     neutral = make_law(problem, [Const(middle(control)) for control in problem.law_controls])
     cause = fly(problem, setup.law(best) if best else neutral).cause

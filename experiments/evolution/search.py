@@ -27,7 +27,7 @@ from psp_control.experiments.storage.settings import Settings, read_settings
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.storage import locked, new_folder
 from psp_control.simulation.flying.plants import with_plant
@@ -36,7 +36,27 @@ from psp_control.simulation.problem.model import Problem
 
 
 class Progress(NamedTuple):
-    """What `progress` is called with after each round of a search."""
+    """What `progress` is called with after each round of a search.
+
+    Attributes
+    ----------
+    seconds, flights
+        What the search has used.
+    seconds_left
+        An estimate of the most, or infinity.
+    law, score, cost, success_rate
+        Of the best law so far, on the flights that the search chooses by, or None.
+    done
+        Whether this was the last round.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> rounds = []
+    >>> run = psp.evolve(cart, flights=300, jobs=1, progress=rounds.append)
+    >>> rounds[-1].done
+    True
+    """
 
     seconds: float
     flights: int
@@ -49,7 +69,20 @@ class Progress(NamedTuple):
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a search. `run` holds the best law so far, if there was one."""
+    """Ctrl-C stopped a search, which is saved.
+
+    Attributes
+    ----------
+    run
+        Has the best law so far, or is None.
+
+    Examples
+    --------
+    >>> try:
+    ...     run = psp.evolve(psp.new_problem("cart.toml"), flights=300, jobs=1)
+    ... except psp.Interrupted as stop:
+    ...     run = stop.run
+    """
 
     def __init__(self, folder: Path, run: Run | None) -> None:
         kept = "The best law so far is saved. " if run else ""
@@ -76,7 +109,7 @@ def evolve(
     folder = new_folder(None if out is None else Path(out), default)
     with locked(folder):
         write_setup(folder, problem, settings)
-        return _search(folder, setup, State(), jobs, scheduler, progress)
+        return _search(folder, setup, SearchState(), jobs, scheduler, progress)
 
 
 def resume(
@@ -89,7 +122,33 @@ def resume(
     *,
     plant: PlantName | None = None,
 ) -> Run:
-    """A new budget replaces the old one, and counts from the start of the search."""
+    """Go on with a search that was stopped, or extend one.
+
+    Parameters
+    ----------
+    folder
+        The run's.
+    flights, time_limit
+        A new budget, which replaces the old one and counts from the start of the search.
+    jobs, scheduler
+        The cores to use, which are all by default, or a Dask scheduler's address.
+    progress
+        Called with a `Progress` after each round.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+
+    Returns
+    -------
+    Run
+        Its law is replaced only by one that scores at least as well.
+
+    Examples
+    --------
+    >>> run = psp.evolve(psp.new_problem("cart.toml"), flights=300, jobs=1, out="run")
+    >>> psp.resume("run", flights=600, jobs=1).summary["flights"] >= 600
+    True
+    """
     check_jobs(jobs)
     folder = Path(folder)
     problem, settings, _ = read_setup(folder)
@@ -117,7 +176,7 @@ def resume(
 def _search(
     folder: Path,
     setup: SearchSetup,
-    state: State,
+    state: SearchState,
     jobs: int | None,
     scheduler: str | None,
     progress: Watcher | None,
@@ -146,7 +205,7 @@ def _search(
 
 
 def progress_of(
-    state: State, budget: Budget, best: Entry | None, law: Law | None, charge: float = 0.0
+    state: SearchState, budget: Budget, best: Entry | None, law: Law | None, charge: float = 0.0
 ) -> Progress:
     """The seconds left are those that the rest of the budget would take at the pace so far.
 

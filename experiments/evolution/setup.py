@@ -24,7 +24,7 @@ from psp_control.psp.search.candidate import Candidate, Entry
 from psp_control.psp.search.constraints import is_linear
 from psp_control.psp.search.loop.front import chosen
 from psp_control.psp.search.loop.rounds import search_rounds
-from psp_control.psp.search.loop.state import Map, State
+from psp_control.psp.search.loop.state import Map, SearchState
 from psp_control.psp.search.objective import Objective, Reference
 from psp_control.psp.search.plan import Budget, Plan
 from psp_control.psp.search.starts.designs import DESIGN
@@ -78,10 +78,12 @@ class SearchSetup(NamedTuple):
         whole = candidate_of(self.problem, law)
         return self.form.nearest_to(whole) if self.form else whole
 
-    def chosen(self, state: State) -> Entry | None:
+    def chosen(self, state: SearchState) -> Entry | None:
         return chosen(state, self.objective.ranking)
 
-    def rounds(self, state: State, spread: Map, folder: Path | None = None) -> Iterator[State]:
+    def rounds(
+        self, state: SearchState, spread: Map, folder: Path | None = None
+    ) -> Iterator[SearchState]:
         """`folder` is the run's, which keeps the optimum."""
         teach = partial(self._teach, folder)
         return search_rounds(self.objective, self.plan, state, self.budget, spread, teach)
@@ -90,7 +92,7 @@ class SearchSetup(NamedTuple):
     def spare_seconds(self) -> float:
         return spare_seconds(self.budget.seconds)
 
-    def _teach(self, folder: Path | None, state: State) -> Reference:
+    def _teach(self, folder: Path | None, state: SearchState) -> Reference:
         """The optimum's flight, for a task that the textbook has no start for."""
         from psp_control.experiments.optimum.run import optimum_of
 
@@ -118,7 +120,7 @@ class SearchSetup(NamedTuple):
             pass
         return known or Reference()
 
-    def _room(self, folder: Path | None, state: State) -> float:
+    def _room(self, folder: Path | None, state: SearchState) -> float:
         """How far the best law is above the optimum, which the run needs at its end anyway."""
         from psp_control.experiments.optimum.run import optimum_of
 

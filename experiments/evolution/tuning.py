@@ -32,7 +32,43 @@ def tune(
     progress: Watcher | None = None,
     plant: PlantName | None = None,
 ) -> Run:
-    """Tune the constants of the target's law, as `psp tune` does, and write a new run folder."""
+    """Keep a law's form, tune its constants, and write a new run folder.
+
+    Parameters
+    ----------
+    target
+        A `Run`, the path of a run folder or of an exported JSON law, or a problem with `law`.
+    law
+        A `Law`, a formula, a line for each term and control, or a system of python-control.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    size
+        Take the run's best law of at most this many nodes.
+    seed
+        The same seed gives the same result.
+    flights, time_limit
+        The budget, in flights or seconds. By default it is counted work.
+    jobs, scheduler
+        The cores to use, which are all by default, or a Dask scheduler's address.
+    out
+        A new or empty folder. By default, one is made in `runs/`.
+    progress
+        Called with a `Progress` after each round.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+
+    Returns
+    -------
+    Run
+        As from `evolve`.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> psp.tune(cart, "-6*x - 6*v", overrides={"mass": 3}, flights=300, jobs=1).law.size
+    7
+    """
     subject = load_subject(target, law, overrides, size, plant=plant)
     start, before = subject.law, subject.run and subject.run.settings
     if start.controls and not (start.parameters or any(map(constants_of, start.formulas))):

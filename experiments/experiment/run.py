@@ -32,9 +32,31 @@ def run_experiment(
     scheduler: str | None = None,
     progress: Callable[[str], None] = lambda line: None,
 ) -> ExperimentResult:
-    """Run an experiment file into `out`, by default runs/NAME. Call it again to go on.
+    """Compare settings of the search over many seeds. Call it again to go on.
 
-    Each search takes one core, or one worker of the `scheduler`. `progress` gets lines of text.
+    Parameters
+    ----------
+    file
+        An experiment file.
+    out
+        Its folder, by default `runs/NAME`.
+    jobs, scheduler
+        The cores to use, or a Dask scheduler's address. Each search takes one core or worker.
+    progress
+        Called with each line of progress.
+
+    Returns
+    -------
+    ExperimentResult
+        The `table` by variant, and the `runs`.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> text = 'format = 1\\nproblem = "cart.toml"\\nseeds = 1\\nsettings.flights = 300'
+    >>> _ = cart.with_name("trial.toml").write_text(text)
+    >>> len(psp.run_experiment("trial.toml", jobs=1).runs)
+    1
     """
     experiment = load_experiment(Path(file))
     check_jobs(jobs)

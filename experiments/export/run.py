@@ -77,12 +77,45 @@ def export(
     tunable: bool = False,
     plant: PlantName | None = None,
 ) -> Export:
-    """Write the law of a run, a search or a JSON file, or `law` for a problem, in another language.
+    """Write a law in another language.
 
-    `to` is c, python, matlab, latex, sympy, json or fmu. With `out`, which an FMU needs, the text
-    goes to that new file, and C's header beside it. For C, `single` uses float, and `test_vectors`
-    adds a table of vectors and a program that checks them. `prefix` starts each global name.
-    With `tunable`, C takes the constants from a struct, and an FMU has them as parameters.
+    Parameters
+    ----------
+    target
+        A `Run`, the path of a run folder or of an exported JSON law, or a problem with `law`.
+    to
+        One of c, python, matlab, latex, sympy, json and fmu.
+    law
+        A `Law`, a formula, a line for each term and control, or a system of python-control.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    size
+        Take the run's best law of at most this many nodes.
+    out
+        A new file, which an FMU needs. C's header goes beside it.
+    single
+        C uses float in place of double.
+    test_vectors
+        Add a table of vectors, and a program in C that checks them.
+    prefix
+        What starts each global name.
+    tunable
+        C takes its constants from a struct, and an FMU has them as parameters.
+    plant
+        A simulator to fly in place of any equations: `gym:ID`, `FILE.py:CLASS`, an FMU's path, or a
+        function that makes an object with Gymnasium's `reset` and `step`.
+
+    Returns
+    -------
+    Export
+        The `text`, and the `files` that were written.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> files = psp.export(cart, "c", law="-6*x - 6*v", out="law.c").files
+    >>> sorted(file.name for file in files)
+    ['law.c', 'law.h']
     """
     if to not in LANGUAGES:
         raise InputError(f"--to {to}: unknown language. {suggest(to, LANGUAGES)}")
@@ -136,7 +169,23 @@ def export(
 def load_law(path: str | Path) -> Law:
     """Read a law that was exported as JSON, or that `search` left in its folder.
 
-    Call it with its inputs, or step its `controller()`.
+    Parameters
+    ----------
+    path
+        The file.
+
+    Returns
+    -------
+    Law
+        Call it with its inputs, or step its `controller()`.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> _ = psp.export(cart, "json", law="-6*x - 6*v", out="law.json")
+    >>> law = psp.load_law("law.json")
+    >>> float(law(x=0.5, v=0))
+    -3.0
     """
     found = stored_result(path)
     return found.law if found else read_law_file(path)[1]

@@ -11,7 +11,26 @@ from psp_control.simulation.problem.model import Problem
 
 @dataclass(frozen=True)
 class Fit:
-    """A model fitted to a log. Errors are RMS, by output, of a free simulation."""
+    """A model fitted to a log.
+
+    Attributes
+    ----------
+    parameters, dispersions
+        The fitted values, and how far each may be off.
+    rmse, held_out_rmse, test_rmse, noise
+        By output: the errors of a free simulation, and their white part.
+    problem, text
+        The fitted problem, and its file's text.
+    faults, notes
+        Why no model was written, and what else to know.
+
+    Examples
+    --------
+    >>> t = np.arange(100.0)
+    >>> found = psp.fit(time=t, inputs=t >= 10, outputs=1 - np.exp(-(t - 13).clip(0) / 8))
+    >>> list(found.problem.inputs)
+    ['y_error']
+    """
 
     parameters: dict[str, float]
     dispersions: dict[str, float]  # how far each parameter may be off, either way
@@ -40,7 +59,21 @@ class Fit:
 
 
 class FitError(PspError):
-    """The log does not support a model. `fit` has the figures that were reached."""
+    """The log does not support a model.
+
+    Attributes
+    ----------
+    fit
+        The faults, and the figures that were reached.
+
+    Examples
+    --------
+    >>> try:
+    ...     psp.fit(period=1, inputs=np.ones(50), outputs=np.arange(50))
+    ... except psp.FitError as error:
+    ...     print(error.fit.faults[0][:25])
+    The input u does not move
+    """
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)

@@ -63,7 +63,7 @@ def fit(
     Examples
     --------
     >>> t = np.arange(100.0)
-    >>> found = fit(time=t, inputs=t >= 10, outputs=2 - 2 * np.exp(-(t - 13).clip(0) / 8))
+    >>> found = psp.fit(time=t, inputs=t >= 10, outputs=2 - 2 * np.exp(-(t - 13).clip(0) / 8))
     >>> round(found.parameters["dead_time"], 2)
     3.0
     """

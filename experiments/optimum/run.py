@@ -42,14 +42,42 @@ def optimum(
     jobs: int | None = 1,
     case: str | None = None,
 ) -> Optimum:
-    """The best flight that is physically possible, checked by flying it again.
+    """Compute the best flight that is physically possible, and check it by flying it again.
 
-    `overrides` sets parameters, and `case` picks one of the file's [cases] in place of the first.
-    The flights of `laws` are further starts, and the result costs no more than any that succeeds.
-    A run or an exported law, given as the `problem`, adds its own law. `jobs` is the number of
-    cores, or None for all. The other arguments are those of `solve_optimum`.
+    Parameters
+    ----------
+    problem
+        A problem. A run or an exported law also adds its own law to `laws`.
+    method
+        Collocation, or one of the papers' methods.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    use_tolerances
+        Widen each condition by its tolerance, which gives the cost that no law can beat.
+    intervals, starts
+        The mesh intervals in each phase, and the first guesses to try.
+    time_limit
+        Seconds, for all the work.
+    laws
+        Their flights are further starts. The result costs no more than any that succeeds.
+    jobs
+        The cores to use, or None for all.
+    case
+        One of the problem's cases, in place of the first.
 
-    >>> round(optimum("lunar-descent", overrides={"start_altitude": 50e3}).time, 2)
+    Returns
+    -------
+    Optimum
+        Its `time`, last `state` and `cost`, and the arrays `times`, `states` and `controls`.
+
+    Raises
+    ------
+    PspError
+        If no solution converges and survives its second flight.
+
+    Examples
+    --------
+    >>> round(psp.optimum("lunar-descent", overrides={"start_altitude": 50e3}).time, 2)
     1012.29
     """
     from psp_control.experiments.parallel.workers import check_jobs, workers

@@ -15,10 +15,10 @@ from psp_control.experiments.own_simulator.result import (
     SearchResult,
     result_to_json,
 )
-from psp_control.experiments.own_simulator.task import Setup, Task, read_task
+from psp_control.experiments.own_simulator.task import SearchSpace, Setup, read_task
 from psp_control.experiments.storage.run_folder import SEARCH_FILE
 from psp_control.psp.errors import InputError
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.tasks.function_objective import with_failures
 from psp_control.psp.storage import (
     locked,
@@ -33,7 +33,7 @@ _SAME_SCORE = 1e-6  # relative; another machine's rounding stays within it
 
 
 @contextmanager
-def opened(folder: Path, task: Task, setup: Setup) -> Iterator[State]:
+def opened(folder: Path, task: SearchSpace, setup: Setup) -> Iterator[SearchState]:
     """Hold the folder, which is new or else this very search's, and give the state to start at."""
     path, text = folder / SEARCH_FILE, to_json({"format": FORMAT, "search": task.model_dump()})
     if not path.is_file():
@@ -52,12 +52,12 @@ def opened(folder: Path, task: Task, setup: Setup) -> Iterator[State]:
         yield state
 
 
-def save(folder: Path, state: State, found: SearchResult) -> None:
+def save(folder: Path, state: SearchState, found: SearchResult) -> None:
     write_checkpoint(folder, state)
     write_atomically(folder / LAW_FILE, result_to_json(found))
 
 
-def _require_same_task(folder: Path, stored: Task, task: Task) -> None:
+def _require_same_task(folder: Path, stored: SearchSpace, task: SearchSpace) -> None:
     for (key, before), (_, now) in zip(stored, task, strict=True):
         if to_json(before) != to_json(now):  # as text, since the order of the inputs counts
             raise InputError(
@@ -66,7 +66,7 @@ def _require_same_task(folder: Path, stored: Task, task: Task) -> None:
             )
 
 
-def _require_same_objective(folder: Path, setup: Setup, state: State) -> None:
+def _require_same_objective(folder: Path, setup: Setup, state: SearchState) -> None:
     best = state.front[-1]
     with np.errstate(all="ignore"):
         answer, failures = with_failures(setup.judged.answer, setup.law(best))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from psp_control.experiments.own_simulator.task import Task, read_task
+from psp_control.experiments.own_simulator.task import SearchSpace, read_task
 from psp_control.experiments.storage.run_folder import SEARCH_FILE
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
@@ -23,7 +23,7 @@ class SearchResult:
     score: float
     front: list[tuple[Law, float]]  # the best law of each size, with its score
     evaluations: int
-    task: Task = field(repr=False)
+    task: SearchSpace = field(repr=False)
     stopped: str = "evaluations"  # or time, converged or interrupted
     first_error: str | None = field(default=None, repr=False, compare=False)  # in this call
 

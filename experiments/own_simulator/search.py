@@ -15,14 +15,14 @@ from psp_control.experiments.evolution.checkpoint import checkpoint_is_due
 from psp_control.experiments.evolution.search import Watcher, progress_of
 from psp_control.experiments.own_simulator.folder import opened, save
 from psp_control.experiments.own_simulator.result import SearchResult
-from psp_control.experiments.own_simulator.task import Setup, Task, read_task, set_up
+from psp_control.experiments.own_simulator.task import SearchSpace, Setup, read_task, set_up
 from psp_control.experiments.parallel.workers import check_jobs, workers
 from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
 from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.loop.front import knee
 from psp_control.psp.search.loop.rounds import search_rounds
-from psp_control.psp.search.loop.state import Map, State
+from psp_control.psp.search.loop.state import Map, SearchState
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.search.tasks.function_objective import Failure, Ranges, with_failures
 
@@ -50,13 +50,46 @@ def search(
     out: str | Path | None = None,
     progress: Watcher | None = None,
 ) -> SearchResult:
-    """Find the law that minimises `objective(law)`, with a simulator of your own.
+    """Find the law that minimises a function of your own.
 
-    The objective returns a number, or an array of errors whose squares are summed, which is much
-    faster to tune. It must give the same answer for the same law. `inputs` gives the range of each
-    input, over which the law is proved finite, and `outputs` the bounds that it is clipped to.
-    Without a budget the search ends when it stalls, or after 30,000 evaluations. Ctrl-C ends it
-    with the best law so far. It is saved in the folder `out`, and the same call goes on from there.
+    Parameters
+    ----------
+    objective
+        Takes a `Law`, and always gives the same answer for it: a number, or an array of errors
+        whose squares are summed. The latter is much faster to tune.
+    inputs
+        The range of each input, over which the law is proved finite.
+    outputs
+        The bounds that each output is clipped to.
+    evaluations, time_limit
+        The budget. Without one, the search ends when it stalls, or after 30,000 evaluations.
+    seed
+        The same seed gives the same result.
+    max_size, memory, period
+        The most nodes, the most states, and the time between the samples of a law with memory.
+    guess, functions, form
+        A law to start from, the parts that it may use, and a formula with gaps to keep to.
+    islands
+        The tasks in a round. It changes the result.
+    jobs, scheduler
+        The cores to use, or a Dask scheduler's address.
+    out
+        A folder in which the search is saved. The same call goes on from there.
+    progress
+        Called after each round.
+
+    Returns
+    -------
+    SearchResult
+        The `law` and its `score`. Ctrl-C returns the best so far.
+
+    Examples
+    --------
+    >>> def errors(law):
+    ...     return [law(x) - 2 * x for x in (-1, 0.3, 1)]
+    >>> found = psp.search(errors, {"x": (-1, 1)}, {"u": (-5, 5)}, evaluations=1500)
+    >>> round(float(found.law(0.5)), 2)
+    1.0
     """
     task = read_task({
         "inputs": inputs, "outputs": outputs, "period": period, "seed": seed, "max_size": max_size,
@@ -69,7 +102,7 @@ def search(
         if proof.status != "proved":
             _note(f"the guess is not proved finite, so it cannot be the result: {proof.cause}.")
     folder = None if out is None else Path(out)
-    with opened(folder, task, setup) if folder else nullcontext(State()) as state:
+    with opened(folder, task, setup) if folder else nullcontext(SearchState()) as state:
         return _Search(task, setup, budget, folder, state).run(jobs, scheduler, progress)
 
 
@@ -82,7 +115,9 @@ def _budget(evaluations: int | None, time_limit: float | None) -> Budget:
     return Budget(evaluations or math.inf, time_limit or math.inf)
 
 
-def _check_workers(objective: Any, task: Task, jobs: int | None, scheduler: str | None) -> None:
+def _check_workers(
+    objective: Any, task: SearchSpace, jobs: int | None, scheduler: str | None
+) -> None:
     check_jobs(jobs)
     if jobs == 1 and scheduler is None:
         return
@@ -99,7 +134,12 @@ def _check_workers(objective: Any, task: Task, jobs: int | None, scheduler: str 
 
 class _Search:
     def __init__(
-        self, task: Task, setup: Setup, budget: Budget, folder: Path | None, state: State
+        self,
+        task: SearchSpace,
+        setup: Setup,
+        budget: Budget,
+        folder: Path | None,
+        state: SearchState,
     ) -> None:
         self.task, self.setup, self.budget, self.folder = task, setup, budget, folder
         self.state = state

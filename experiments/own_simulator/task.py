@@ -27,7 +27,7 @@ from psp_control.psp.search.terms import LETTERS
 _SLOWEST_FILTER = 50  # periods, at first
 
 
-class Task(BaseModel):
+class SearchSpace(BaseModel):
     """All that decides the result, but for the objective and the budget."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -96,9 +96,9 @@ class Task(BaseModel):
         return law_of(program, self.inputs, controls, self.period)
 
 
-def read_task(values: Any, source: str = "") -> Task:
+def read_task(values: Any, source: str = "") -> SearchSpace:
     try:
-        return Task.model_validate(values)
+        return SearchSpace.model_validate(values)
     except ValidationError as error:
         fault = error.errors()[0]
         cause = f"{fault['msg']}, not {fault['input']!r:.60}."
@@ -122,7 +122,7 @@ class Setup(NamedTuple):
         return self.judged.law((self.form.whole(candidate) if self.form else candidate).program)
 
 
-def set_up(judge: Callable[[Law], Any], task: Task) -> Setup:
+def set_up(judge: Callable[[Law], Any], task: SearchSpace) -> Setup:
     if not callable(judge):
         raise InputError(f"objective: expected a function of a law, not {judge!r:.60}.")
     guess, form = _guess(task), _form(task)
@@ -148,14 +148,14 @@ def set_up(judge: Callable[[Law], Any], task: Task) -> Setup:
     return Setup(judged, *within_form(judged, form, plan)) if form else Setup(judged, None, plan)
 
 
-def _guess(task: Task) -> Candidate | None:
+def _guess(task: SearchSpace) -> Candidate | None:
     try:
         return Candidate(task.read_program(task.guess)) if task.guess else None
     except InputError as error:
         raise InputError(f"guess: {error}") from None
 
 
-def _form(task: Task) -> Form | None:
+def _form(task: SearchSpace) -> Form | None:
     if not task.form:
         return None
     try:
@@ -167,7 +167,7 @@ def _form(task: Task) -> Form | None:
     return form
 
 
-def _memory(task: Task, given: Mapping[str, Program]) -> int:
+def _memory(task: SearchSpace, given: Mapping[str, Program]) -> int:
     """A guess or a form brings its own, unless there is a limit."""
     counts = {key: state_count(own.written_out(), task.lasts) for key, own in given.items()}
     memory = max(counts.values(), default=0) if task.memory is None else task.memory

@@ -43,9 +43,29 @@ _Progress = Callable[[float], None]
 def check_certificate(
     path: str | Path, *, jobs: int | None = None, progress: _Progress | None = None
 ) -> Region:
-    """Verify every step and figure of a certificate. If one fails, the region is not `proved`.
+    """Verify every step and figure of a certificate again.
 
-    `progress` is called with the share that is done.
+    Parameters
+    ----------
+    path
+        A certificate that `prove` wrote.
+    jobs
+        The cores to use, or None for all.
+    progress
+        Called with the share that is done.
+
+    Returns
+    -------
+    Region
+        It is not `proved` if a step fails.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> box = {"x": (-0.1, 0.1), "v": (-0.1, 0.1)}
+    >>> region = psp.prove(cart, "-6*x - 6*v", box=box, time_limit=2, jobs=1, out="proof.json")
+    >>> psp.check_certificate("proof.json", jobs=1).proved
+    True
     """
     import joblib
 

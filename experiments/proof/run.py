@@ -59,12 +59,44 @@ def prove(
     out: str | Path | None = None,
     progress: Callable[[ProofProgress], None] | None = None,
 ) -> Region:
-    """Prove a region of starts from which the law brings the plant to rest, as `psp prove` does.
+    """Prove a region of starts from which the law brings the plant to rest.
 
-    Every case is proved, unless `case` names one, and they share the time limit.
+    Parameters
+    ----------
+    target
+        A `Run`, the path of a run folder or of an exported JSON law, or a problem with `law`.
+    law
+        A `Law`, a formula, a line for each term and control, or a system of python-control.
+    box
+        The range of each state in which to look. By default it is derived from flights.
+    time_limit
+        Seconds, which the cases share.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    size
+        Take the run's best law of at most this many nodes.
+    case
+        Take only this one of the problem's cases.
+    jobs
+        The cores to use, or None for all.
+    out
+        A folder or a new JSON file, for the certificate and the figure. By default that is the
+        run's folder, and without one nothing is written.
+    progress
+        Called as the proof advances.
 
-    The certificate and the figure go to `out`, a folder or a new JSON file, or else to the run's
-    folder. With neither, nothing is written. Ctrl-C returns what is proved so far.
+    Returns
+    -------
+    Region
+        Whether it is `proved`, and what it `contains`. Ctrl-C returns what is proved so far.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> box = {"x": (-0.1, 0.1), "v": (-0.1, 0.1)}
+    >>> region = psp.prove(cart, "-6*x - 6*v", box=box, time_limit=2, jobs=1, out="proof.json")
+    >>> region.proved
+    True
     """
     limit = TIME_LIMIT if time_limit is None else time_limit
     if not (isinstance(limit, int | float) and 0 < limit < math.inf):

@@ -60,12 +60,48 @@ def validate(
     progress: Callable[[str], None] = lambda step: None,
     plant: PlantName | None = None,
 ) -> Validation:
-    """Validate one or several runs, or a problem with a typed `law`, or both side by side.
+    """Judge one or several laws, and write the report.
 
-    `out` is a new folder, or a new .html file. By default it is a new folder `validation` inside
-    the first run, or else in the working directory. `sweep` maps one parameter to the values at
-    which the laws are compared; by default that is the one which scales the disturbance.
-    With a `plant`, the laws fly on that, and the report sets it beside the problem's equations.
+    Parameters
+    ----------
+    targets
+        Runs or exported laws, or a problem with `law`.
+    law
+        A typed law, which is set beside any others.
+    overrides
+        Values of parameters, requirements or the period, by name.
+    out
+        A new folder, or a new .html file. By default it is `validation`, inside the first run or
+        else in the working directory.
+    runs
+        The flights of each Monte Carlo.
+    seed
+        The same seed gives the same result.
+    jobs
+        The cores to use, or None for all.
+    size
+        Take the run's best law of at most this many nodes.
+    case
+        Take only this one of the problem's cases.
+    sweep
+        One parameter, with the values at which to compare the laws. By default it is the one that
+        scales the disturbance.
+    progress
+        Called with each step's name.
+    plant
+        A simulator, as for `evolve`. The report sets it beside the problem's equations.
+
+    Returns
+    -------
+    Validation
+        The path of the `report`, and the verdicts in `summary()`.
+
+    Examples
+    --------
+    >>> cart = psp.new_problem("cart.toml")
+    >>> found = psp.validate(cart, "-6*x - 6*v", runs=200, jobs=1)
+    >>> found.summary()["laws"][0]["verdict"]
+    'pass'
     """
     check_sampling(runs, seed, jobs)
     several = isinstance(targets, Sequence) and not isinstance(targets, str)

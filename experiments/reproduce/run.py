@@ -46,7 +46,33 @@ def reproduce(
     jobs: int | None = None,
     say: Callable[[str], None] = lambda _: None,
 ) -> Reproduction:
-    """Compute the tables and figures of all papers, or of those in `only`. `say` gets progress."""
+    """Compute the five papers' tables and figures again.
+
+    Parameters
+    ----------
+    out
+        A new or empty folder. By default, one is made in `runs/`.
+    only
+        Some of the papers, by their first authors.
+    search_seconds
+        The budget of each search for the main paper.
+    seed
+        The same seed gives the same result.
+    jobs
+        The cores to use, or None for all.
+    say
+        Called with each line of progress.
+
+    Returns
+    -------
+    Reproduction
+        The `page` that was written, and `summary()`.
+
+    Examples
+    --------
+    >>> psp.reproduce("papers", only=["mosashvili"]).page.exists()
+    True
+    """
     for paper in only:
         if paper not in papers():
             raise InputError(f"--only {paper}: unknown paper. {suggest(paper, papers())}")

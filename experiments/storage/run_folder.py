@@ -31,7 +31,27 @@ class ScoredLaw:
 
 @dataclass(frozen=True)
 class Run:
-    """A search's result. `front` holds the best law of each size that beats all smaller ones."""
+    """A search's result.
+
+    Attributes
+    ----------
+    law
+        The law that was chosen.
+    front
+        The best law of each size that beats all smaller ones.
+    summary
+        What `psp evolve --json` prints.
+    history
+        The improvements, in order.
+    folder
+        Where it is stored.
+
+    Examples
+    --------
+    >>> run = psp.evolve(psp.new_problem("cart.toml"), flights=300, jobs=1, out="run")
+    >>> run.law_of_size(7).size <= 7
+    True
+    """
 
     folder: Path
     problem: Problem = field(repr=False)
@@ -102,7 +122,24 @@ def write_result(
 
 
 def load_run(folder: str | Path) -> Run:
-    """Open a folder that `evolve` wrote."""
+    """Open a folder that `evolve` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    folder
+        Its path.
+
+    Returns
+    -------
+    Run
+        As `evolve` returned it.
+
+    Examples
+    --------
+    >>> run = psp.evolve(psp.new_problem("cart.toml"), flights=300, jobs=1, out="run")
+    >>> psp.load_run("run").law == run.law
+    True
+    """
     folder = Path(folder)
     problem, settings, versions = read_setup(folder)
     path = folder / RESULT_FILE

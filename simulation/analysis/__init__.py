@@ -1,1 +1,1 @@
-"""Judge a law as a control engineer would: its envelope, its rest point, and whether it holds."""
+"""Judge a law as a control engineer would: its envelope, its equilibrium, and whether it holds."""

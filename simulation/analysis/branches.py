@@ -1,4 +1,4 @@
-"""The branches of a law that begin so near to its rest point that any disturbance reaches them.
+"""The branches of a law that begin so near to its equilibrium that any disturbance reaches them.
 
 A law could otherwise show the margins of one branch at rest, and fly with another.
 """
@@ -13,7 +13,7 @@ from psp_control.simulation.analysis.linearisation import Sides
 from psp_control.simulation.structure.point_function import PointFunction
 
 _BESIDE = 0.01  # sizes, or less where that would use up half a target's tolerance
-_AT_REST = 1e-6  # sizes; a border within this is a kink or a jump at the rest point itself
+_AT_REST = 1e-6  # sizes; a border within this is a kink or a jump at the equilibrium itself
 
 
 class Branches:

@@ -47,7 +47,7 @@ class _Input(NamedTuple):
     """What the problem says of an input, whatever the law."""
 
     formula: Formula
-    wanted: tuple[float, ...]  # values at the edges of the targets, and at the rest point
+    wanted: tuple[float, ...]  # values at the edges of the targets, and at the equilibrium
     possible: Interval
     usual_change: float
 

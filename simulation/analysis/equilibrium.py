@@ -20,7 +20,7 @@ class Rest:
     state: np.ndarray
     controls: np.ndarray
     offset: dict[str, float]  # how far each target's formula is from its value or band
-    near: bool  # whether this is the plant's rest point that the task asks for
+    near: bool  # whether this is the plant's equilibrium that the task asks for
     poles: np.ndarray  # of the sampled loop, or continuous if the period is 0; least stable first
     spectral_radius: float  # growth over a period, or over unit time if the period is 0
     stable: bool
@@ -88,25 +88,25 @@ def _remarks(loop: ClosedLoop, point: np.ndarray, frozen: Frozen) -> list[str]:
     plant, sides, found = loop.plant, frozen.sides, []
     if sides.jumps:
         found.append(
-            "At the rest point the command jumps or has an infinite slope, "
+            "At the equilibrium the command jumps or has an infinite slope, "
             "so the loop has no poles."
         )
     elif not sides.loops:
         found.append(
-            "Beside its rest point the loop is not finite, or has no slopes, so it has no poles."
+            "Beside its equilibrium the loop is not finite, or has no slopes, so it has no poles."
         )
     for what in sides.kinked:
-        found.append(f"The {what} has a kink at the rest point. The figures are its worst side's.")
+        found.append(f"The {what} has a kink at the equilibrium. The figures are its worst side's.")
     for control, value in zip(plant.phase.controls, point[plant.order :], strict=False):
         if not control.wrap and np.isclose(value, [control.low, control.high], atol=0).any():
             found.append(f"{control.name} rests at its bound, {value:g}.")
     if frozen.beside:
         found.append(
-            "The law changes its branch right beside the rest point. The poles are those at rest, "
+            "The law changes its branch right beside the equilibrium. The poles are those at rest, "
             "and the worst margins count both branches."
         )
     if loop.trim.switching:
-        found.append("The plant jumps at the rest point, as dry friction does. That is left out.")
+        found.append("The plant jumps at the equilibrium, as dry friction does. That is left out.")
     if sides.flat or plant.has_steps:
         found.append(
             "Steps, dead zones and sticking are left out: the gains are those beyond them."

@@ -31,7 +31,7 @@ _FLIGHTS = Flights(seed=-2, many=256, disturbed=True)  # Monte Carlo's seeds are
 _SAMPLES = 400  # of each long flight
 _LEAST_SHARE = 0.95  # of all the flights
 _LEAST_KEPT = 0.98  # of those that succeed; noise alone carries a few over a tolerance
-_GROWTH = 2.0  # of the distance from the rest point, over what it was towards the end
+_GROWTH = 2.0  # of the distance from the equilibrium, over what it was towards the end
 _SLACK = 0.1  # sizes, on top of that
 _LAST_PART = 0.25  # of the flight, which counts as towards its end
 _RUNAWAY = 2.5  # growth in one length; that of a fourth power of the time is less
@@ -173,15 +173,15 @@ def _drifts(
     return {
         f"{name} {fault}": faulty
         for fault, table in (
-            ("drifts away from its rest point after the end", drifted),
-            ("does not come to its rest point", away),
+            ("drifts away from its equilibrium after the end", drifted),
+            ("does not come to its equilibrium", away),
         )
         for name, faulty in zip(np.array(plant.names)[judged], table.T, strict=True)
     }
 
 
 def _goal_varies(problem: Problem, flights: Flights) -> bool:
-    """Whether the flights' costs read other set-points than that of the nominal rest point."""
+    """Whether the flights' costs read other set-points than that of the nominal equilibrium."""
     given = zip(problem.parameters.items(), flights.variation.parameters, strict=False)
     varied = {name for (name, nominal), value in given if value != nominal}
     varied |= {s.name for s in problem.disturbances.dispersion if s.active and flights.disturbed}

@@ -37,7 +37,7 @@ class Unrolled(NamedTuple):
 
     formulas: list[Formula]  # the commands, then the next value of each state
     states: dict[str, str]  # their names in the formulas, and what they are
-    start: np.ndarray  # the plant's rest point, with the filters settled and the integrals at 0
+    start: np.ndarray  # the plant's equilibrium, with the filters settled and the integrals at 0
     sizes: np.ndarray
 
 

@@ -45,7 +45,7 @@ class Responses(NamedTuple):
     control_sizes: np.ndarray
     inputs: np.ndarray  # at the operating point
     controls: np.ndarray
-    steady: np.ndarray  # (points, inputs + controls, ways): how a rest point can move
+    steady: np.ndarray  # (points, inputs + controls, ways): how an equilibrium can move
     frequencies: np.ndarray
     response: np.ndarray  # (points, inputs, controls, frequencies)
     characteristic: np.ndarray  # the open loop's characteristic function, scaled to a size of 1

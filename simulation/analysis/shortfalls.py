@@ -1,6 +1,6 @@
 """By how much a law misses some margins, for many rows of its constants at once.
 
-This gives an optimiser its slope. It takes the plant at its own rest point and ignores kinks, so
+This gives an optimiser its slope. It takes the plant at its own equilibrium and ignores kinks, so
 `specification.py` has the last word.
 """
 
@@ -110,7 +110,7 @@ class Shortfalls:
     def _slopes(self, rows: np.ndarray) -> np.ndarray:
         """Of the commands and the memory's change, along the inputs and the memory, at rest.
 
-        Newton's method moves among the rest points of the linear plant, for all rows at once.
+        Newton's method moves among the equilibria of the linear plant, for all rows at once.
         """
         responses, kept = self.responses, len(self._memory)
         inputs, controls = len(responses.input_names), len(responses.control_sizes)

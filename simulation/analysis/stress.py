@@ -42,7 +42,7 @@ class Limit(NamedTuple):
 
 
 class FarFlights(NamedTuple):
-    """Disturbed flights of a regulator that starts `factor` times as far from its rest point."""
+    """Disturbed flights of a regulator that starts `factor` times as far from its equilibrium."""
 
     moved: str  # "start" or "set-point"
     factor: float

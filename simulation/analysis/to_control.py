@@ -18,7 +18,7 @@ def loop_as_system(problem: Problem, law: Law, name: str | None) -> Any:
         raise InputError("This problem has no control, and so no loop.")
     if not regulates(problem, law):
         cause = "the law reads t" if regulation_of(problem) else why_not(problem)
-        raise InputError(f"There is no rest point to linearise at, since {cause}.")
+        raise InputError(f"There is no equilibrium to linearise at, since {cause}.")
     if any(one.levels for one in law.controls):
         raise InputError("A loop with levels cycles, so it has no linear model.")
     if name is None and len(names) > 1:
@@ -27,7 +27,9 @@ def loop_as_system(problem: Problem, law: Law, name: str | None) -> Any:
     if name not in names:
         raise InputError(f"'{name}' is not a control. {suggest(str(name), names)}")
     if (rest := rest_of(problem, law)) is None or (loop := rest.loop) is None:
-        raise InputError("The loop has no rest point, or no slopes there. The analysis says which.")
+        raise InputError(
+            "The loop has no equilibrium, or no slopes there. The analysis says which."
+        )
     a, b, gains = loop.broken_at(names.index(name))
     labels = {"inputs": name, "outputs": f"{name}_returned", "name": f"loop at {name}"}
     return control.ss(a, b, -gains, 0, loop.period, **labels)

@@ -1,4 +1,4 @@
-"""How a regulator's rest point follows the references, the inputs that read only parameters."""
+"""How a regulator's equilibrium follows the references, the inputs that read only parameters."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Following(NamedTuple):
 
 @kept_by_the_problem
 def following(problem: Problem) -> dict[str, Following]:
-    """By the name of each reference that the rest point can follow."""
+    """By the name of each reference that the equilibrium can follow."""
     fixed = set(problem.parameters) - {parameter.name for parameter in problem.free}
     references = [n for n, formula in problem.inputs.items() if fixed.issuperset(names(formula))]
     rest, changes = regulation_of(problem), []

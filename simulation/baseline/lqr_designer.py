@@ -96,9 +96,9 @@ class Designer:
             with np.errstate(all="ignore"):
                 self.model = LinearModel(problem, regulation)
         except (np.linalg.LinAlgError, ValueError):
-            raise self.refusal("the plant has no linear model at its rest point") from None
+            raise self.refusal("the plant has no linear model at its equilibrium") from None
         if not self.model.inputs:
-            raise self.refusal("no input of the law changes with the state at the rest point")
+            raise self.refusal("no input of the law changes with the state at the equilibrium")
         self.extension = Extension(self.model, structure or Structure(), problem.period)
         self.integrates = self.model.has_integrators or bool(self.extension.structure.integrals)
         self._others = {self.extension.structure: self}

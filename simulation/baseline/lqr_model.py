@@ -1,4 +1,4 @@
-"""A regulator's plant, inputs and cost about its rest point, as matrices in units of its sizes."""
+"""A regulator's plant, inputs and cost about its equilibrium, as matrices in units of its sizes."""
 
 from collections.abc import Collection, Mapping
 from functools import partial

@@ -14,6 +14,7 @@ from scipy.optimize import differential_evolution, minimize
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, names
+from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.simulation.baseline.point_mass import Axis, PointMass, find_point_mass, refusal
 from psp_control.simulation.flying.flight import run_law, scorer_for
@@ -70,30 +71,41 @@ def direct_law(problem: Problem, vehicle: PointMass) -> Law:
 def law_through(problem: Problem, vehicle: PointMass, gates: Sequence[Gate]) -> Law:
     """Towards each gate in turn."""
 
+    terms: dict[str, Formula] = {}
+    taken = {*problem.start(), *problem.definitions, *problem.control_names}
+
+    def term(name: str, formula: Formula) -> Name:
+        while name in taken:
+            name += "_"
+        terms[name] = formula
+        return Name(name)
+
+    signs = [call("sign", call("-", Name("t"), gate.time)) for gate in gates[:-1]]
+    passed = [term("passed" + "_" * k, call("max", sign, 0)) for k, sign in enumerate(signs)]
+
     def in_turn(values: Sequence[float]) -> Formula:
         now: Formula = Const(values[0])
-        for gate, before, after in zip(gates, values, values[1:], strict=False):
-            passed = call("max", call("sign", call("-", Name("t"), gate.time)), 0)
-            now = _plus(now, round(after - before, 9), passed)
+        for beyond, before, after in zip(passed, values, values[1:], strict=False):
+            now = _plus(now, round(after - before, 9), beyond)
         return now
 
     least = _LEAST_TO_GO * (problem.period or problem.max_time / 1000)
-    left = call("-", in_turn([gate.time for gate in gates]), Name("t"))
-    to_go, wanted = call("max", left, least), []
+    left = term("t_left", call("-", in_turn([gate.time for gate in gates]), Name("t")))
+    to_go, wanted = term("t_go", call("max", left, least)), list[Formula]()
     for number, axis in enumerate(vehicle.axes):
         place = in_turn([gate.places[number] for gate in gates])
         speed = in_turn([gate.speeds[number] for gate in gates])
         damping = call("*", 4, Name(axis.velocity))
         if speed != Const(0.0):  # while the time to go is held, the aim moves on at that speed
-            place = call("+", place, call("*", speed, call("-", to_go, left)))
+            moved = call("*", speed, call("-", to_go, left))
+            place = moved if place == Const(0.0) else call("+", place, moved)
             damping = call("+", damping, call("*", 2, speed))
         miss = call("/", call("*", 6, call("-", place, Name(axis.position))), call("^", to_go, 2))
         total = call("-", miss, call("/", damping, to_go))
         drift = axis.drift
-        wanted.append(
-            _plus(total, -drift.value) if isinstance(drift, Const) else call("-", total, drift)
-        )
-    return make_law(problem, vehicle.allocate(wanted))
+        total = _plus(total, -drift.value) if isinstance(drift, Const) else call("-", total, drift)
+        wanted.append(term(f"a_{axis.position}", total))
+    return make_law(problem, Program(tuple(terms), (*terms.values(), *vehicle.allocate(wanted))))
 
 
 def _plus(formula: Formula, number: float, factor: Formula | None = None) -> Formula:

@@ -31,7 +31,7 @@ def true_gains(found: Evidence) -> Check | None:
         (frozen and frozen.beside) or is_sharp_at_rest(found.law, regulation.inputs, found.hull)
     ):
         return None
-    text = "Its gains change right beside its rest point, so larger motions have other margins."
+    text = "Its gains change right beside its equilibrium, so larger motions have other margins."
     return Check("Gains at rest", "measured", text, price=_SHARP)
 
 

@@ -133,7 +133,7 @@ class Evidence:
         """By case. If one has margins, another that has none must not pass unseen."""
         if not any(case.worst for case in self.cases.values()):
             return {}
-        lacking = Worst([Corner({}, None, "has no rest point")], self.problem.control_names, "")
+        lacking = Worst([Corner({}, None, "has no equilibrium")], self.problem.control_names, "")
         return {name: case.worst or lacking for name, case in self.cases.items()}
 
     @cached_property

@@ -53,7 +53,7 @@ def no_rest_check(cause: str, unexplained: bool) -> Check:
     text = f"Stability was not checked, since {cause}."
     if unexplained:
         text += " If the task is not meant to come to rest, say hold = false in [end]."
-    return Check(REST, "caution", text, "no rest point of the plant was found")
+    return Check(REST, "caution", text, "no equilibrium of the plant was found")
 
 
 def cycling_check() -> Check:
@@ -65,10 +65,10 @@ def rest_check(loop: Loop, rest: Rest | None) -> Check:
     if rest is None and loop.points:
         return does_not_apply(REST, "time keeps the loop moving, so it is judged along its flight")
     if rest is None and by_flights:
-        return Check(REST, "pass", f"No rest point was found. {flights_sentence(loop)}")
+        return Check(REST, "pass", f"No equilibrium was found. {flights_sentence(loop)}")
     if rest is None:
-        text = "No rest point of the closed loop was found, so its stability is not known."
-        return Check(REST, "caution", text, "no rest point was found", UNSTABLE_PRICE, True)
+        text = "No equilibrium of the closed loop was found, so its stability is not known."
+        return Check(REST, "caution", text, "no equilibrium was found", UNSTABLE_PRICE, True)
     if not rest.known:
         text = "Unknown: no linear model of a workable size holds at every frequency that matters."
         return Check(REST, "caution", text, "its stability is unknown", UNSTABLE_PRICE, True)
@@ -82,7 +82,7 @@ def rest_check(loop: Loop, rest: Rest | None) -> Check:
         mode += " Flights from beside its start do not converge either."
     text = " ".join(filter(None, [mode, misplaced, *rest.remarks]))
     if unstable and not rest.stable:
-        return Check(REST, "fail", text, "its rest point is unstable", UNSTABLE_PRICE)
+        return Check(REST, "fail", text, "its equilibrium is unstable", UNSTABLE_PRICE)
     price = UNSTABLE_PRICE * (not rest.near)
     if misplaced and problem.phases[-1].targets:
         return Check(REST, "fail", text, "it comes to rest outside its targets", price)
@@ -145,10 +145,10 @@ def hold_check(problem: Problem, hold: Hold) -> Check:
     targets = bool(structure_of(problem).targets)
     span = f"from the end to {HOLD_LENGTHS:g} times the flight's length"
     if not hold.holds:
-        kept = "targets" if targets else "rest point"
+        kept = "targets" if targets else "equilibrium"
         fault = f"it does not hold its {'constraints' if OUT_OF_BOUNDS in hold.cause else kept}"
         return Check(HOLDS, "fail", f"Does not hold {span}: {hold.cause}.", fault)
-    text = f"Stays {'within its targets' if targets else 'near its rest point'} {span}"
+    text = f"Stays {'within its targets' if targets else 'near its equilibrium'} {span}"
     if problem.disturbances.random:
         text += f", undisturbed and in {percent(hold.share)} % of the disturbed flights"
     return Check(HOLDS, "pass", f"{text}.")

@@ -14,7 +14,7 @@ from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.interpreter import run_program
 from psp_control.psp.formula.lanes import NARROW
 from psp_control.simulation.kernel.cache import compiled
-from psp_control.simulation.kernel.layout import FLYING, Task
+from psp_control.simulation.kernel.layout import FLYING, Routine
 from psp_control.simulation.kernel.model import Model
 
 _SIGNATURE = (
@@ -135,9 +135,9 @@ def _fly(
 
     def command(batch: Any, rewind: bool) -> None:
         if rewind:
-            _do(Task.REWIND, batch, 0)
+            _do(Routine.REWIND, batch, 0)
         if sensing:
-            _do(Task.SENSE, batch, 0)
+            _do(Routine.SENSE, batch, 0)
         if law_address:
             _do(0, (law_address, w, batch[2], batch[3], batch[4]), 0)
         else:
@@ -148,20 +148,20 @@ def _fly(
     def advance(batch: Any) -> None:
         if not staged:
             part = 0
-            while _do(Task.STEP, batch, part):
+            while _do(Routine.STEP, batch, part):
                 part += 1
             return
-        _do(Task.REWIND, batch, 0)
+        _do(Routine.REWIND, batch, 0)
         for stage in range(4):
             if continuous and stage > 0:
                 command(batch, False)
-            _do(Task.STAGE, batch, stage)
+            _do(Routine.STAGE, batch, stage)
 
-    def move_plant(task: Task, batch: Any, count: int, counter: int) -> None:
+    def move_plant(task: Routine, batch: Any, count: int, counter: int) -> None:
         if plant_address:
-            _do(Task.SEND, batch, 0)
+            _do(Routine.SEND, batch, 0)
             _do(task, (plant_address, w, batch[2], batch[3], count), counter)
-            _do(Task.RECEIVE, batch, int(task != Task.START))
+            _do(Routine.RECEIVE, batch, int(task != Routine.START))
 
     for first in range(first_result, last_result, LANES):
         count = min(LANES, last_result - first)
@@ -178,42 +178,42 @@ def _fly(
             _put(w, constant_row, i, constants, law)
             _put(w, previous_row, i, previous, number)
             _put(w, memory_row, i, remembered, number)
-        _do(Task.START, batch, 0)
-        move_plant(Task.START, batch, count, first)
+        _do(Routine.START, batch, 0)
+        move_plant(Routine.START, batch, count, first)
         recorded = trace.shape[1] > (0 if first % flights + count > flights else first % flights)
         slots = trace.shape[2] if recorded else 0
         steps = tick = slot = next_sample = 0
         flying = 1
         while flying:
             if noise_every and steps == tick * noise_every:
-                _do(Task.DRAW, batch, tick)
+                _do(Routine.DRAW, batch, tick)
                 tick += 1
             if steps == next_sample:
                 command(batch, continuous)
                 _remember(w, memory_row, remembered.shape[1], status_row, lanes)
-                _do(Task.ACTUATE, batch, steps)
+                _do(Routine.ACTUATE, batch, steps)
                 next_sample += sample_every
             if steps == 0:
-                _do(Task.BEGIN, batch, 0)
+                _do(Routine.BEGIN, batch, 0)
             if slot < slots and steps == slot * record_every:
                 _record(w, plan, trace, range(first, first + count), flights, slot)
                 slot += 1
-            move_plant(Task.STEP, batch, count, steps)
+            move_plant(Routine.STEP, batch, count, steps)
             advance(batch)
             if tracking:
-                _do(Task.TRACK, batch, 0)
+                _do(Routine.TRACK, batch, 0)
             steps += 1
-            flying = _do(Task.COMMIT, batch, steps)
+            flying = _do(Routine.COMMIT, batch, steps)
         if slot < slots:
             command(batch, continuous)
         for unused in range(slot, slots):
             _record(w, plan, trace, range(first, first + count), flights, unused)
-        attempts, crossing = 0, _do(Task.BRACKET, batch, 0)
+        attempts, crossing = 0, _do(Routine.BRACKET, batch, 0)
         while crossing:
             advance(batch)
             attempts += 1
-            crossing = _do(Task.REFINE, batch, attempts)
-        _do(Task.REPORT, batch, 0)
+            crossing = _do(Routine.REFINE, batch, attempts)
+        _do(Routine.REPORT, batch, 0)
         for j in range(len(results)):
             for i in range(count):
                 results[j, first + i] = w[(result_row + j) * LANES + i]

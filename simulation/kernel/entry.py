@@ -9,7 +9,7 @@ from psp_control.psp.formula.lanes import NARROW
 from psp_control.psp.formula.processor import has_avx512
 from psp_control.simulation.kernel import ending, locating, motion, substeps
 from psp_control.simulation.kernel.cache import assembled, is_kept
-from psp_control.simulation.kernel.layout import Task
+from psp_control.simulation.kernel.layout import Routine
 from psp_control.simulation.kernel.model import Model
 from psp_control.simulation.kernel.workspace import Writer, block_function
 
@@ -20,8 +20,15 @@ SIGNATURE = ir.FunctionType(
 )
 
 # On a wide block, one register is worked on while the others wait for their operands.
-_LIGHT_TASKS = (Task.DRAW, Task.ACTUATE)  # need few registers, so they can be widest
-_WIDE_TASKS = (Task.SENSE, Task.SEND, Task.RECEIVE, Task.STEP, Task.TRACK, Task.COMMIT)
+_LIGHT_TASKS = (Routine.DRAW, Routine.ACTUATE)  # need few registers, so they can be widest
+_WIDE_TASKS = (
+    Routine.SENSE,
+    Routine.SEND,
+    Routine.RECEIVE,
+    Routine.STEP,
+    Routine.TRACK,
+    Routine.COMMIT,
+)
 
 
 def tasks_address(model: Model, wide: bool) -> int:
@@ -58,31 +65,31 @@ def for_widths(
         start = stop
 
 
-def _widths(task: Task) -> tuple[int, ...]:
+def _widths(task: Routine) -> tuple[int, ...]:
     if task in _LIGHT_TASKS:
         return light_widths()
     # RK4 has registers to spare only with AVX-512.
-    gains = task in _WIDE_TASKS and (task != Task.STEP or has_avx512())
+    gains = task in _WIDE_TASKS and (task != Routine.STEP or has_avx512())
     return (2 * NARROW, NARROW) if gains else (NARROW,)
 
 
-def _tasks(model: Model) -> dict[Task, Writer]:
-    staged = {Task.REWIND: motion.rewind, Task.STAGE: motion.stage}
+def _tasks(model: Model) -> dict[Routine, Writer]:
+    staged = {Routine.REWIND: motion.rewind, Routine.STAGE: motion.stage}
     bracket = locating.bracket_event if model.event else locating.bracket_nearest
-    located = {Task.BRACKET: bracket, Task.REFINE: locating.refine}
+    located = {Routine.BRACKET: bracket, Routine.REFINE: locating.refine}
     step = substeps.substep if model.in_parts else motion.step
     return {
-        Task.START: motion.start,
-        Task.DRAW: motion.draw,
-        Task.SENSE: motion.sense,
-        Task.ACTUATE: motion.actuate,
-        Task.BEGIN: ending.begin,
-        **(staged if model.staged else {Task.STEP: step}),
-        Task.TRACK: ending.track,
-        Task.COMMIT: ending.commit,
+        Routine.START: motion.start,
+        Routine.DRAW: motion.draw,
+        Routine.SENSE: motion.sense,
+        Routine.ACTUATE: motion.actuate,
+        Routine.BEGIN: ending.begin,
+        **(staged if model.staged else {Routine.STEP: step}),
+        Routine.TRACK: ending.track,
+        Routine.COMMIT: ending.commit,
         **(located if model.event or model.ends_nearest else {}),
-        Task.REPORT: ending.report,
-        **({Task.SEND: motion.send, Task.RECEIVE: motion.receive} if model.slopes else {}),
+        Routine.REPORT: ending.report,
+        **({Routine.SEND: motion.send, Routine.RECEIVE: motion.receive} if model.slopes else {}),
     }
 
 

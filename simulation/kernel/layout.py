@@ -12,7 +12,7 @@ PLANT_FAILED, PLANT_HUNG, PLANT_CRASHED, PLANT_NOT_FINITE, PLANT_ENDED = 6.0, 7.
 PIECE = 3  # rows for one step of a delayed signal: its first value, its last, and its bulge
 
 
-class Task(IntEnum):
+class Routine(IntEnum):
     """What the driver can ask of a model's code. `entry.py` names the function for each."""
 
     START = 0

@@ -26,7 +26,7 @@ from psp_control.simulation.optimum.model.trajectory import Trajectory
 from psp_control.simulation.optimum.nlp.blas import one_blas_thread
 from psp_control.simulation.optimum.nlp.program import Misfit, NoSolution
 from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum, is_cheaper
-from psp_control.simulation.optimum.starts.coarse import Coarse, Task
+from psp_control.simulation.optimum.starts.coarse import Coarse, CoarseProblem
 from psp_control.simulation.optimum.starts.flown import Witness, optimum_as_witness, witness_of
 from psp_control.simulation.optimum.starts.multistart import Multistart, Spread
 from psp_control.simulation.problem.model import Problem
@@ -121,7 +121,9 @@ def _solving(problem: Problem, method: str) -> Iterator[None]:
 def _search(
     problem: Problem, method: str, use_tolerances: bool, intervals: int | None, deadline: Deadline
 ) -> Multistart:
-    task = Task(problem, use_tolerances, method not in ("flatness", "pontryagin"), deadline)
+    task = CoarseProblem(
+        problem, use_tolerances, method not in ("flatness", "pontryagin"), deadline
+    )
     if task.plain.discrete:
         if method != "collocation":
             raise Misfit("it cannot step states with `next`")

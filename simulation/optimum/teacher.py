@@ -25,7 +25,11 @@ from psp_control.simulation.optimum.model.scaling import derive_scales
 from psp_control.simulation.optimum.nlp.blas import one_blas_thread
 from psp_control.simulation.optimum.nlp.program import Program
 from psp_control.simulation.optimum.solution import Optimum
-from psp_control.simulation.optimum.starts.coarse import Task, coarse_mesh, with_further_controls
+from psp_control.simulation.optimum.starts.coarse import (
+    CoarseProblem,
+    coarse_mesh,
+    with_further_controls,
+)
 from psp_control.simulation.optimum.starts.flown import optimum_as_witness, witness_start
 from psp_control.simulation.optimum.starts.revolutions import on_its_angle
 from psp_control.simulation.problem.model import Problem
@@ -39,7 +43,7 @@ class Teacher:
     """Raises PspError for a problem with phases, delays, `next` or windows, whose state is more."""
 
     def __init__(self, problem: Problem, best: Optimum) -> None:
-        task = Task(problem, best.use_tolerances, True, Deadline(math.inf))
+        task = CoarseProblem(problem, best.use_tolerances, True, Deadline(math.inf))
         windowed = any(constraint.windowed for constraint in problem.phases[0].constraints)
         plain = not (len(problem.phases) > 1 or problem.delays or task.plain.discrete or windowed)
         if not plain or not (start := witness_start(task.plain, optimum_as_witness(best))):

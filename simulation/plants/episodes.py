@@ -18,12 +18,12 @@ import numpy as np
 from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.extras import import_extra
 from psp_control.psp.formula.bytecode import LANES
-from psp_control.simulation.kernel.layout import ENDED, PLANT_ENDED, PLANT_FAILED, Task
+from psp_control.simulation.kernel.layout import ENDED, PLANT_ENDED, PLANT_FAILED, Routine
 from psp_control.simulation.plants.protocol import CALLS, FLIGHT
 from psp_control.simulation.problem.plant import REWARD, Plant, Source, Variable, Wiring
 
 _CALLBACK = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 7)  # as the kernel's own tasks are called
-_START = int(Task.START)
+_START = int(Routine.START)
 _SEED_SHIFT = 33  # leaves 31 bits of a flight's key, which any generator takes
 _FIRST_RESETS = 3  # that may fail, before a plant counts as broken
 

@@ -16,7 +16,7 @@ from psp_control.simulation.kernel.layout import (
     PLANT_ENDED,
     PLANT_FAILED,
     Clock,
-    Task,
+    Routine,
 )
 from psp_control.simulation.plants.protocol import CALLS, FLIGHT
 
@@ -160,7 +160,7 @@ def _called(task: int, w: Any, settings: Any, clock: Any, count: int, counter: i
     c = _at(clock[_CONTEXT], np.int64)
     instances, vitals = _at(c[INSTANCES], np.int64), _at(c[VITALS], np.int64)
     statuses, step = c[STATUS] * LANES, _at(c[STEP], np.float64)[0]
-    if task == Task.START:
+    if task == Routine.START:
         c[FIRST] = counter
         for lane in range(LANES):
             w[statuses + lane] = _at(c[LOST], np.float64)[lane] if lane < count else ENDED
@@ -168,7 +168,7 @@ def _called(task: int, w: Any, settings: Any, clock: Any, count: int, counter: i
         if w[statuses + lane] == FLYING:
             vitals[CALLS] += 1
             vitals[FLIGHT] = c[FIRST] + lane
-            if task != Task.START:
+            if task != Routine.START:
                 w[statuses + lane] = _stepped(c, w, lane, instances[lane], step)
             elif not _start(c, w, lane, instances[lane]):
                 w[statuses + lane] = PLANT_FAILED

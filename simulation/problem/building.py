@@ -117,7 +117,7 @@ def _time_unit(text: str, scope: Scope) -> str:
     return unit
 
 
-def _state(name: str, entry: schema.State, scope: Scope) -> State:
+def _state(name: str, entry: schema.StateEntry, scope: Scope) -> State:
     initial = scope.formula(f"states.{name}.initial", entry.initial, CONSTANT)
     scope.value(f"states.{name}.initial", initial)
     scale = scope.optional_positive(f"states.{name}.scale", entry.scale)

@@ -24,14 +24,38 @@ def from_control(
     setpoints: Mapping[str, float] | None = None,
     **tables: Any,
 ) -> Problem:
-    """Turn a `StateSpace` or `TransferFunction` into a problem with a quadratic cost.
+    """Turn a linear system of python-control into a problem with a quadratic cost.
 
-    `bounds` is (low, high), as numbers or as vectors, or a pair for each control by name.
-    `weights` gives the factor on each signal's square by name, or is (Q, R). `start` is a state
-    vector, or gives states or outputs by name, each as a number or a range. An output y with a
-    set-point is weighed and read as y_error. A discrete system sets the law's period. If its
-    dt is True or None, `law={"period": ...}` gives it. Further keywords are tables of a problem
-    file, which are merged in.
+    Parameters
+    ----------
+    system
+        A `StateSpace` or a `TransferFunction`. A discrete one sets the law's period. If its dt is
+        True or None, `law={"period": ...}` gives that.
+    bounds
+        (low, high), as numbers or as vectors, or a pair for each control by name.
+    weights
+        The factor on each signal's square by name, or (Q, R).
+    time
+        The length of a flight.
+    start
+        A state vector, or states or outputs by name, each as a number or a range.
+    setpoints
+        By output. An output y with a set-point is weighed and read as y_error.
+    **tables
+        Tables of a problem file, which are merged in.
+
+    Returns
+    -------
+    Problem
+        For `evolve` and the other functions.
+
+    Examples
+    --------
+    >>> import control
+    >>> plant = control.tf(1, [1, 1], inputs="u", outputs="y")
+    >>> task = {"weights": {"y": 1, "u": 0.1}, "time": 10, "setpoints": {"y": 1}}
+    >>> list(psp.from_control(plant, bounds=(-2, 2), **task).inputs)
+    ['y_error']
     """
     model = _state_space(system)
     period = _period(system.dt, tables.get("law", {}).get("period"))

@@ -25,6 +25,18 @@ Tables = Mapping[str, Any]  # those of a problem file, with SymPy expressions fo
 
 
 def builtin_names() -> list[str]:
+    """List the built-in problems.
+
+    Returns
+    -------
+    list of str
+        Their names.
+
+    Examples
+    --------
+    >>> "mars-descent" in psp.problems()
+    True
+    """
     return sorted(path.stem for path in BUILTIN_FOLDER.glob("*.toml"))
 
 
@@ -36,9 +48,29 @@ def is_builtin(name: str | Path, folder: Path = Path()) -> bool:
 def load_problem(
     problem: str | Path | Tables | Problem, overrides: Overrides | None = None
 ) -> Problem:
-    """Load a built-in problem by name, a problem file, or a dictionary of such a file's tables.
+    """Read and check a problem.
 
-    `overrides` sets parameters.
+    Parameters
+    ----------
+    problem
+        A built-in name, a problem file, a dictionary of its tables, or a loaded problem.
+    overrides
+        Values of parameters, requirements or the period, by name.
+
+    Returns
+    -------
+    Problem
+        The other functions take it, and share what they derive from it.
+
+    Raises
+    ------
+    InputError
+        If the problem has a fault.
+
+    Examples
+    --------
+    >>> psp.load_problem("lunar-vertical", {"g": 3.71}).parameters["g"]
+    3.71
     """
     if isinstance(problem, Problem):
         return with_overrides(problem, overrides or {})
@@ -121,7 +153,7 @@ def _with_states(file: schema.ProblemFile, source: str) -> schema.ProblemFile:
         raise InputError(
             f"{source}: states: missing. Add them, or name a simulator or an FMU with --plant."
         )
-    still = dict.fromkeys(outputs, schema.State(initial="1", rate="0"))
+    still = dict.fromkeys(outputs, schema.StateEntry(initial="1", rate="0"))
     return file.model_copy(update={"states": file.states or still})
 
 

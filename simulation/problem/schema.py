@@ -45,7 +45,7 @@ class Definition(Table):
     unit: str = ""
 
 
-class State(Table):
+class StateEntry(Table):
     initial: Text
     rate: Text | None = None
     next: Text | None = None
@@ -209,7 +209,7 @@ class ProblemFile(Table):
     definitions: dict[str, Annotated[Definition, _under("formula")]] = Field(default_factory=dict)
     tables: dict[str, Lookup] = Field(default_factory=dict, max_length=50)
     plant: Plant = Plant()
-    states: dict[str, State] = Field(default_factory=dict, max_length=50)
+    states: dict[str, StateEntry] = Field(default_factory=dict, max_length=50)
     controls: dict[str, Control] = Field(default_factory=dict, max_length=12)
     end: End | None = None
     targets: dict[str, Condition] = Field(default_factory=dict, max_length=50)

@@ -1,7 +1,7 @@
 """The core: an ellipsoid that one period of the loop maps into itself, and shrinks.
 
 By Banach's theorem it then holds one fixed point, to which all of it converges. The fixed point is
-a rest point, and no ripple between samples, if the mean of the plant's transition matrix is
+an equilibrium, and no ripple between samples, if the mean of the plant's transition matrix is
 regular: the motion over a period is that mean times the first rate.
 """
 

@@ -123,7 +123,7 @@ class Machine:
         return self._shared(fly_sets, model, goal, len(centres), arguments, 1.0)
 
     def fly_leg(self, model: Model, goal: Goal, shape: np.ndarray) -> tuple[Bounds, Bounds] | None:
-        """An ellipsoid about the rest point, for one leg: boxes round all its way and its end."""
+        """An ellipsoid about the equilibrium, for one leg: boxes round all its way and its end."""
         nowhere = goal._replace(radius=0.0, tree=goal.tree._replace(halves=0 * goal.tree.halves))
         (outcome,) = self.fly_sets(model._replace(most_legs=1), nowhere, goal.rest[None], shape)
         if outcome != layout.UNFINISHED:

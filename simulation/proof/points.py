@@ -32,7 +32,7 @@ from psp_control.simulation.proof.sets import distance, in_cells
 
 _TOLERANCE = 1e-5  # scales, in one step
 _SHORTEST = 2.0**-12  # legs: a step that is taken whatever its error, as on a switch
-_FARTHEST = 1e4  # scales from the rest point
+_FARTHEST = 1e4  # scales from the equilibrium
 
 
 @internal

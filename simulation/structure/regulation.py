@@ -1,4 +1,4 @@
-"""Whether a task is to regulate, about which rest point, and how to start it from further away."""
+"""Whether a task is to regulate, about which equilibrium, and how to start it from further away."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,7 +28,7 @@ _NOT_FOUND = "was found"
 
 @dataclass(frozen=True)
 class Regulation:
-    """A rest point of the plant that meets the targets, or has the least running cost."""
+    """An equilibrium of the plant that meets the targets, or has the least running cost."""
 
     state: np.ndarray
     controls: np.ndarray
@@ -49,7 +49,7 @@ def why_not(problem: Problem) -> str:
 
 
 def rest_not_found(problem: Problem) -> bool:
-    """Whether the task may well regulate, though no rest point of the plant was found."""
+    """Whether the task may well regulate, though no equilibrium of the plant was found."""
     return why_not(problem).endswith(_NOT_FOUND)
 
 
@@ -72,7 +72,7 @@ def clocks_of(problem: Problem) -> frozenset[str]:
 
 
 def far_start(problem: Problem, factor: float) -> Variation:
-    """Flights from rest + factor*(start - rest). What the rest point does not fix stays."""
+    """Flights from rest + factor*(start - rest). What the equilibrium does not fix stays."""
     regulation, plant = regulation_of(problem), structure_of(problem)
     if regulation is None:
         raise InputError(f"{problem.source}: the task does not regulate: {why_not(problem)}.")
@@ -143,7 +143,7 @@ def _errors_in_cost(problem: Problem) -> list[Formula]:
 
 
 def _shifts(errors: list[Formula], at_rest: Mapping[str, float], name: str) -> bool:
-    """Whether the parameter moves the rest point. One that only scales an error does not."""
+    """Whether the parameter moves the equilibrium. One that only scales an error does not."""
     value = np.array([at_rest[name]])
 
     def function(row: np.ndarray) -> np.ndarray:
@@ -157,7 +157,7 @@ def _shifts(errors: list[Formula], at_rest: Mapping[str, float], name: str) -> b
 def _classified(problem: Problem) -> Regulation | str:
     phase = problem.phases[-1]
     if problem.wiring or not problem.has_equations:
-        return "its plant has no equations to find a rest point in"
+        return "its plant has no equations to find an equilibrium in"
     if phase.hold is False:
         return "its file says hold = false"
     free = {parameter.name for parameter in problem.free}
@@ -175,14 +175,14 @@ def _classified(problem: Problem) -> Regulation | str:
         wanted = "meets the targets" if plant.targets else "has a least cost"
         goals = [target.formula for target in plant.targets] or [cost or Const(0.0)]
         if trim is NoRest.RULED_OUT:
-            return f"it asks for motion: no rest point of the plant {wanted}"
+            return f"it asks for motion: no equilibrium of the plant {wanted}"
         if not phase.hold and any("t" in names(goal) for goal in goals):
             return "what it aims at moves with t"
-        return f"no rest point of the plant that {wanted} {_NOT_FOUND}"
+        return f"no equilibrium of the plant that {wanted} {_NOT_FOUND}"
     if not phase.hold and _goal_moves(plant, trim):
         return "what it aims at moves with t"
     if not phase.hold and _pays_to_move_on(plant, trim):
-        return "its final cost rewards ending away from a rest point"
+        return "its final cost rewards ending away from an equilibrium"
     inputs = plant.function(problem.inputs.values())(trim.point).tolist()
     state, controls = np.split(trim.point, [plant.order])
     return Regulation(state, controls, dict(zip(problem.inputs, inputs, strict=True)), trim)

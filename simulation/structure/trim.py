@@ -1,4 +1,4 @@
-"""Trim a plant: find its rest point that meets the targets, at the least running cost."""
+"""Trim a plant: find its equilibrium that meets the targets, at the least running cost."""
 
 import math
 from collections.abc import Mapping
@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-7  # of a size: what the minimiser leaves of an exact zero
 _ROUNDING = 1e-11  # of a size, which may be that of a planet
 _FLAT = 1e-17  # of the typical cost: the square of what the differences get wrong
 _FURTHEST = 1e4  # sizes; a cost that still falls there has no least value
-_NEARLY_AT_REST = 0.05  # of its typical rate: an integrator, which the rest point can yield to
+_NEARLY_AT_REST = 0.05  # of its typical rate: an integrator, which the equilibrium can yield to
 _BY_CONTROLS = 1e-3  # the weight of the controls in the distance from the start
 # Shares of the usual room inside a target's lone limit. One like cos(th) >= 0.999 has little.
 _ROOMS = (1.0, 0.03, 0.0)
@@ -70,7 +70,7 @@ class Trim:
         return np.where(self.frozen, [start.get(name, 0.0) for name in plant.names], self.point)
 
     def distances(self, states: np.ndarray) -> np.ndarray:
-        """From the rest point, for states along the last axis. Angles go the short way round."""
+        """From the equilibrium, for states along the last axis. Angles go the short way round."""
         order = states.shape[-1]
         apart = states - self.point[:order]
         angles = np.flatnonzero(self.turns[:order])
@@ -253,7 +253,7 @@ class _Trimmer:
         return found
 
     def _best(self, resting: np.ndarray, centred: bool) -> np.ndarray | None:
-        """Of equally cheap rest points, the nearest to the start."""
+        """Of equally cheap equilibria, the nearest to the start."""
         plant, found = self.plant, []
         origin = np.where(plant.is_state, 0.0, plant.start)
         aimed = solve(self.errors, plant.start, self.sizes, resting) if plant.aims else None
@@ -274,7 +274,7 @@ class _Trimmer:
         return cheap[int(np.argmin(np.round(distances, 6)))]
 
     def _cheapest(self, point: np.ndarray, resting: np.ndarray, centred: bool) -> np.ndarray:
-        """Slide along the rest points, down the cost."""
+        """Slide along the equilibria, down the cost."""
         plant, equations = self.plant, self._equations(resting, centred)
         unknown = np.flatnonzero(resting | ~plant.is_state)
         sizes, ones = self.sizes[unknown], np.ones(len(unknown))
@@ -304,7 +304,7 @@ class _Trimmer:
         limits = [{"type": "eq", **pair(lambda p: equations(p)[independent])}]
         limits += [{"type": "ineq", **pair(lambda p: self._room(p, centred))}]
         room = [(bound - point)[unknown] / sizes for bound in (plant.low, plant.high)]
-        # The cost is scaled by its change along the rest points, which may be a tiny part of it.
+        # The cost is scaled by its change along the equilibria, which may be a tiny part of it.
         along = directions[:, len(independent) :]
         here = self.cost(point[:, None])
         changes = abs(self.cost(moved(np.hstack([along, -along]))) - here)

@@ -29,13 +29,13 @@ _HARDLY_LONGER = 1.4  # times its parts; such an energy then takes the shorter o
 _TIGHT = 1e-4  # a leak that is only the error of finite differences
 _DRIVEN = 0.1  # how much the controls move a speed, at least, beside the one that they move most
 _WELL_DRIVEN = 0.1  # the largest push moves such a speed by this share of its own motion
-_LEVER_ERROR = 0.3
+_INPUT_GAIN_ERROR = 0.3
 _LEAST_GAP = 0.05  # from the start to the rest, as a share of an energy's spread
 
 
 class Energy(NamedTuple):
     formula: Formula  # of the inputs
-    levers: list[Fit]  # its rate for a unit of each control
+    input_gains: list[Fit]  # its rate for a unit of each control
     leak: float  # its rate with the controls off, as a share of its square's
 
 
@@ -63,8 +63,8 @@ def energies_of(cloud: Cloud, drive: Drive, controls: np.ndarray, rest: np.ndarr
             formula = Fit([square, *fit.parts], [1.0, *fit.gains], 0.0).formula
             if (leak := fit.error / rms(own)) < bar and _has_to_change(cloud, formula, rest):
                 bar = _MUCH_BETTER * leak if leak > _TIGHT else 0.0
-                energy = Energy(formula, _levers(cloud, drive, formula, library), leak)
-                if any(lever.parts for lever in energy.levers):
+                energy = Energy(formula, _input_gains(cloud, drive, formula, library), leak)
+                if any(input_gain.parts for input_gain in energy.input_gains):
                     found.setdefault(frozenset([square, *fit.parts]), energy)
 
     def is_outdone(parts: frozenset[Formula]) -> bool:
@@ -80,8 +80,8 @@ def _has_to_change(cloud: Cloud, energy: Formula, rest: np.ndarray) -> bool:
     return bool(abs(gap) > _LEAST_GAP * cloud.of(energy).std())
 
 
-def _levers(cloud: Cloud, drive: Drive, energy: Formula, library: list[Formula]) -> list[Fit]:
+def _input_gains(cloud: Cloud, drive: Drive, energy: Formula, library: list[Formula]) -> list[Fit]:
     effects = [cloud.change([energy], effect)[0] for effect in drive.effects]
     felt = 1e-4 * rms(cloud.of(energy)) / (cloud.problem.max_time * drive.reach)
-    allowed = max(_LEVER_ERROR * max(map(rms, effects)), felt)
+    allowed = max(_INPUT_GAIN_ERROR * max(map(rms, effects)), felt)
     return [shortest_fit(cloud, library, effect, allowed, 2) for effect in effects]

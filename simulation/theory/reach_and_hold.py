@@ -1,7 +1,7 @@
-"""Sketches for a rest point that a linear law can hold but not reach, as in a swing-up.
+"""Sketches for an equilibrium that a linear law can hold but not reach, as in a swing-up.
 
 One law pumps an energy to its value at rest, and damps whatever else the swarm chooses. Near the
-rest point a gate hands over to the linear law.
+equilibrium a gate hands over to the linear law.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -86,7 +86,7 @@ class Swing:
         return simplify(call("-", energy.formula, self.at_rest(energy.formula)))
 
     def sketches(self, energies: Sequence[Energy], taken: Collection[str]) -> Iterator[Sketch]:
-        for energy in [own for given in energies for own in self._with_plain_levers(given)]:
+        for energy in [own for given in energies for own in self._with_plain_input_gains(given)]:
             for watching, soft in product((False, True) if self.peaks else (True,), (True, False)):
                 draft = Draft(taken)
                 excess = self.excess(energy)
@@ -102,23 +102,26 @@ class Swing:
                     call("where", gate, *pair) for pair in zip(holding, reaching, strict=True)
                 )
 
-    def _with_plain_levers(self, energy: Energy) -> list[Energy]:
-        """The energy, and a copy whose levers keep the sign that they have at the start."""
+    def _with_plain_input_gains(self, energy: Energy) -> list[Energy]:
+        """The energy, and a copy whose input gains keep the sign that they have at the start."""
         plain = [
-            lever._replace(parts=[simplify(substitute(p, self.turning)) for p in lever.parts])
-            for lever in energy.levers
+            input_gain._replace(
+                parts=[simplify(substitute(p, self.turning)) for p in input_gain.parts]
+            )
+            for input_gain in energy.input_gains
         ]
         strengths = [
-            [rms(self.cloud.of(lever.formula)) for lever in own] for own in (plain, energy.levers)
+            [rms(self.cloud.of(input_gain.formula)) for input_gain in own]
+            for own in (plain, energy.input_gains)
         ]
-        usable = plain != energy.levers and np.all(strengths[0] >= np.divide(strengths[1], 2))
-        return [energy, energy._replace(levers=plain)] if usable else [energy]
+        usable = plain != energy.input_gains and np.all(strengths[0] >= np.divide(strengths[1], 2))
+        return [energy, energy._replace(input_gains=plain)] if usable else [energy]
 
     def _reaching(
         self, draft: Draft, energy: Energy, excess: Formula, control: int, soft: bool
     ) -> Formula:
         half, addends = self.halves[control], list[Formula]()
-        if energy.levers[control].parts:
+        if energy.input_gains[control].parts:
             pump = self._pump(draft, energy, excess, control)
             # A pump with a limit of its own is firm at low speeds, and leaves room for the rest.
             limit = draft.slot(half, 0.3, 3) if soft else half
@@ -132,14 +135,16 @@ class Swing:
         return total([*addends, push, Const(float(self.controls[control]))])
 
     def _pump(self, draft: Draft, energy: Energy, excess: Formula, control: int) -> Formula:
-        """In half ranges. The energy's speeds, and the angles, may shift its lever's timing."""
-        cloud, lever = self.cloud, energy.levers[control].formula
-        usual, strength = rms(cloud.of(self.excess(energy))), rms(cloud.of(lever))
+        """In half ranges. Optional state feedback shifts the phase of the pumping."""
+        cloud, input_gain = self.cloud, energy.input_gains[control].formula
+        usual, strength = rms(cloud.of(self.excess(energy))), rms(cloud.of(input_gain))
         timing = dict.fromkeys([*names(energy.formula), *self.turning])
         speeds = [self.errors[name] for name in timing if name in self.errors]
-        speeds = [speed for speed in speeds if names(speed) != names(lever)]
+        speeds = [speed for speed in speeds if names(speed) != names(input_gain)]
         shifts = [draft.slot(strength / rms(cloud.of(s)), 0.1, 2, True, True) for s in speeds]
-        timed = total([lever, *(call("*", *pair) for pair in zip(shifts, speeds, strict=True))])
+        timed = total(
+            [input_gain, *(call("*", *pair) for pair in zip(shifts, speeds, strict=True))]
+        )
         return call("*", call("*", draft.slot(-1 / (usual * strength), 0.3, 100), excess), timed)
 
     def _holding_gain(self, control: int, name: str) -> float:
@@ -148,7 +153,7 @@ class Swing:
         return abs(float(evaluate(formula, moved) - evaluate(formula, known))) / step
 
     def _gate(self, draft: Draft, holding: Sequence[Formula]) -> Formula:
-        """Near the rest point, and if the linear law is given, where it asks for little."""
+        """Near the equilibrium, and if the linear law is given, where it asks for little."""
         tests, count = [], len(self.peaks)
         if count:
             threshold = draft.any_of(Slot(count - 0.6, count - 0.003, by_ratio=False))

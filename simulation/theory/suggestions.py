@@ -60,7 +60,7 @@ def for_a_far_rest(
     controls: np.ndarray,
     holding: Sequence[Sequence[Formula]],
 ) -> Suggestions:
-    """For a rest point of these states and controls, which the laws `holding` cannot reach."""
+    """For an equilibrium of these states and controls, which the laws `holding` cannot reach."""
     if not _has_one_model(simulator):
         return Suggestions()
     with np.errstate(all="ignore"):
@@ -74,7 +74,10 @@ def for_a_far_rest(
         swings = [Swing(cloud, rest, law, controls, simulator.half_ranges) for law in holding]
         terms = [swings[0].excess(energy) for energy in energies[:1]]
         terms += [
-            lever.formula for energy in energies[:1] for lever in energy.levers if lever.parts
+            input_gain.formula
+            for energy in energies[:1]
+            for input_gain in energy.input_gains
+            if input_gain.parts
         ]
         return Suggestions([s for swing in swings for s in swing.sketches(energies, taken)], terms)
 

@@ -1,6 +1,6 @@
 """Flights that a law is trained on beside the problem's own, so that it does not suit those alone.
 
-A regulator's start from the far side of its rest point, and last longer. The textbook's designs
+A regulator's start from the far side of its equilibrium, and last longer. The textbook's designs
 show which of them can be flown at all, so a law is never asked for more.
 """
 
@@ -179,4 +179,4 @@ def _kinds(problem: Problem) -> Iterator[Kind]:
             yield Kind(f"{title} set-point", moved, 0.02, 0.25)
     if not problem.phases[-1].targets:  # no miss would show that the loop never settles
         near = far_start(problem, _NEAR)._replace(spreads=(_NEAR,) * len(spreads))
-        yield Kind("beside the rest point", near, 0.02, 0.0)
+        yield Kind("beside the equilibrium", near, 0.02, 0.0)

@@ -1,4 +1,4 @@
-"""Scenarios for a task that follows a reference, so that a law cannot learn that one by heart.
+"""Scenarios for a task that follows a reference, so that a law cannot overfit that one.
 
 They are the reference mirrored, larger and faster, and opposite and larger first errors. Each
 goes only as far as the classical baseline can fly.

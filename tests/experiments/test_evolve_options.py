@@ -11,7 +11,7 @@ from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.loop import tuned
-from psp_control.psp.search.loop.state import Improvement, State
+from psp_control.psp.search.loop.state import Improvement, SearchState
 from psp_control.psp.search.objective import COARSE_STEP, Reference
 from tests.regulators import example
 
@@ -93,8 +93,8 @@ def test_a_seed_that_failed_is_the_worst_in_the_suite():
 def test_laws_that_wait_for_a_shorter_step_are_no_reason_to_give_up():
     setup = set_up_search(example("cartpole-positions"), read_settings({}, "test"))
     waiting = Entry(("2.2*x + 33*a",), (), 7, 1.0, fault=COARSE_STEP)
-    assert is_hopeless(setup, State(round=1, work=5.0))
-    assert not is_hopeless(setup, State(round=1, work=5.0, halvings=1, inherited=[waiting]))
+    assert is_hopeless(setup, SearchState(round=1, work=5.0))
+    assert not is_hopeless(setup, SearchState(round=1, work=5.0, halvings=1, inherited=[waiting]))
 
 
 @pytest.mark.parametrize(("textbook_fails", "stops"), [(0.008, True), (1.0, False)])
@@ -106,6 +106,8 @@ def test_only_a_textbook_that_seldom_fails_excuses_rare_failures(
     law = Entry(("2.2*x + 33*a + 3.1*dx + 7.6*da",), (), 15, 2.0, failing=0.005)
     found = Improvement(seconds=1.0, cases=1, work=1.0, entry=law)
     textbook = law._replace(failing=textbook_fails, score=3.0)
-    state = State(round=9, work=40.0, seconds=40.0, front=[law], textbook=textbook, history=[found])
+    state = SearchState(
+        round=9, work=40.0, seconds=40.0, front=[law], textbook=textbook, history=[found]
+    )
     state = state.model_copy(update={"linear": law, "reference": Reference(room=0.0)})
     assert bool(next(setup.rounds(state, map)).stopped) == stops

@@ -1,6 +1,5 @@
 """`psp fit`, on logs that SciPy simulates."""
 
-import doctest
 import json
 import re
 from pathlib import Path
@@ -13,7 +12,6 @@ from scipy.signal import lfilter, lsim
 
 from psp_control import FitError, InputError, fit, load_problem, simulate
 from psp_control.experiments.benchmarks import hidden_plants
-from psp_control.experiments.fit import run
 from psp_control.simulation.fitting import estimation
 from psp_control.simulation.fitting.uncertainty import covariance
 from psp_control.simulation.problem.laws import read_law
@@ -67,10 +65,6 @@ def saved(name, header="t,u,y", *columns):
 def oven(tmp_path):
     (tmp_path / "oven.toml").write_text(LAG)
     return tmp_path / "oven.toml"
-
-
-def test_the_docstrings_example():
-    assert doctest.testmod(run) == (0, 3)
 
 
 def test_equations_are_fitted_and_the_file_keeps_its_comments(psp, oven):

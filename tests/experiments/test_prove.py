@@ -103,7 +103,7 @@ def test_van_der_pol_beats_the_published_share_and_stays_within_its_cycle():
 
 
 @pytest.mark.parametrize("period", [0, 0.001])
-def test_a_narrow_spike_that_makes_a_second_rest_point_is_not_covered(period):
+def test_a_narrow_spike_that_makes_a_second_equilibrium_is_not_covered(period):
     """It catches every start above it: a sample's step of 0.0005 is too short to leap it."""
     law = "-x + 0.6*max(0, 1 - abs(x - 0.5)/0.0005)"
     region = prove(loop({"x": "u"}, period), law, 1.0, rounds=40)

@@ -50,5 +50,5 @@ def test_each_of_two_loops_closes_to_the_poles_and_has_the_margin_of_the_analysi
 
 def test_a_landing_has_no_loop():
     problem = load_problem("lunar-vertical")
-    with pytest.raises(InputError, match="no rest point"):
+    with pytest.raises(InputError, match="no equilibrium"):
         loop_as_system(problem, read_law(problem, "0.5"), None)

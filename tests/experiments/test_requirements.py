@@ -59,7 +59,7 @@ def servo(more, text=SERVO):
 
 
 @pytest.mark.slow
-def test_each_case_has_its_rest_point_and_its_worst_corner(psp):
+def test_each_case_has_its_equilibrium_and_its_worst_corner(psp):
     found = psp("analyze", ROLL, "--law", GENTLE, "--json").json
     expected = roll_margins(lambda q, z: (0.6 / q**0.8 + 0.3 / q * 0.02 / (z - 1), 0.25 / q))
     gain, phase = found["requirements"]
@@ -161,7 +161,7 @@ def test_a_law_that_is_gentle_only_at_rest_misses_its_margin():
 
 
 @pytest.mark.parametrize("law", ["where(x > 1e-4, -8*x, -2*x)", "-2*x - 6*max(x - 1e-4, 0)"])
-def test_a_branch_right_beside_the_rest_point_counts(law):
+def test_a_branch_right_beside_the_equilibrium_counts(law):
     text = SERVO.replace("disturbed = 1", "disturbed = 0")
     problem, law = closed(servo("requirements.gain_margin = 3", text), law)
     found = soundness(problem, law)

@@ -182,7 +182,7 @@ def test_an_unstable_law_fails_though_all_its_flights_succeed(no_optimum, tmp_pa
     done = validate(UNSTABLE.problem, UNSTABLE.law, out=tmp_path, runs=200, jobs=1)
     (law,) = done.summary()["laws"]
     assert (law["verdict"], statuses(law)[:3]) == ("fail", ["pass"] * 3)
-    assert "but its rest point is unstable" in law["headline"]
+    assert "but its equilibrium is unstable" in law["headline"]
     assert law["analysis"]["rest"]["stable"] is False
     assert {"poles-1.png", "map-1.png", "stress-1.png"} < {path.name for path in done.figures}
     costs = {row["name"]: row["mean_cost"] for row in done.summary()["comparison"]}

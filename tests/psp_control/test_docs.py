@@ -1,6 +1,8 @@
 """The manual's examples run as they are written, apart from shorter budgets."""
 
+import doctest
 import hashlib
+import inspect
 import json
 import re
 import shlex
@@ -8,6 +10,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import psp_control
@@ -44,8 +47,9 @@ def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
 def test_three_commands_go_from_a_log_to_c(psp, no_evidence):
     shutil.copy(ROOT / "examples/oven.csv", "oven.csv")
     (commands,) = blocks("docs/tutorial-log.md", "sh")
+    budget = ["--flights", 500, "--jobs", 1, "--least-cost"]  # the margins of each law are slow
     for _, *arguments in map(shlex.split, commands.splitlines()):
-        outcome = psp(*arguments, *["--flights", 2000, "--jobs", 1] * (arguments[0] == "evolve"))
+        outcome = psp(*arguments, *budget * (arguments[0] == "evolve"))
         assert outcome.status == 0, outcome.err
     fitted = psp_control.load_problem("oven.toml").parameters
     assert [fitted[name] for name in ("gain", "lag")] == pytest.approx([1.5, 90], rel=0.1)
@@ -75,6 +79,19 @@ def test_the_api_pages_examples(psp):
         exec(example, names)
     assert names["run"].summary["success"] and Path("landing.h").exists()
     assert names["found"].score < names["cost"](lambda x: -3 * x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in psp_control.__all__ if name[0] != "_"])
+def test_each_docstring_has_its_parameters_and_an_example_that_runs(name, psp, no_evidence):
+    own, names = getattr(psp_control, name), {"psp": psp_control, "np": np}
+    text = inspect.getdoc(own)
+    if inspect.isfunction(own):
+        described = re.findall(r"\w+", " ".join(re.findall(r"(?m)^[\w*, ]+$", text)))
+        assert not set(inspect.signature(own).parameters) - set(described)
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
+    failed, tried = doctest.DocTestRunner().run(example, out=(report := []).append)
+    assert tried and not failed, "".join(report)
 
 
 def test_every_public_name_is_documented():

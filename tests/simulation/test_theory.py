@@ -35,7 +35,7 @@ WAYS_TO_STEER = {
     "components": ("fx", "fz", "fx = { min = -2e3, max = 2e3 }, fz = { min = 0, max = 3e3 }"),
     "from the vertical": ("f*sin(a)", "f*cos(a)", THRUST + ", a = { min = -1.5, max = 1.5 }"),
     "degrees from the west": ("-f*cos(k*a)", "f*sin(k*a)", "a = { min = 0, max = 180 }, " + THRUST),
-    "a lever with an idle, and a canted engine": (
+    "a input_gain with an idle, and a canted engine": (
         "(600 + 2400*f)*sin(a + 0.3)",
         "(600 + 2400*f)*cos(a + 0.3)",
         'f = { min = 0, max = 1 }, a = { min = "-pi", max = "pi", wrap = true }',
@@ -112,7 +112,7 @@ def test_the_energy_of_a_two_link_arm_is_found_and_the_motor_works_on_the_should
     kinetic = p["J1"] * w1**2 / 2 + p["J2"] * w2**2 / 2 + p["J12"] * np.cos(q1 - q2) * w1 * w2
     energy = kinetic + p["G1"] * np.cos(q1) + p["G2"] * np.cos(q2)
     assert np.corrcoef(cloud.of(exact.formula), energy)[0, 1] == pytest.approx(1, abs=1e-8)
-    assert exact.levers[0].parts == [Name("w1")]
+    assert exact.input_gains[0].parts == [Name("w1")]
 
 
 def test_an_orbit_grows_by_thrust_along_it_and_stretches_by_thrust_at_its_ends():

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from psp_control.psp.search.candidate import Entry, Member
 from psp_control.psp.search.constraints import is_linear
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.objective import Ranking
 
 Scored = TypeVar("Scored", Entry, Member)
@@ -31,13 +31,13 @@ def score_to_beat(front: Sequence[Scored], size: int) -> float:
     return min((law.rank for law in front if law.size <= size), default=math.inf)
 
 
-def with_entries(state: State, entries: Iterable[Entry]) -> State:
+def with_entries(state: SearchState, entries: Iterable[Entry]) -> SearchState:
     every = [*state.front, *state.unsound, *entries]
     sound, unsound = ([e for e in every if bool(e.fault) == faulty] for faulty in (False, True))
     return state.model_copy(update={"front": front_of(sound), "unsound": front_of(unsound)})
 
 
-def offered(state: State) -> list[Entry]:
+def offered(state: SearchState) -> list[Entry]:
     """The sound laws, unless none of them ever succeeds and an unsound one does better."""
     if state.front and (state.front[-1].failing < 1 or not state.unsound):
         return state.front
@@ -81,12 +81,12 @@ def _is_a_fair_choice(textbook: Entry, front: Sequence[Entry], ranking: Ranking)
     return mild and textbook.failing <= front[-1].failing and textbook.size <= front[-1].size
 
 
-def chosen(state: State, ranking: Ranking) -> Entry | None:
+def chosen(state: SearchState, ranking: Ranking) -> Entry | None:
     laws = offered(state)
     return choice_among(laws, state, ranking) if laws else None
 
 
-def choice_among(laws: Sequence[Entry], state: State, ranking: Ranking) -> Entry:
+def choice_among(laws: Sequence[Entry], state: SearchState, ranking: Ranking) -> Entry:
     """The knee. It may cost no more than a first linear law, and if not linear, clearly less."""
     law, linear = knee(laws, ranking, state.textbook, bool(state.widening)), state.linear
     if not linear or linear.fault or linear.failing > law.failing:

@@ -18,7 +18,7 @@ from psp_control.psp.search.context import Context
 from psp_control.psp.search.evaluator import JUDGING_SEED, Evaluator, Prepared
 from psp_control.psp.search.finishing.certify import certify, score_exactly
 from psp_control.psp.search.loop.front import chosen, front_of, with_entries
-from psp_control.psp.search.loop.state import Map, Population, State, Widening, WideSum
+from psp_control.psp.search.loop.state import Map, Population, SearchState, Widening, WideSum
 from psp_control.psp.search.loop.widening import WIDE, summed
 from psp_control.psp.search.objective import Cases, Measurement, Objective, Samples, Scores
 from psp_control.psp.search.plan import Plan
@@ -82,7 +82,9 @@ class _Sharing(Evaluator):
         return Prepared(self, _Shared(self.objective, program, self.spread, self.parts))
 
 
-def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
+def advance(
+    objective: Objective, plan: Plan, state: SearchState, spread: Map, cases: float
+) -> SearchState:
     evaluator = _Sharing(objective, cases, spread, plan.islands)
     context, before = plan.context(evaluator, state.round, 0), state.widening
     widening = before
@@ -137,7 +139,7 @@ def _neutral(objective: Objective) -> Candidate:
     return Candidate.of(commands, [bounds.middle for bounds in objective.free])
 
 
-def _handed_on(objective: Objective, plan: Plan, state: State) -> State:
+def _handed_on(objective: Objective, plan: Plan, state: SearchState) -> SearchState:
     assert state.widening is not None
     edits = objective.choosing_cases >= _CASES_FOR_EDITS or not objective.random
     again = state.work * (plan.pace.work_until_widening_again if edits else 1.0)

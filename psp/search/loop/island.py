@@ -13,7 +13,7 @@ from psp_control.psp.search.finishing.presentation import tolerable_loss
 from psp_control.psp.search.loop.front import score_to_beat, with_entries
 from psp_control.psp.search.loop.hard_cases import hard_cases
 from psp_control.psp.search.loop.population import MATURE_LEVEL, Breeding, start_of
-from psp_control.psp.search.loop.state import Population, State
+from psp_control.psp.search.loop.state import Population, SearchState
 from psp_control.psp.search.loop.widening import WIDE
 from psp_control.psp.search.objective import Cases, Objective
 from psp_control.psp.search.plan import Plan
@@ -29,10 +29,10 @@ _MANY_CASES = 256  # for which a search for hard cases pays
 _FAR_BEHIND, _SECOND_CHANCE = 0.25, 0.08  # a share of the best merit, and of a start's own chance
 
 
-class Task(NamedTuple):
+class IslandRound(NamedTuple):
     objective: Objective
     plan: Plan
-    state: State  # without its populations and its history
+    state: SearchState  # without its populations and its history
     number: int
     population: Population
     leads: bool  # the leader is never given up
@@ -57,13 +57,13 @@ class Report(NamedTuple):
     cases: int
 
 
-def run_island(task: Task) -> Report:
+def run_island(task: IslandRound) -> Report:
     with np.errstate(all="ignore"):
         return _Island(task).run()
 
 
 class _Island:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: IslandRound) -> None:
         self.task, self.plan = task, task.plan
         self.population, self.state = task.population, task.state
         breeding_cases = (1 - _CERTIFYING_SHARE) * task.cases

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from psp_control.psp.search.loop import frugal, tuned, widening
 from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat
 from psp_control.psp.search.loop.population import MATURE_LEVEL
-from psp_control.psp.search.loop.state import Improvement, Map, State
+from psp_control.psp.search.loop.state import Improvement, Map, SearchState
 from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference, Variant
 from psp_control.psp.search.particles import paper
 from psp_control.psp.search.plan import Budget, Plan
@@ -35,11 +35,11 @@ _RARE, _VERY_RARE = 0.01, 1e-3  # of the cases
 def search_rounds(
     objective: Objective,
     plan: Plan,
-    state: State,
+    state: SearchState,
     budget: Budget,
     spread: Map,
-    teach: Callable[[State], Reference] = lambda state: Reference(),
-) -> Iterator[State]:
+    teach: Callable[[SearchState], Reference] = lambda state: Reference(),
+) -> Iterator[SearchState]:
     """The state after each round. The last one says why the search stopped.
 
     `teach` is called between two rounds and off the clock: once, and again while laws keep failing.
@@ -92,18 +92,18 @@ def search_rounds(
     yield state.model_copy(update={"stopped": stopped})
 
 
-def _keeps_linear(plan: Plan, state: State) -> bool:
+def _keeps_linear(plan: Plan, state: SearchState) -> bool:
     return bool(plan.linear_first) and state.linear is None
 
 
-def _has_done_with_linear(objective: Objective, plan: Plan, state: State) -> bool:
+def _has_done_with_linear(objective: Objective, plan: Plan, state: SearchState) -> bool:
     """Exactly where a search for linear laws alone would stop."""
     assert plan.linear_first
     stalled = _stall(objective, plan, state, plan.linear_first)
     return bool(stalled) or state.work >= plan.linear_first.work
 
 
-def _awaits_a_wide_law(objective: Objective, state: State, budget: Budget) -> bool:
+def _awaits_a_wide_law(objective: Objective, state: SearchState, budget: Budget) -> bool:
     """None is sought where a sketch leads, or a design or the edits are near the optimum."""
     if state.widening:
         content = budget.stop_when_stalled and _has_good_law(state, objective.ranking)
@@ -122,7 +122,7 @@ def _awaits_a_wide_law(objective: Objective, state: State, budget: Budget) -> bo
     return gap is None or gap > _WORTH_A_WIDE_LAW or Variant.WIDER in objective.variations
 
 
-def _lesson_is_due(state: State, plan: Plan) -> bool:
+def _lesson_is_due(state: SearchState, plan: Plan) -> bool:
     if state.reference is None:
         return state.work >= plan.pace.work_before_reference
     next_lessons = plan.pace.work_before_lessons[state.reference.lessons :]
@@ -132,13 +132,13 @@ def _lesson_is_due(state: State, plan: Plan) -> bool:
     )
 
 
-def _taught(state: State, reference: Reference) -> State:
+def _taught(state: SearchState, reference: Reference) -> SearchState:
     """The leader's rivals make room for populations that learn from the reference."""
     kept = state.populations[:1] if reference.run and not reference.lessons else state.populations
     return state.model_copy(update={"reference": reference, "populations": kept})
 
 
-def _with_room(state: State, plan: Plan) -> tuple[State, Plan]:
+def _with_room(state: SearchState, plan: Plan) -> tuple[SearchState, Plan]:
     """Success ranks above size, so a default limit under which laws keep failing is raised once."""
     limits, pace, most = plan.constraints, plan.pace, state.widening and state.widening.max_size
     limits = limits._replace(max_size=max(most or limits.max_size, state.inherited_size))
@@ -151,7 +151,7 @@ def _with_room(state: State, plan: Plan) -> tuple[State, Plan]:
     return state.model_copy(update={"grown": True}), plan._replace(constraints=limits)
 
 
-def _with_a_fit_step(state: State, ranking: Ranking) -> State:
+def _with_a_fit_step(state: SearchState, ranking: Ranking) -> SearchState:
     """Where the best law lives on the step's error, all are taken up anew at half the step."""
     best = state.unsound[-1] if state.unsound else None
     if not (best and best.fault == COARSE_STEP and state.halvings < _MOST_HALVINGS):
@@ -163,7 +163,7 @@ def _with_a_fit_step(state: State, ranking: Ranking) -> State:
     return state.model_copy(update=anew | {"inherited": [*state.front[-1:], best]})
 
 
-def _with_history(state: State) -> State:
+def _with_history(state: SearchState) -> SearchState:
     laws = offered(state)
     if not laws or (state.history and state.history[-1].entry == laws[-1]):
         return state
@@ -172,7 +172,7 @@ def _with_history(state: State) -> State:
 
 
 def _reason_to_stop(
-    objective: Objective, plan: Plan, state: State, budget: Budget, last_round: float
+    objective: Objective, plan: Plan, state: SearchState, budget: Budget, last_round: float
 ) -> str | None:
     if state.stopped:
         return state.stopped
@@ -188,7 +188,7 @@ def _reason_to_stop(
     return None if waits or _keeps_linear(plan, state) else _stall(objective, plan, state, budget)
 
 
-def _stall(objective: Objective, plan: Plan, state: State, budget: Budget) -> str | None:
+def _stall(objective: Objective, plan: Plan, state: SearchState, budget: Budget) -> str | None:
     """Why more work is not worth it, if it is not."""
     ranking = objective.ranking
     if not (budget.stop_when_stalled and plan.method == "tuned" and _has_good_law(state, ranking)):
@@ -216,7 +216,7 @@ def _stall(objective: Objective, plan: Plan, state: State, budget: Budget) -> st
     return None
 
 
-def _has_a_cheaper_rival(state: State, plan: Plan, ranking: Ranking) -> bool:
+def _has_a_cheaper_rival(state: SearchState, plan: Plan, ranking: Ranking) -> bool:
     """One whose laws still fail now and then, and which only needs time to become reliable."""
     best = state.front[-1]
     bar = best.rank - _CHEAPER * abs(cost_of(best, ranking))
@@ -228,7 +228,7 @@ def _has_a_cheaper_rival(state: State, plan: Plan, ranking: Ranking) -> bool:
     return any(score_to_beat(p.members, plan.constraints.max_size) < bar for p in rivals)
 
 
-def _gap_to_reference(state: State, ranking: Ranking) -> float | None:
+def _gap_to_reference(state: SearchState, ranking: Ranking) -> float | None:
     """As a share of the best law's cost."""
     if state.reference is None or state.reference.score is None:
         return None
@@ -236,7 +236,7 @@ def _gap_to_reference(state: State, ranking: Ranking) -> float | None:
     return (ranking.origin + cost - state.reference.score) / (abs(cost) or 1.0)
 
 
-def _has_good_law(state: State, ranking: Ranking) -> bool:
+def _has_good_law(state: SearchState, ranking: Ranking) -> bool:
     """One that is sound and never fails, or hardly ever and no more than the textbook's."""
     law = chosen(state, ranking)
     known = state.textbook.failing if state.textbook else 0.0
@@ -244,7 +244,7 @@ def _has_good_law(state: State, ranking: Ranking) -> bool:
     return law is not None and not law.fault and law.failing <= allowed
 
 
-def _work_to_come_within(share: float, state: State, ranking: Ranking) -> float:
+def _work_to_come_within(share: float, state: SearchState, ranking: Ranking) -> float:
     """Of the best law's cost."""
     best = state.front[-1]
     bar = best.rank + share * (abs(cost_of(best, ranking)) or 1e-300)

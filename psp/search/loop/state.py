@@ -80,7 +80,7 @@ class Improvement(_Data):
     entry: Entry
 
 
-class State(_Data):
+class SearchState(_Data):
     round: int = 0
     cases: int = 0
     work: float = 0.0

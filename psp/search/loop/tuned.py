@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from psp_control.psp.search.loop.front import cost_of, front_of, offered, with_entries
-from psp_control.psp.search.loop.island import Report, Task, run_island
+from psp_control.psp.search.loop.island import IslandRound, Report, run_island
 from psp_control.psp.search.loop.population import MATURE_LEVEL, with_strictness
-from psp_control.psp.search.loop.state import Map, Population, State
+from psp_control.psp.search.loop.state import Map, Population, SearchState
 from psp_control.psp.search.objective import Objective
 from psp_control.psp.search.plan import Plan
 
@@ -20,7 +20,9 @@ _STRICTER, _LAXER = 1.6, 0.8
 _MOST_STRICTNESS = 30.0  # times the least, which is sized for the best law's cost
 
 
-def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
+def advance(
+    objective: Objective, plan: Plan, state: SearchState, spread: Map, cases: float
+) -> SearchState:
     past = state.work / plan.islands
     work = max(min(_TASK_SHARE_OF_PAST * past, _MOST_TASK_WORK), plan.pace.least_task_work)
     if not plan.pace.rivals:
@@ -35,7 +37,7 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
     populations = state.populations + [Population()] * (1 + rivals - len(state.populations))
     shared = state.model_copy(update={"populations": [], "history": []})
     tasks = [
-        Task(
+        IslandRound(
             objective,
             plan,
             shared,
@@ -70,7 +72,7 @@ def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: 
     )
 
 
-def _best_of_each_start(state: State, reports: Sequence[Report]) -> dict[str, float]:
+def _best_of_each_start(state: SearchState, reports: Sequence[Report]) -> dict[str, float]:
     best = dict(state.start_merits)
     for record in (record for report in reports for record in report.records):
         if record.merit < best.get(record.start, math.inf):
@@ -103,7 +105,7 @@ def _merged(before: Population, copies: Sequence[Population]) -> Population:
     return peers[0].model_copy(update=changes)
 
 
-def _adapted(population: Population, objective: Objective, state: State) -> Population:
+def _adapted(population: Population, objective: Objective, state: SearchState) -> Population:
     """Size the penalty for the best law's cost, and raise it for as long as cases fail.
 
     Until some law succeeds, the objective's own cautious scale keeps giving up from paying.

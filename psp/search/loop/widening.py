@@ -12,7 +12,7 @@ from psp_control.psp.search.evaluator import JUDGING_SEED, Evaluator
 from psp_control.psp.search.finishing.certify import score_exactly
 from psp_control.psp.search.loop.front import front_of, offered, with_entries
 from psp_control.psp.search.loop.population import Breeding
-from psp_control.psp.search.loop.state import Map, Population, State, Widening, WideSum
+from psp_control.psp.search.loop.state import Map, Population, SearchState, Widening, WideSum
 from psp_control.psp.search.objective import Cases, Objective, Variant
 from psp_control.psp.search.plan import Plan
 from psp_control.psp.search.terms import with_repeats_named
@@ -61,7 +61,9 @@ class _Task(NamedTuple):
     cases: float
 
 
-def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
+def advance(
+    objective: Objective, plan: Plan, state: SearchState, spread: Map, cases: float
+) -> SearchState:
     widening = state.widening or Widening(signals=[to_text(s.formula) for s in objective.signals])
     # Twice as many lines as islands, and half of them go on, until half as many are left.
     lines = max(2, 2 * plan.islands >> min(widening.stage, len(_WIDE)))
@@ -97,7 +99,7 @@ def _bearable(objective: Objective, shares: float) -> float:
     return shares * max(objective.ranking.immaterial, _LEAST_STEP)
 
 
-def _handed_on(objective: Objective, plan: Plan, state: State) -> State:
+def _handed_on(objective: Objective, plan: Plan, state: SearchState) -> SearchState:
     """A new leader takes up the best and the shortest, and the old one becomes its first rival."""
     widening = state.widening
     assert widening and widening.wide
@@ -129,8 +131,8 @@ def _handed_on(objective: Objective, plan: Plan, state: State) -> State:
 
 
 def _judged_again(
-    objective: Objective, plan: Plan, state: State, thin: Entry
-) -> tuple[State, Entry]:
+    objective: Objective, plan: Plan, state: SearchState, thin: Entry
+) -> tuple[SearchState, Entry]:
     """The leader and the best laws from before, on the wider cases that now count. And `thin`."""
     evaluator = Evaluator(objective)
     context = plan.context(evaluator, state.round, 0)

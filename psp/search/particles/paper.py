@@ -12,7 +12,7 @@ from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import JUDGING_SEED, Evaluator
 from psp_control.psp.search.finishing.certify import certify, score_exactly
 from psp_control.psp.search.loop.front import with_entries
-from psp_control.psp.search.loop.state import Map, PaperSwarm, State
+from psp_control.psp.search.loop.state import Map, PaperSwarm, SearchState
 from psp_control.psp.search.objective import Cases, Objective, Signal
 from psp_control.psp.search.particles.decoding import Grammar, decode
 from psp_control.psp.search.particles.swarm import Swarm
@@ -36,7 +36,9 @@ _OPEN_LOOP = _Table(150, 0.8, 0.999, ("(",), 5.0)
 _CLOSED_LOOP = _Table(200, 0.7, 0.998, ("(", "pow", "exp", "sign", "tanh", "floor"), 10.0)
 
 
-def advance(objective: Objective, plan: Plan, state: State, spread: Map, cases: float) -> State:
+def advance(
+    objective: Objective, plan: Plan, state: SearchState, spread: Map, cases: float
+) -> SearchState:
     table = _OPEN_LOOP if [s.name for s in objective.inputs] == ["t"] else _CLOSED_LOOP
     rng = plan.rng(state.round, 0)
     if state.swarm is None:

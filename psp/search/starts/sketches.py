@@ -34,7 +34,7 @@ _RACE, _FINAL = _Stage(6, 0.08, 6, 15), _Stage(16, 0.35, 10, 50)
 def _chance(objective: Objective, reference: Reference | None) -> float:
     if not objective.sketches:
         return 0.0
-    # One undisturbed run needs far shorter laws, so the optimum's pupils get the first chance.
+    # One undisturbed run needs far shorter laws, so fits to the optimum get the first chance.
     untried = reference is None or (reference.run and not reference.lessons)
     if untried and not (objective.random or objective.starts):
         return 0.0

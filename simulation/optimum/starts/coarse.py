@@ -43,7 +43,7 @@ _ALL_PHASES = 40  # the fewest intervals, which many phases share
 
 
 @dataclass(frozen=True)
-class Task:
+class CoarseProblem:
     """What is to be solved, in a form that can be sent to another process."""
 
     problem: Problem
@@ -70,7 +70,12 @@ class Task:
         return Equations(problem, self.use_tolerances, self.deadline, delays)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Task, (self.problem, self.use_tolerances, self.further_controls, self.deadline)
+        return CoarseProblem, (
+            self.problem,
+            self.use_tolerances,
+            self.further_controls,
+            self.deadline,
+        )
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,9 @@ class Coarse:
     revolutions: float = 0.0  # if the mesh divides an angle
 
 
-def attempt(task: Task, iterations: int, start: Start | int) -> Coarse | NoSolution | OutOfTime:
+def attempt(
+    task: CoarseProblem, iterations: int, start: Start | int
+) -> Coarse | NoSolution | OutOfTime:
     """From a start, or from the bred start of this number. A failure is returned, not raised."""
     try:
         # Trial flights overflow as a matter of course, and the matrices are too small for threads.
@@ -115,7 +122,7 @@ def cost_on_mesh_of(equations: Equations, coarse: Coarse, other: Coarse) -> floa
     return again.cost(equations)
 
 
-def with_further_controls(task: Task, start: Start) -> Start:
+def with_further_controls(task: CoarseProblem, start: Start) -> Start:
     """Each at the value that it stands for, which may read those before it."""
     equations, flight, own = task.equations, start.trajectory, task.plain.u.numel()
     further, arcs = equations.problem.control_names[own:], []

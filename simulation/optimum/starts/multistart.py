@@ -19,7 +19,7 @@ from psp_control.simulation.optimum.model.convexity import has_linear_plant, is_
 from psp_control.simulation.optimum.nlp.program import INFEASIBLE, ITERATIONS, UNBOUNDED, NoSolution
 from psp_control.simulation.optimum.solution import Evidence, LocalOptimum, Optimum, is_cheaper
 from psp_control.simulation.optimum.starts.basins import CLOSE, SAME_COST, Basin, sort_into
-from psp_control.simulation.optimum.starts.coarse import Coarse, Task, attempt
+from psp_control.simulation.optimum.starts.coarse import Coarse, CoarseProblem, attempt
 from psp_control.simulation.optimum.starts.flown import (
     Witness,
     is_stiff,
@@ -52,7 +52,9 @@ _COMPILE_SECONDS = 10  # LQR needs the kernel, whose compilation cannot be stopp
 class Multistart:
     """`finish` takes a coarse solution to a verified optimum, or raises NoSolution."""
 
-    def __init__(self, task: Task, finish: Callable[[Coarse], Optimum], final_mesh: bool) -> None:
+    def __init__(
+        self, task: CoarseProblem, finish: Callable[[Coarse], Optimum], final_mesh: bool
+    ) -> None:
         self.task, self._finish, self._final_mesh = task, finish, final_mesh
         self.witnesses: list[Witness] = []
         self.failures: list[NoSolution] = []  # of starts

@@ -5,7 +5,7 @@ import pytest
 
 from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.loop.front import chosen, front_of, knee, with_entries
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.objective import Ranking
 
 RANKING = Ranking(failure_charge=1e4, immaterial=0.01, by_success=True)
@@ -36,5 +36,5 @@ def test_the_knee_gives_up_only_what_is_immaterial():
 
 def test_a_sound_law_comes_first_unless_it_never_succeeds():
     unsound = entry(9, 1, fault="it is not stable at rest")
-    assert chosen(with_entries(State(), [unsound, entry(20, 5, 0.1)]), RANKING).size == 20
-    assert chosen(with_entries(State(), [unsound, entry(1, 5, 1.0)]), RANKING) == unsound
+    assert chosen(with_entries(SearchState(), [unsound, entry(20, 5, 0.1)]), RANKING).size == 20
+    assert chosen(with_entries(SearchState(), [unsound, entry(1, 5, 1.0)]), RANKING) == unsound

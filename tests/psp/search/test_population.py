@@ -8,7 +8,7 @@ from psp_control.psp.search.candidate import Member
 from psp_control.psp.search.constraints import well_scaled
 from psp_control.psp.search.loop.population import Breeding, with_strictness
 from psp_control.psp.search.loop.rounds import search_rounds
-from psp_control.psp.search.loop.state import Population, State
+from psp_control.psp.search.loop.state import Population, SearchState
 from psp_control.psp.search.objective import Range, Reference
 from psp_control.psp.search.plan import Budget
 from tests.psp.search.toy import X, context_for, fitting, law, plan_for
@@ -60,7 +60,7 @@ def test_a_search_starts_from_the_textbook_and_stops_when_nothing_beats_it():
     objective.starts = [law("2*x")]
     plan = plan_for(max_size=3)
     plan = plan.paced(least_patience=1.0)
-    first, *_, last = search_rounds(objective, plan, State(), Budget(1e5, 1e5, True), map)
+    first, *_, last = search_rounds(objective, plan, SearchState(), Budget(1e5, 1e5, True), map)
     assert first.textbook.texts == ("2*x",) and first.front[-1].score <= first.textbook.score
     assert last.stopped == "converged"
 
@@ -72,7 +72,7 @@ def test_a_good_law_ends_the_search_after_the_usual_work_unless_the_optimum_is_f
 ):
     objective = fitting(lambda x, z: 2 * x + np.sin(40 * z))  # its best law scores about 20
     objective.starts = [law("2*x")]
-    start = State(reference=Reference(score=optimum))
+    start = SearchState(reference=Reference(score=optimum))
     budget = Budget(3000, 1e5, True, usual_work=0.0)
     *_, last = search_rounds(objective, plan_for(max_size=3), start, budget, map)
     assert last.stopped == stopped
@@ -91,5 +91,5 @@ def test_a_default_limit_on_size_gives_way_while_no_law_succeeds(may_grow, size)
     objective.starts = [law("2*x + 1")]
     plan = plan.paced(work_before_growth=-1.0, growth=2.0)
     plan = plan._replace(constraints=plan.constraints._replace(may_grow=may_grow))
-    *_, last = search_rounds(objective, plan, State(), Budget(1000), map)
+    *_, last = search_rounds(objective, plan, SearchState(), Budget(1000), map)
     assert last.front[-1].size == size

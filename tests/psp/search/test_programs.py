@@ -12,7 +12,7 @@ from psp_control.psp.formula.program import Program
 from psp_control.psp.search.finishing.presentation import presented
 from psp_control.psp.search.loop.front import chosen
 from psp_control.psp.search.loop.rounds import search_rounds
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.objective import Ranking
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.search.sketch import Sketch, Slot
@@ -94,7 +94,7 @@ def searched(objective, nodes=99, **options):
 
     Most seeds need under 12,000 cases, and some three times that.
     """
-    for state in search_rounds(objective, plan_for(**options), State(), Budget(60_000), map):
+    for state in search_rounds(objective, plan_for(**options), SearchState(), Budget(60_000), map):
         if (found := chosen(state, objective.ranking)).score < 1e-3 and found.size <= nodes:
             break
     return found

@@ -10,7 +10,7 @@ from psp_control.psp.formula.nodes import Name
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.loop import widening
-from psp_control.psp.search.loop.state import State
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.objective import BaseSignal, Cases, Mirror, Range
 from psp_control.psp.search.tasks.function_objective import FunctionObjective
 from psp_control.psp.search.wide.first import first_terms
@@ -56,7 +56,7 @@ def test_a_first_law_has_a_tunable_size_and_two_states_to_spare(memory):
 @pytest.mark.slow
 def test_thinning_leaves_a_determinant_which_pays_only_when_whole():
     wanted = 2 * (A * D - B * C)
-    objective, state = fitting(wanted, [BaseSignal(Name(name)) for name in NAMES]), State()
+    objective, state = fitting(wanted, [BaseSignal(Name(name)) for name in NAMES]), SearchState()
     while not (state.widening and state.widening.done):
         state = widening.advance(objective, plan_for(), state, map, math.inf)
         state = state.model_copy(update={"round": state.round + 1})

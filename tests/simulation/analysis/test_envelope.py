@@ -69,7 +69,7 @@ def test_bad_overrides(entry, message):
         plant(f"{FALL}law.envelope.{entry}")
 
 
-def test_both_sides_of_a_rest_point_are_covered():
+def test_both_sides_of_an_equilibrium_are_covered():
     """The flights turn the motor one way only, from e = -1 and at up to 120 rad/s."""
     box = envelope_of(*with_law("motor-reduced")).box
     assert box["e"][1] > 1.2 and box["w"][0] < -120

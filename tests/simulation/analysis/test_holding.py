@@ -41,7 +41,7 @@ def test_without_targets(law, cause):
     assert hold.holds == (not cause) and cause in hold.cause
 
 
-def test_noise_about_the_rest_point_is_no_drift():
+def test_noise_about_the_equilibrium_is_no_drift():
     noisy = "end.time = 10\ndisturbances.noise.u = { absolute = 1, distribution = 'normal' }"
     problem = plant(INTEGRATOR.replace("initial = 1", "initial = 0") + noisy)
     assert hold_of(problem, read_law(problem, "-x")).holds

@@ -40,7 +40,7 @@ targets.e = { value = 0, tolerance = "0.02*m" }
 cost.running = "e^2"
 law = { inputs = ["e"], period = "0.5*s" }
 """
-LOOPS = {  # the law, and the rest point in metres and metres a second
+LOOPS = {  # the law, and the equilibrium in metres and metres a second
     PUCK: (
         {"ax": "(0.7*m - x)/s^2 - 2*m/s^2*tanh(vx*s/m)", "ay": "-y/s^2 - 2*vy/s"},
         [1, 0, 0, 0],
@@ -97,7 +97,7 @@ def test_a_state_that_nothing_reads_must_not_diverge():
 
 
 def test_a_solver_that_fails_says_so():
-    """No rest point exists, since the two rates differ by 1, but nothing plain shows that."""
+    """No equilibrium exists, since the two rates differ by 1, but nothing plain shows that."""
     text = """states.x = { initial = 1, rate = "u + y" }
         states.y = { initial = 1, rate = "u + y + 1" }
         controls.u = { min = -9, max = 9 }

@@ -190,7 +190,7 @@ def test_a_law_that_is_flat_where_its_integrator_starts(law, integral):
     assert rest.stable and rest.state == pytest.approx([20, integral(rest.controls[0])])
 
 
-def test_a_stable_rest_point_elsewhere_does_not_count():
+def test_a_stable_equilibrium_elsewhere_does_not_count():
     assert is_stable(*with_law("pendulum", "-15*s - 3*w"))
     assert not is_stable(*with_law("pendulum", "-w"))
     problem, law = with_law("double-integrator", "5 - x - v")

@@ -1,4 +1,4 @@
-"""Which tasks regulate, and about which point. The rest points are worked out by hand."""
+"""Which tasks regulate, and about which point. The equilibria are worked out by hand."""
 
 import math
 
@@ -100,9 +100,9 @@ def test_a_band_is_met_as_near_to_its_middle_as_the_control_allows(most, tempera
     ("make", "reason"),
     [
         (lambda: load_problem("lunar-descent"), "fixed time"),
-        (lambda: example("bryson-denham"), "no rest point"),
-        (lambda: plant(HEATER, most=2), "no rest point"),
-        (lambda: plant(HOVER, flow=0.1), "no rest point"),
+        (lambda: example("bryson-denham"), "no equilibrium"),
+        (lambda: plant(HEATER, most=2), "no equilibrium"),
+        (lambda: plant(HOVER, flow=0.1), "no equilibrium"),
         (lambda: example("maximum-radius"), "final cost"),
         (lambda: plant(TRACKING), "moves with t"),
         (lambda: edited("dead-time", "[end]", "[end]\nhold = false"), "hold = false"),
