@@ -77,7 +77,7 @@ def step_response(simulator: Simulator, fly: Fly, samples: int, stride: int = 1)
         outside = np.where(sizes > BAND, elapsed, 0.0).max(axis=1)
         settled = np.where(inside & (elapsed > outside[:, None]), elapsed, math.inf).min(axis=1)
         late = np.where(elapsed >= (problem.requirements.settling_time or math.inf), sizes, 0.0)
-        own = [(-shares).max(axis=(0, 2)) + 0.0, settled, late.max(axis=1)]
+        own = [(-shares).max(axis=(0, 2), initial=0.0) + 0.0, settled, late.max(axis=1)]
         found = np.where((stepped & inside).any(axis=(0, 2)), own, found)
     return Step(*found.reshape(3, *trace.shape[:2]))
 

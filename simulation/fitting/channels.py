@@ -28,8 +28,8 @@ class Shape(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Its parameters. A zero counts twice, since it can mimic so much."""
-        return self.order and 2 + self.order + 2 * self.zero
+        """Its parameters. A zero and an integrator count twice, since they can mimic so much."""
+        return self.order and 2 + self.order + 2 * self.zero + self.integrator
 
 
 NOTHING, LAG, PAIR = Shape(), Shape(lag=True), Shape(pair=True)
@@ -110,6 +110,13 @@ class Channel(NamedTuple):
             damping = self.values["damping"]
             found += max(2 * damping, 1 / damping) / self.values["frequency"]
         return found
+
+    @property
+    def longest_time(self) -> float:
+        """A lag, or the period of a swing."""
+        rings = self.values.get("damping", 1.0) < _RINGS
+        swing = 2 * math.pi / self.values["frequency"] if rings else 0.0
+        return max([swing, *(self.values[name] for name in self.lags)])
 
     @property
     def description(self) -> str:

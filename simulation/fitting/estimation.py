@@ -289,7 +289,7 @@ def _resolved(
     trial, rough = model, predicted(model)
     while 2 * trial.substeps <= most:
         fine = predicted(trial._replace(substeps=2 * trial.substeps))
-        if np.sqrt(np.mean((fine - rough) ** 2)) < _STEP_ERROR:
+        if np.sqrt(np.mean(np.clip(fine - rough, -_DIVERGED, _DIVERGED) ** 2)) < _STEP_ERROR:
             return trial
         trial, rough = trial._replace(substeps=2 * trial.substeps), fine
     problem = replace(model.problem, method="stiff", period=model.problem.period or 1.0)

@@ -21,7 +21,7 @@ from psp_control.simulation.fitting.uncertainty import covariance, price_of_a_pa
 _SCREENED, _REFINED = 128, 3  # starts
 _DIFFERENCE = 1e-6
 _TOLERANCE, _MOST_TRIALS = 1e-3, 25  # the chosen model is refined afterwards
-_BLOCKS = 12  # of which two folds hold out every other one
+_BLOCKS = 14  # of which two folds hold out every other one; few tests have seven equal steps
 _LEAST_ERROR = 5e-3  # of the output's deviation; below it, models differ by their integration
 _DETERMINED = 0.3  # the most deviation of a gain or a time constant, as a share of it
 _DOUBT = 1.5  # times the error, for each channel beyond that
@@ -35,7 +35,9 @@ class Trial(NamedTuple):
     unknowns: tuple[np.ndarray, ...]  # by input
     error: float = math.inf
     price: float = 1.0  # of each parameter, as a factor on an error
+    # These two are raised for each doubt about a channel.
     held_out_error: float = math.inf
+    doubted_error: float = math.inf
 
     @property
     def size(self) -> int:
@@ -102,16 +104,15 @@ class Output:
         return moved(found)._replace(error=_rms(errors), price=price_of_a_parameter(errors))
 
     def judged(self, trial: Trial) -> Trial:
-        """With its error on held-out rows. Both errors rise for what the log does not show."""
-        errors, doubt = [], _DOUBT ** self._doubtful_channels(trial)
+        """With its error on held-out rows."""
+        errors, doubt = [], _DOUBT ** self._doubts(trial)
         for fold in self._folds:
             rows, held = self._known & ~fold, self._known & fold
             design = np.hstack(self._blocks(self.fitted(trial, rows)))
             gains = _solved(design[rows], self._measured[rows])[0]
             errors.append(design[held] @ gains - self._measured[held])
-        return trial._replace(
-            error=doubt * trial.error, held_out_error=doubt * _rms(np.concatenate(errors))
-        )
+        held_out = _rms(np.concatenate(errors))
+        return trial._replace(held_out_error=doubt * held_out, doubted_error=doubt * trial.error)
 
     def model(self, trial: Trial) -> OutputModel:
         blocks, gains, _ = self._linearised(trial, self._known)
@@ -154,8 +155,8 @@ class Output:
             np.vstack([(own[1:] - own[0]) @ x for own, x in pairs]).T / _DIFFERENCE,
         )
 
-    def _doubtful_channels(self, trial: Trial) -> int:
-        """How many have a gain or a time constant that the log does not show."""
+    def _doubts(self, trial: Trial) -> int:
+        """One for a channel that outlasts the log, and one if the log does not show its values."""
         responses, rows, count = self.responses, self._known, 0
         blocks, gains, slopes = self._linearised(trial, rows)
         errors = (np.hstack(blocks) @ gains - self._measured)[rows]
@@ -171,8 +172,8 @@ class Output:
             # A lag that is too short to measure stands for a plant that follows at once.
             instant = shape == LAG and channel.decay < responses.logs[0].period
             times = [] if instant else (sigmas * np.log(responses.ratios(shape)))[1:]
-            outlasts = any(channel.values[name] > responses.times.max() for name in channel.lags)
-            count += outlasts or not max([gain[0], *times]) < _DETERMINED
+            count += channel.longest_time > responses.times.max()
+            count += not max([gain[0], *times]) < _DETERMINED
         return count
 
 

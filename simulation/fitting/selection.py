@@ -20,7 +20,6 @@ from psp_control.simulation.fitting.projection import Output, Trial
 from psp_control.simulation.fitting.responses import Premises, Responses
 
 _AS_WELL = 1.025  # times the least error for each parameter, or more if residuals are correlated
-_ERRATIC = 1.6  # times more, for a smaller model that fits as well; few transients are held out
 _WORTH_A_PREMISE = 0.85  # a later one must leave at most this share of the error
 _HOPELESS = 3.0  # times the least error on the fitted rows; such a trial is not judged further
 
@@ -36,8 +35,7 @@ class Selection:
             self._try(logs, self.premises._replace(bent=True))
         inputs = logs[0].inputs.shape[1]
         for output in range(len(self._outputs)):
-            # The inputs take turns. Those that chose before the others had get a second one.
-            for number in [*range(inputs), *range(inputs - 1)]:
+            for number in _turns(inputs):
                 self._choose(output, number, SHAPES)
 
     @property
@@ -49,19 +47,19 @@ class Selection:
         return list(map(Output.model, self._outputs, self._trials))
 
     def simplify(self, output: int, number: int) -> bool:
-        """Choose again among the smaller shapes, if this channel is more than a lag."""
-        size = self._trials[output].shapes[number].size
-        if size > LAG.size:
-            self._choose(output, number, [shape for shape in SHAPES if 0 < shape.size < size])
-        return size > LAG.size
+        """Choose again among the smaller shapes, if this channel has more than one pole."""
+        own = self._trials[output].shapes[number]
+        if own.order > 1:
+            self._choose(output, number, [shape for shape in SHAPES if 0 < shape.size < own.size])
+        return own.order > 1
 
     def _try(self, logs: Sequence[Log], premises: Premises) -> None:
         responses = Responses(logs, premises)
         outputs = [Output(responses, j) for j in range(logs[0].outputs.shape[1])]
-        trials = list(map(_first_trial, outputs))
+        trials = [_first_trial(own, self._trials[j : j + 1]) for j, own in enumerate(outputs)]
         pairs = zip(trials, self._trials, strict=False)
         shares = [
-            max(new.held_out_error / old.held_out_error, new.error / old.error)
+            max(new.held_out_error / old.held_out_error, new.doubted_error / old.doubted_error)
             for new, old in pairs
         ]
         if not shares or np.prod(shares) < _WORTH_A_PREMISE:
@@ -74,13 +72,24 @@ class Selection:
         self._trials[number] = _simplest(trials)
 
 
+def _turns(inputs: int) -> list[int]:
+    """The inputs choose in turn. Those that chose before the others had do so again."""
+    return [*range(inputs), *range(inputs - 1)]
+
+
 def _simplest(trials: Sequence[Trial]) -> Trial:
+    def is_needless(own: Trial) -> bool:
+        """A smaller one fits as well, so any gain on held-out rows is luck."""
+        smaller = (other for other in trials if other.size < own.size)
+        bar = own.doubted_error
+        return any(s.doubted_error <= bar * _AS_WELL ** (own.size - s.size) for s in smaller)
+
+    trials = [own for own in trials if not is_needless(own)]
     best = min(trials, key=lambda own: own.held_out_error)
 
     def is_as_good(own: Trial) -> bool:
         allowed = max(_AS_WELL, best.price) ** max(best.size - own.size, 1)
-        fits = own.size < best.size and own.error <= allowed * best.error
-        return own.held_out_error <= allowed * best.held_out_error * (_ERRATIC if fits else 1.0)
+        return own.held_out_error <= allowed * best.held_out_error
 
     return min(filter(is_as_good, trials), key=lambda own: (own.size, own.held_out_error))
 
@@ -96,12 +105,12 @@ def _beginnings(logs: Sequence[Log]) -> Iterator[Premises]:
             yield Premises(running, 0 * first)
 
 
-def _first_trial(output: Output) -> Trial:
-    """With one shape for all the inputs."""
-    trials, inputs = [], output.responses.inputs.shape[1]
+def _first_trial(output: Output, earlier: Sequence[Trial]) -> Trial:
+    """With one shape for all the inputs. One that was found under other premises is a start too."""
+    trials, inputs = list(map(output.fitted, earlier)), output.responses.inputs.shape[1]
     for shape in (LAG, INTEGRATOR, PAIR, LAGGED_INTEGRATOR):
         trial = Trial((NOTHING,) * inputs, (np.empty(0),) * inputs)
-        for number in range(inputs):
+        for number in _turns(inputs):
             trial = output.with_shape(trial, number, shape)
         trials.append(trial)
     return _simplest(_judged(output, trials))

@@ -72,7 +72,7 @@ def raced(
     candidates = int(np.clip(count + count % 2, *_CANDIDATES))
     padding = int(count < 2)  # the library needs two dimensions
     search = CMA(
-        np.pad(inverse @ race.row, (0, padding)),
+        np.zeros(count + padding),  # steps from the row, which may be huge in these coordinates
         float(np.sqrt(variance)),
         seed=int(context.rng.integers(2**32)),
         population_size=candidates,
@@ -84,7 +84,7 @@ def raced(
         if evaluator.spent:
             break
         tried, before = np.array([search.ask() for _ in range(candidates)]), evaluator.work
-        rows, cases = tried[:, :count] @ basis.T, law.fresh_cases(1)._replace(many=many)
+        rows, cases = race.row + tried[:, :count] @ basis.T, law.fresh_cases(1)._replace(many=many)
         losses = law.losses(rows, cases._replace(plain=False))
         if context.objective.random and (agreement < _CLEAR or generation % _CHECKS == 0):
             fitting = share * _HEAT_WORK * candidates * many / (evaluator.work - before)
@@ -96,7 +96,9 @@ def raced(
         evaluator.work += _GENERATION_WORK
     steps = np.array([search.ask() - search.mean for _ in range(_ASKED * count)])
     steps = steps[:, :count] @ basis.T
-    return Race(law.inside_bounds(basis @ search.mean[:count]), steps.T @ steps / len(steps))
+    return Race(
+        law.inside_bounds(race.row + basis @ search.mean[:count]), steps.T @ steps / len(steps)
+    )
 
 
 def _after_a_second_heat(

@@ -15,7 +15,7 @@ from psp_control.psp.search.objective import BaseSignal, Cases, Mirror, Range
 from psp_control.psp.search.tasks.function_objective import FunctionObjective
 from psp_control.psp.search.wide.first import first_terms
 from psp_control.psp.search.wide.polynomial import Term, factored, runnable, states_of
-from psp_control.psp.search.wide.racing import basis_of
+from psp_control.psp.search.wide.racing import Race, basis_of, raced
 from psp_control.psp.search.wide.tuning import WideLaw
 from tests.psp.search.toy import plan_for
 
@@ -85,3 +85,13 @@ def test_the_basis_moves_a_command_independently_by_its_half_range():
     law, samples = WideLaw(context, signals, terms, Cases(0, 1)), SAMPLES | {"a": 30 + A + B}
     moves = basis_of(law, samples).T @ law.values(samples)
     assert np.allclose(moves @ moves.T / len(A) / 5**2, np.eye(3), atol=0.13)  # for the ridge
+
+
+def test_a_race_takes_a_gain_that_is_huge_beside_its_steps():
+    terms, context = (
+        [Term(0, (0,)), Term(0, (1,))],
+        plan_for().context(Evaluator(fitting(A + B, [])), 0, 0),
+    )
+    law, basis = WideLaw(context, list(map(Name, NAMES)), terms, Cases(0, 1)), np.diag([1e-40, 1.0])
+    found = raced(law, Race(np.array([1.0, 0.0]), basis @ basis / 4), basis, 15)
+    assert found.row == pytest.approx([1, 1], abs=0.02)
