@@ -9,16 +9,20 @@ TESTS ?= -n 2
 TREE := build/lint
 
 # The tests' two workers take both cores, where threads of linear algebra would only spin.
-test quick: export OPENBLAS_NUM_THREADS = 1
+pytest quick: export OPENBLAS_NUM_THREADS = 1
 # Many tests start a new Python, which would otherwise compile the whole source again.
-test quick: export PYTHONDONTWRITEBYTECODE =
+pytest quick: export PYTHONDONTWRITEBYTECODE =
 
-.PHONY: run test lint quick test-oldest test-newest
+.PHONY: run test pytest lint quick test-oldest test-newest
 
 run: $(VENV)/.installed
 	$(BIN)/psp evolve lunar-descent --report
 
-test: lint
+# Side by side, since the checks of the source would leave a core idle.
+test: $(VENV)/.installed-test
+	$(MAKE) -j2 lint pytest
+
+pytest: $(VENV)/.installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # mypy and the import check cannot read setup.cfg's map of folders, so they get a copy in that shape.
@@ -57,6 +61,7 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
+# Python compiles the few modules that are imported sooner than pip compiles them all.
 $(VENV)/.installed-test: setup.cfg | $(BIN)/python
-	$(BIN)/pip install --quiet -e ".[test]"
+	$(BIN)/pip install --quiet --no-compile -e ".[test]"
 	touch $@ $(VENV)/.installed

@@ -25,7 +25,7 @@ _BLOCKS = 14  # of which two folds hold out every other one; few tests have seve
 _LEAST_ERROR = 5e-3  # of the output's deviation; below it, models differ by their integration
 _DETERMINED = 0.3  # the most deviation of a gain or a time constant, as a share of it
 _DOUBT = 1.5  # times the error, for each channel beyond that
-_SINGULAR = 1e-9
+_SINGULAR, _WILD = 1e-9, 1e50
 
 
 class Trial(NamedTuple):
@@ -187,7 +187,7 @@ def _split(values: np.ndarray, like: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def _rms(errors: np.ndarray) -> float:
-    return math.hypot(np.sqrt(np.mean(errors**2)), _LEAST_ERROR)
+    return math.hypot(np.sqrt(np.mean(errors.clip(-_WILD, _WILD) ** 2)), _LEAST_ERROR)
 
 
 def _solved(design: np.ndarray, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ import pytest
 
 import psp_control
 from psp_control.experiments.storage.run_folder import load_run
-from psp_control.simulation.flying.flight import fly_many
 from psp_control.simulation.optimum.solve import solve_optimum
 
 pytestmark = pytest.mark.slow
@@ -43,14 +42,6 @@ def test_an_open_loop_law_lands_near_the_optimum_and_is_the_law_that_was_scored(
     assert all(np.diff([entry.score for entry in run.front]) < 0)
     for plot in ("convergence.png", "flight.png"):
         assert (run.folder / plot).read_bytes().startswith(b"\x89PNG")
-
-
-def test_a_robust_law_lands_flights_that_it_never_saw(psp, no_evidence):
-    result = psp("evolve", "lunar-descent", "--flights", 600_000, *QUICK).json
-    run = load_run(result["run"])
-    flown = fly_many(run.problem, run.law, 12345, 0, 1000)
-    assert flown.success.mean() > 0.95 and flown.time.mean() < 1012
-    assert result["size"] <= 60
 
 
 def test_a_regulator_comes_near_the_riccati_cost(psp, no_evidence):

@@ -67,6 +67,7 @@ def oven(tmp_path):
     return tmp_path / "oven.toml"
 
 
+@pytest.mark.slow
 def test_equations_are_fitted_and_the_file_keeps_its_comments(psp, oven):
     log = saved("log.csv", "Time (s),u,oven", T, STEPS, OVEN + noise(0.1))
     found = psp("fit", oven, log, "--column", "y=oven", "--out", "new.toml", "--json").json
@@ -91,6 +92,7 @@ def test_uneven_times_missing_values_and_a_gap_that_hides_a_step(oven):
     assert found.parameters == pytest.approx(TRUE, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_long_log_is_fitted_on_some_rows_and_scored_on_all(oven, monkeypatch):
     monkeypatch.setattr(estimation, "_MOST_ROWS", 2000)
     inputs = np.repeat(np.random.default_rng(0).uniform(30, 50, 40), 1000)
@@ -188,6 +190,7 @@ def test_the_file_has_the_logs_names_units_and_sensor(psp):
     assert psp("check", "plant.toml").status == 0
 
 
+@pytest.mark.slow
 def test_parameters_that_only_act_together_are_named(psp, oven):
     oven.write_text(
         LAG.replace("gain*", "area*gain*").replace(
@@ -251,6 +254,7 @@ def test_the_covariance_allows_for_correlated_residuals(pole):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmarks_margins_are_python_controls():
     plant = hidden_plants.HiddenPlant("lag", [[(2.0, np.array([8.0, 1]), 1.7)]], 50, 0.0)
     problem = fit(time=T, inputs=STEPS + 10, outputs=OVEN).problem

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import psp_control
+from psp_control.simulation.flying.flight import fly_many
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,6 +57,7 @@ def test_three_commands_go_from_a_log_to_c(psp, no_evidence):
     assert psp_control.simulate("run").success and "oven_error" in Path("oven.c").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_fitting_pages_example():
     names = {}
     exec(*blocks("docs/fitting.md", "python"), names)
@@ -65,11 +67,12 @@ def test_the_fitting_pages_example():
 
 
 @pytest.mark.slow
-def test_the_readmes_example_lands(psp):
+def test_the_readmes_example_lands_flights_that_it_never_saw(psp, no_evidence):
     (example,), names = blocks("README.md", "python"), {}
     assert len(example.splitlines()) < 10
-    exec(example.replace("time_limit=30", "flights=300_000, jobs=1"), names)
-    assert psp_control.simulate(names["run"]).success
+    exec(example.replace("time_limit=30", "flights=600_000, jobs=1"), names)
+    flown = fly_many(names["run"].problem, names["run"].law, 12345, 0, 1000)
+    assert flown.success.mean() > 0.95 and flown.time.mean() < 1012 and names["run"].law.size <= 60
 
 
 @pytest.mark.slow
