@@ -12,7 +12,7 @@ from scipy.signal import lfilter, lsim
 
 from psp_control import FitError, InputError, fit, load_problem, simulate
 from psp_control.experiments.benchmarks import hidden_plants
-from psp_control.simulation.fitting import estimation
+from psp_control.simulation.fitting import estimation, selection
 from psp_control.simulation.fitting.uncertainty import covariance
 from psp_control.simulation.problem.laws import read_law
 
@@ -165,9 +165,9 @@ def test_the_simplest_model_that_predicts_is_chosen(numerator, denominator, want
 
 
 @pytest.mark.slow
-def test_the_file_has_the_logs_names_units_and_sensor(psp):
-    second = np.roll(STEPS, 90)
-    second[:90] = 40
+def test_the_file_has_the_logs_names_units_and_sensor(psp, monkeypatch):
+    monkeypatch.setattr(selection, "SHAPES", selection.SHAPES[:4])  # the others are tested above
+    second = np.repeat([40.0, 30, 45, 50, 35, 50, 30, 40], 45)
     a = 60 + response([2], [8, 1], 1.7) + response([-0.8], [5, 1], 3, second) + noise(0.05)
     b = 0.25 * np.round((5 + response([1], [4, 1], 1, second)) / 0.25)
     header = 'min,Heater (%),sin,"T ""in"" (°C)",gain'

@@ -215,6 +215,7 @@ def test_a_simulator_gets_the_start_and_gives_the_exact_cost(rig):
     ],
 )
 def test_a_faulty_plant_fails_that_flight_and_no_other(rig, capfd, fault, reason, message):
+    rig.wiring.plant.told.clear()  # each fault is told once, and other tests share this plant
     sound, faulty = (montecarlo(rig, "-x", overrides={"fault": x}, runs=24) for x in (0, fault))
     assert sound.successes == 24 and list(faulty.failures) == [reason]
     assert 0 < faulty.successes < 24 and faulty.mean_cost == pytest.approx(sound.mean_cost)
