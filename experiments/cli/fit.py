@@ -88,14 +88,14 @@ def _named(given: _Many) -> list[tuple[str, str]]:
 
 
 def _describe(found: "Fit") -> None:
+    from psp_control.simulation.fitting.rewriting import two_digits
+
     say = console().print
     for output, kinds in found.models.items():
         for control, kind in kinds.items():
             say(f"From {control} to {output}: {kind}.")
     if found.parameters and not found.faults:
-        spreads = {
-            name: f"± {float(f'{spread:.2g}'):g}" for name, spread in found.dispersions.items()
-        }
+        spreads = {name: f"± {two_digits(spread)}" for name, spread in found.dispersions.items()}
         rows = [[name, f"{x:.5g}", spreads.get(name, "")] for name, x in found.parameters.items()]
         print_table(["parameter", "value", "uncertainty"], rows)
         say()

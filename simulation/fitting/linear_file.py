@@ -9,7 +9,7 @@ import tomlkit
 from psp_control.simulation.fitting.assessment import Assessment
 from psp_control.simulation.fitting.linear_plant import LinearPlant
 from psp_control.simulation.fitting.log import Log
-from psp_control.simulation.fitting.rewriting import rounded, signed_spread
+from psp_control.simulation.fitting.rewriting import rounded, signed_spread, two_digits
 from psp_control.simulation.fitting.step_task import LOAD, STEP, resolution_of, step_task
 
 _EFFORT = 0.05  # makes the best loop four to five times as fast as a lag
@@ -62,7 +62,7 @@ class LinearFile:
         moved = zip(self.setpoints, task.levels + sign * task.steps, self.tolerances, strict=True)
         loads = zip(self.loads, sign * LOAD * task.rooms, strict=True)
         return [f"{name} = {rounded(x, doubt)}" for name, x, doubt in moved] + [
-            f"{name} = {_short(x)}" for name, x in loads
+            f"{name} = {two_digits(x)}" for name, x in loads
         ]
 
     def _parameters(self) -> Iterator[str]:
@@ -110,16 +110,16 @@ class LinearFile:
         for error, tolerance in zip(
             self.errors[: len(self.changes)], self.tolerances, strict=False
         ):
-            yield f"{error} = {{ value = 0, tolerance = {_short(tolerance)} }}"
+            yield f"{error} = {{ value = 0, tolerance = {two_digits(tolerance)} }}"
         sizes = np.maximum(abs(task.steps), self.tolerances)
-        squares = [f"({e}/{_short(x)})^2" for e, x in zip(self.errors, sizes, strict=True)]
+        squares = [f"({e}/{two_digits(x)})^2" for e, x in zip(self.errors, sizes, strict=True)]
         for change, held, room in zip(self.changes, task.holding, task.rooms, strict=True):
             addends = zip(held, self.setpoints, self.levels, strict=True)
             wanted = "".join(f" - {x:.4g}*({a} - {b})" for x, a, b in addends if x).replace(
                 "- -", "+ "
             )
             effort = f"({change}{wanted})" if wanted else change
-            squares.append(f"{_EFFORT}*({effort}/{_short(STEP * room)})^2")
+            squares.append(f"{_EFFORT}*({effort}/{two_digits(STEP * room)})^2")
         yield "\n[cost]  # the error, and the effort beyond what holds the set-point"
         yield f'running = "{" + ".join(squares)}"  # more than {_EFFORT} gives a calmer law'
         order = max(channel.order for channel in self.plant.channels.values())
@@ -133,18 +133,14 @@ class LinearFile:
     def _doubts(self) -> Iterator[str]:
         yield "\n[disturbances]\n# What the log leaves uncertain, with the model's own error."
         for name, spread in self.spreads.items():
-            yield f"dispersion.{name} = {{ absolute = {_short(spread)} }}"
+            yield f"dispersion.{name} = {{ absolute = {two_digits(spread)} }}"
         yield "# The sensor, as measured in the log."
         for error, noise, step in zip(self.errors, self.noise, self.resolutions, strict=True):
-            entry = f'absolute = {_short(noise)}, distribution = "normal"'
+            entry = f'absolute = {two_digits(noise)}, distribution = "normal"'
             yield f"sensor_noise.{error} = {{ {entry} }}"
             if step:
                 yield f"resolution.{error} = {step:.3g}"
         yield f"\n[plot]\nshow = [{', '.join(map(_quoted, self.plant.outputs))}]"
-
-
-def _short(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"
 
 
 def _quoted(text: str) -> str:

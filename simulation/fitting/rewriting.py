@@ -21,6 +21,11 @@ def rounded(value: float, doubt: float) -> str:
     return f"{float(f'{value:.{min(max(digits, 4), 15)}g}'):.15g}"
 
 
+def two_digits(value: float) -> str:
+    """420, and not 4.2e+02."""
+    return f"{float(f'{value:.2g}'):g}"
+
+
 def signed_spread(value: float, spread: float) -> float:
     return min(spread, _MOST_OF_A_VALUE * abs(value))
 
@@ -47,9 +52,7 @@ def with_fitted(text: str, values: Mapping[str, str], spreads: Mapping[str, floa
     document: Any = tomlkit.parse(as_strict_toml(text))
     for name, value in values.items():
         _set_value(document, name, tomlkit.value(value))
-    entries = {
-        name: f"{{ absolute = {float(f'{spread:.2g}'):g} }}" for name, spread in spreads.items()
-    }
+    entries = {name: f"{{ absolute = {two_digits(spread)} }}" for name, spread in spreads.items()}
     table = document.get("disturbances", {})
     if "dispersion" in table or isinstance(table, InlineTable):
         own = table.setdefault("dispersion", tomlkit.inline_table())
