@@ -121,9 +121,7 @@ def _solving(problem: Problem, method: str) -> Iterator[None]:
 def _search(
     problem: Problem, method: str, use_tolerances: bool, intervals: int | None, deadline: Deadline
 ) -> Multistart:
-    task = CoarseProblem(
-        problem, use_tolerances, method not in ("flatness", "pontryagin"), deadline
-    )
+    task = CoarseProblem(problem, use_tolerances, method, deadline)
     if task.plain.discrete:
         if method != "collocation":
             raise Misfit("it cannot step states with `next`")

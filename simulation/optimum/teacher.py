@@ -43,7 +43,7 @@ class Teacher:
     """Raises PspError for a problem with phases, delays, `next` or windows, whose state is more."""
 
     def __init__(self, problem: Problem, best: Optimum) -> None:
-        task = CoarseProblem(problem, best.use_tolerances, True, Deadline(math.inf))
+        task = CoarseProblem(problem, best.use_tolerances, "teacher", Deadline(math.inf))
         windowed = any(constraint.windowed for constraint in problem.phases[0].constraints)
         plain = not (len(problem.phases) > 1 or problem.delays or task.plain.discrete or windowed)
         if not plain or not (start := witness_start(task.plain, optimum_as_witness(best))):

@@ -7,7 +7,8 @@ import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.memory import operators_in
-from psp_control.psp.formula.nodes import Call, Formula, names, parts
+from psp_control.psp.formula.nodes import COMPARISONS, Call, Formula, names, parts, without_clip
+from psp_control.psp.formula.tables import Table
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.reflight.formulas import Formulas
 
@@ -16,7 +17,9 @@ STOPPED_BY = 0.95  # of the flight
 # In lengths of the flight. They are uneven, so as not to beat with a period.
 LENGTHS = np.sort([0.0, 1.0, *HOLD_LENGTHS * np.random.default_rng(0).random(1000)])
 _STILL = 1e-3  # of its range, by which a signal that has stopped may move
-_MOMENTS, _SUDDEN = 10_000, 20.0  # of a flight; and a jump, in times the changes beside it
+_MOMENTS = 10_000  # of a flight, between which breakpoints are sought
+_BISECTIONS = 40  # which narrow one of those to rounding
+_INSTANT = 1e-9  # of the flight
 _EARLY = 3.0  # lengths, in which a signal that is bounded shows all its range
 _WIDER, _NARROWER = 1.1, 0.5  # a later range over that
 
@@ -42,6 +45,49 @@ def has_stopped(values: np.ndarray) -> np.ndarray:
     return np.ptp(values[:, LENGTHS >= STOPPED_BY], axis=1) <= _STILL * np.ptp(values, axis=1)
 
 
+def breakpoints(problem: Problem, signals: Iterable[Formula]) -> list[float]:
+    """The times within the flight at which one of these signals of t has a step or a corner."""
+    moments, found = _moments(problem), [np.empty(0)]
+    for part in parts(map(without_clip, signals)):
+        pieces = _pieces(problem, part, moments)
+        changes = np.flatnonzero((pieces[:, 1:] != pieces[:, :-1]).any(axis=0))
+        early, late = moments[changes], moments[changes + 1]
+        for _ in range(_BISECTIONS if len(changes) else 0):
+            middle = (early + late) / 2
+            same = (_pieces(problem, part, middle) == pieces[:, changes]).all(axis=0)
+            early, late = np.where(same, middle, early), np.where(same, late, middle)
+        found.append(late)
+    times, instant = np.sort(np.concatenate(found)), _INSTANT * problem.max_time
+    return times[(np.diff(times, prepend=0) > instant) & (times < moments[-1] - instant)].tolist()
+
+
+def _pieces(problem: Problem, part: Call, times: np.ndarray) -> np.ndarray:
+    """Rows that number the smooth pieces of this operation. A smooth one has no rows."""
+    args = [_in_time(problem, arg, times) for arg in part.args]
+    if isinstance(part.op, Table):
+        knots = slice(None) if part.op.method != "cubic" else [0, -1]
+        axes = [axis[knots] for axis in part.op.axes]
+        rows = [axis.searchsorted(x, "right") for axis, x in zip(axes, args, strict=True)]
+    elif part.op in ("min", "max", *COMPARISONS):
+        rows = [args[0] > args[1]]
+    elif part.op in ("abs", "sign"):
+        rows = [args[0] > 0]
+    elif part.op in ("floor", "wrap"):
+        rows = [np.floor(args[0] if part.op == "floor" else args[0] / (2 * np.pi) + 0.5)]
+    else:
+        rows = []
+    return np.nan_to_num(np.reshape(rows, (len(rows), len(times))))
+
+
+def _moments(problem: Problem) -> np.ndarray:
+    return np.linspace(0, problem.max_time, _MOMENTS + 1)
+
+
+def _in_time(problem: Problem, signal: Formula, times: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return evaluate(signal, {**problem.parameters, "t": times}) + 0 * times
+
+
 class Clock:
     """Of some formulas. The arrays run over their signals of t."""
 
@@ -60,12 +106,14 @@ class Clock:
     def jumps(self) -> list[float]:
         """The times in the flight just after which a signal has leapt."""
         problem, found = self._problem, set()
-        times = np.linspace(0, problem.max_time, _MOMENTS + 1)
+        instant = _INSTANT * problem.max_time
         for signal in self._signals:
-            values = evaluate(signal, {**problem.parameters, "t": times}) + 0 * times
-            changes = np.pad(abs(np.diff(values)), 1)
-            sudden = changes[1:-1] > _SUDDEN * np.maximum(changes[:-2], changes[2:])
-            found |= set(times[1:][sudden & (changes[1:-1] > _STILL * np.ptp(values))].tolist())
+            times = np.array(breakpoints(problem, [signal]))
+            before, after, usual = (
+                _in_time(problem, signal, t)
+                for t in (times - instant, times + instant, _moments(problem))
+            )
+            found |= set((times + instant)[abs(after - before) > _STILL * np.ptp(usual)].tolist())
         return sorted(found)
 
     @property
@@ -75,10 +123,7 @@ class Clock:
         phases = [part.args[0] for part in parts(lasting) if part.op in ("sin", "cos")]
         times, found = self._problem.max_time * np.arange(1.0, 4.0), set()
         for phase in phases:
-            with np.errstate(all="ignore"):
-                paces = np.diff(
-                    evaluate(phase, {**self._problem.parameters, "t": times}) + 0 * times
-                )
+            paces = np.diff(_in_time(self._problem, phase, times))
             if paces[0] and math.isclose(*paces):
                 found.add(float(f"{abs(paces[0]) / times[0]:.10g}"))
         return sorted(found)

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.polynomial import Legendre
 
 from psp_control.simulation.optimum.methods.constraints import (
+    pinned_times,
     require_at_window_ends,
     require_constraints,
-    window_ends,
     windows_met,
     with_edges_at,
 )
@@ -112,7 +112,14 @@ def _solve(
         arcs.append(held_arc(z, u) if equations.discrete else Arc.through(z, u, nodes, arc.clock))
     if pattern and pattern.knots is not None:
         mesh = [pattern.knots / pattern.knots[-1]]
-    elif pattern or equations.discrete or any(map(window_ends, equations.phases, guess.arcs)):
+    elif (
+        pattern
+        or equations.discrete
+        or any(
+            len(pinned_times(equations, *own))
+            for own in zip(equations.phases, guess.arcs, strict=True)
+        )
+    ):
         mesh = [arc.fractions for arc in arcs]
     return Trajectory(arcs, free.ravel(), *program.size, mesh=mesh)
 
@@ -145,7 +152,7 @@ def add_phase(
     known = guess.points[0]
     length = known[-1, clock] - known[0, clock]
     passed = (known[:, clock] - known[0, clock]) / length
-    pins = [] if pattern else window_ends(phase, guess)
+    pins = np.empty(0) if pattern else pinned_times(equations, phase, guess)
     pinned = np.interp(pins, known[:, TIME], passed)
     edges = with_edges_at(edges, pinned)
     fractions = node_places(edges, places)
@@ -188,10 +195,10 @@ def add_phase(
     return ca.vertcat(states, spent + ca.horzcat(0, earlier + gains)), u, end
 
 
-def _stretches(program: Program, z: ca.MX, pinned: np.ndarray, times: list[float]) -> ca.MX:
+def _stretches(program: Program, z: ca.MX, pinned: np.ndarray, times: np.ndarray) -> ca.MX:
     """By how much the mesh is stretched before each node. The `pinned` ones keep their times."""
     stretches = program.variable(np.ones((len(times) + 1, 1)), 1, low=SHORTEST)
-    if not times:
+    if not len(times):
         return stretches
     late = z[TIME, pinned.tolist()] - ca.DM(times).T
     program.require(["the window of a constraint"], late, 0, 0, program.scales.z[TIME])

@@ -10,9 +10,24 @@ from psp_control.simulation.optimum.nlp.program import Program
 
 _AT_THE_END = 1e-3  # of a phase; a window that opens so late in a free one is taken to miss it
 _MOVABLE = 0.3  # of an interval; an edge of the mesh this near is moved, rather than one added
+_INSTANT = 1e-7  # of a phase, on each side of a breakpoint. The controls may jump within it
 
 
-def window_ends(phase: PhaseEquations, arc: Arc) -> list[float]:
+def pinned_times(equations: Equations, phase: PhaseEquations, arc: Arc) -> np.ndarray:
+    """Where the mesh needs a node: at the ends of a window, and on both sides of a breakpoint."""
+    first, last = arc.edges[[0, -1]]
+    instant, known = _INSTANT * (last - first), np.array(equations.breakpoints)
+    # A signal may also step at the very start or end, where its value must not count.
+    sides = np.concatenate([known - instant, known + instant, [first + instant, last - instant]])
+    sides = (
+        sides[(sides > first + instant / 2) & (sides < last - instant / 2)] if len(known) else []
+    )
+    ends = [end for end in _window_ends(phase, arc) if not (abs(known - end) < 2 * instant).any()]
+    times = np.union1d(sides, ends)
+    return times[np.diff(times, prepend=-np.inf) > instant / 2]
+
+
+def _window_ends(phase: PhaseEquations, arc: Arc) -> list[float]:
     """The times within the arc at which a constraint begins or ceases to hold."""
     first, last = arc.edges[[0, -1]]
     margin = _AT_THE_END * (last - first)
@@ -23,7 +38,7 @@ def window_ends(phase: PhaseEquations, arc: Arc) -> list[float]:
 def windows_met(equations: Equations, arcs: list[Arc]) -> list[object]:
     """A program fits a flight only if this is the same for the flight as for the guess."""
     return [
-        (window_ends(phase, arc), _applies(phase, arc.edges).any(axis=0).tolist())
+        (_window_ends(phase, arc), _applies(phase, arc.edges).any(axis=0).tolist())
         for phase, arc in zip(equations.phases, arcs, strict=True)
     ]
 
@@ -32,6 +47,7 @@ def with_edges_at(edges: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """The mesh, with an edge at each of these fractions of its length."""
     widths = np.diff(edges)
     reach = _MOVABLE * np.minimum(widths[:-1], widths[1:])
+    reach = np.maximum(reach, 2 * _INSTANT)  # a node on a breakpoint would be on neither side
     moved = (abs(edges[1:-1, None] - fractions) < reach[:, None]).any(axis=1)
     return np.union1d(np.delete(edges, 1 + np.flatnonzero(moved)), fractions)
 

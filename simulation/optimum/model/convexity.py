@@ -6,6 +6,7 @@ import numpy as np
 from psp_control.simulation.optimum.model.equations import RUNNING_COST, TIME, Equations, at_points
 
 _ROUNDING = 1e-12  # of the largest curvature
+_CORNERS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_LT, ca.OP_LE}
 
 
 def is_convex(equations: Equations) -> bool:
@@ -37,10 +38,18 @@ def _unknowns(equations: Equations) -> ca.SX:
 
 
 def _has_corners(equations: Equations, rows: ca.SX) -> bool:
-    """A corner or a step has no curvature, but is not linear."""
-    function = equations.function(rows)
-    corners = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_LT, ca.OP_LE}
-    return any(function.instruction_id(n) in corners for n in range(function.n_instructions()))
+    """A corner or a step has no curvature, but is not linear. One in time alone does no harm."""
+    function = ca.Function("f", [_unknowns(equations), equations.z[TIME], equations.p], [rows])
+    varies: dict[int, bool] = {}  # by register, whether it depends on the unknowns
+    for number in range(function.n_instructions()):
+        operation, sources = function.instruction_id(number), function.instruction_input(number)
+        if operation == ca.OP_OUTPUT:
+            continue
+        depends = sources[0] != 1 if operation == ca.OP_INPUT else any(varies[s] for s in sources)
+        if depends and operation in _CORNERS:
+            return True
+        varies[function.instruction_output(number)[0]] = depends
+    return False
 
 
 def _is_bowl(equations: Equations, curvature: ca.SX) -> bool:

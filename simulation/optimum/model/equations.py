@@ -26,9 +26,11 @@ from psp_control.simulation.optimum.deadline import Deadline
 from psp_control.simulation.optimum.model.rounding import Widths, corners_of, is_norm, to_casadi
 from psp_control.simulation.problem.delays import Delay
 from psp_control.simulation.problem.model import Condition, Phase, Problem
+from psp_control.simulation.structure.clock import breakpoints, signals_of
 
 TIME, RUNNING_COST = -2, -1  # their places in z
 _SAME_SAMPLE = 1e-6  # of a period
+_MOST_BREAKPOINTS = 400  # each adds two intervals to the mesh, so more are rounded instead
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,18 @@ class PhaseEquations:
 
 
 class Equations:
-    """`delays` are those that controls of these names stand for."""
+    """`delays` are those that controls of these names stand for.
+
+    `follows_breakpoints` says that the method can put a node at a given time. Steps and corners in
+    time, as of a tariff, then become `breakpoints`, and need no rounding.
+    """
 
     def __init__(
         self,
         problem: Problem,
         use_tolerances: bool,
         deadline: Deadline,
+        follows_breakpoints: bool,
         delays: Mapping[str, Delay] | None = None,
     ):
         self.problem, self.use_tolerances = problem, use_tolerances
@@ -115,6 +122,11 @@ class Equations:
             formulas += [c.formula for part in _conditions_of(phase) for c in part]
         formulas += [delay.signal for delay in self.delays.values()]
         varying = {*self.names, *problem.control_names, *free}
+        self.breakpoints: list[float] = []
+        if follows_breakpoints and self._has_fixed_times():
+            signals = signals_of(problem, formulas, {"t"})
+            if len(found := breakpoints(problem, signals)) <= _MOST_BREAKPOINTS:
+                self.breakpoints, varying = found, varying - {"t"}
         self.corners = [c for c in corners_of(formulas) if not varying.isdisjoint(names(c))]
 
     def with_widths(self, widths: Widths) -> "Equations":
@@ -161,6 +173,12 @@ class Equations:
         random, start = np.random.default_rng(0), self.start(self.free_guess)
         z = start + random.uniform(0, 0.01, (8, len(start))) * (1 + abs(start))
         return z, random.uniform(0.1, 1, (8, self.u.numel()))
+
+    def _has_fixed_times(self) -> bool:
+        """Whether the solver moves no breakpoint, and the mesh is free to follow them."""
+        problem = self.problem
+        timed = all(phase.end_time is not None and phase.event is None for phase in problem.phases)
+        return timed and not (problem.free or problem.delays or self.delays or self.discrete)
 
     def _cost(self, widths: Widths) -> ca.Function:
         final = self.symbolic([self.problem.final_cost], widths)

@@ -48,34 +48,34 @@ class CoarseProblem:
 
     problem: Problem
     use_tolerances: bool
-    further_controls: bool  # whether the method can take them, in place of abs() in the cost
+    method: str
     deadline: Deadline
+
+    @property
+    def _collocates(self) -> bool:
+        return self.method in ("collocation", "trapezoid")
 
     @cached_property
     def plain(self) -> Equations:
         """With the problem's own controls, for trial flights."""
         problem = with_plain_conditions(relaxed(self.problem), self.use_tolerances)
-        equations = Equations(problem, self.use_tolerances, self.deadline)
+        equations = Equations(problem, self.use_tolerances, self.deadline, self._collocates)
         if (entering := with_event_as_targets(equations)) is None:
             return equations
-        return Equations(entering, self.use_tolerances, self.deadline)
+        return Equations(entering, self.use_tolerances, self.deadline, self._collocates)
 
     @cached_property
     def equations(self) -> Equations:
         """For the solvers."""
         problem, delays = with_delays_as_controls(self.plain.problem)
         problem = without_kinks(problem)
-        if not self.further_controls or problem.control_names == self.problem.control_names:
+        takes_further_controls = self.method not in ("flatness", "pontryagin")
+        if not takes_further_controls or problem.control_names == self.problem.control_names:
             return self.plain
-        return Equations(problem, self.use_tolerances, self.deadline, delays)
+        return Equations(problem, self.use_tolerances, self.deadline, self._collocates, delays)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return CoarseProblem, (
-            self.problem,
-            self.use_tolerances,
-            self.further_controls,
-            self.deadline,
-        )
+        return CoarseProblem, (self.problem, self.use_tolerances, self.method, self.deadline)
 
 
 @dataclass(frozen=True)
