@@ -81,9 +81,7 @@ INGREDIENTS: dict[str, _Change] = {
     "starts": _without_starts,
     "sketches": _without_sketches,
     "wide": _without_a_wide_law,
-    "lessons": _paced(work_before_lessons=()),
     "sharing": _without_terms,
-    "gating": _without_mutations("gate"),
     "hard-cases": _paced(work_for_hard_cases=math.inf),
 }
 

@@ -40,6 +40,10 @@ class _Installation(NamedTuple):
         shutil.copytree(self.folder / "cache", self.folder / "copy")
         return self.run(*arguments, cache="copy")[0], self.run(*arguments, cache="copy")[0]
 
+    def optimum(self, *arguments: str) -> dict[str, Any]:
+        seconds, text = self.run("optimum", *arguments, "--json")
+        return {"seconds": seconds, "cost": json.loads(text)["cost"]}
+
     def search(self, problem: str, seed: int) -> dict[str, Any]:
         out = str(self.folder / f"seed{seed}")
         seconds, text = self.run(
@@ -55,22 +59,31 @@ class _Installation(NamedTuple):
         }
 
 
-def time_commands(
-    problem: str, law: Sequence[str], rounds: int, against: str | None
-) -> list[dict[str, Any]]:
-    """With a law, `check`, `simulate` and `analyze`. Without one, a search with its report."""
-    loaded = load_problem(problem)
-    if law:
-        read_law(loaded, law)
+def programs_for(against: str | None) -> dict[str, Sequence[str]]:
     if against and not shutil.which(against):
         raise InputError(f"--against: {against} is no program. Give the psp of another install.")
-    programs: dict[str, Sequence[str]] = {"this": _OWN} | ({"other": [against]} if against else {})
+    return {"this": _OWN} | ({"other": [against]} if against else {})
+
+
+def time_commands(
+    problem: str, law: Sequence[str], rounds: int, against: str | None, optimum: bool = False
+) -> list[dict[str, Any]]:
+    """With a law, `check`, `simulate` and `analyze`. Without, a search with its report."""
+    loaded, programs = load_problem(problem), programs_for(against)
+    if law:
+        read_law(loaded, law)
     with tempfile.TemporaryDirectory(prefix="psp-") as folder:
         installs = {name: _Installation(own, Path(folder, name)) for name, own in programs.items()}
         for install in installs.values():
             install.run(*_WARM_UP)
+        given = [problem, *(word for line in law for word in ("--law", line))]
+        if optimum:
+            return [
+                {"install": name, **install.optimum(*given)}
+                for _ in range(rounds)
+                for name, install in installs.items()
+            ]
         if law:
-            given = [problem, *(word for line in law for word in ("--law", line))]
             commands = ("check", "simulate", "analyze")
             return [row for c in commands for row in _firsts(installs, c, given, rounds)]
         return [

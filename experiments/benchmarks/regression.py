@@ -9,10 +9,11 @@ from pydantic import Field
 
 from psp_control.experiments.benchmarks.ablation import check_ingredients, without
 from psp_control.experiments.evolution.setup import set_up_search
-from psp_control.experiments.montecarlo.run import monte_carlo
+from psp_control.experiments.montecarlo.run import Guidance, monte_carlo
 from psp_control.experiments.parallel.workers import check_jobs, workers
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.errors import InputError, suggest
+from psp_control.psp.law import Law
 from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.storage import write_atomically
@@ -63,17 +64,19 @@ def search_at_work(
     *_, state = setup._replace(budget=Budget(work=work)).rounds(SearchState(), map)
     if (best := setup.chosen(state)) is None:
         return Result(flights=state.cases)
-    law = setup.law(best)
+    found = result_of(problem, setup.law(best))
+    return found.model_copy(update={"sound": not best.fault, "flights": state.cases})
+
+
+def result_of(problem: Problem, law: Law | Guidance) -> Result:
+    """On flights that no search saw."""
     runs = _FRESH_FLIGHTS if problem.disturbances.random else max(1, len(problem.cases))
     flown = monte_carlo(problem, law, runs, jobs=1)
-    return Result(
-        success_rate=flown.success_rate,
-        cost=float(flown.mean_cost),
-        size=law.size,
-        sound=not best.fault,
-        flights=state.cases,
-        law="; ".join(f"{name} = {formula}" for name, formula in law.lines.items()),
-    )
+    found = Result(success_rate=flown.success_rate, cost=float(flown.mean_cost), law=str(law))
+    if isinstance(law, Law):
+        found.size = law.size
+        found.law = "; ".join(f"{name} = {formula}" for name, formula in law.lines.items())
+    return found
 
 
 def compared(found: Result, row: Row) -> str:
@@ -103,9 +106,7 @@ def regression(
 ) -> list[dict[str, Any]]:
     """A row for each problem. With `record`, the results replace those in the file."""
     check_jobs(jobs)
-    stored = read_tables(read_text(RECORD), str(RECORD), _Record, FORMAT)
-    for name in [name for name in only if name not in stored.rows]:
-        raise InputError(f"'{name}' is not in the regression set. {suggest(name, stored.rows)}")
+    stored, rows = _record(), rows_for(only)
     check_ingredients([left_out] if left_out else [])
     if record and left_out:
         raise InputError(
@@ -114,10 +115,9 @@ def regression(
     if record and seed:
         raise InputError("--record: the recorded results are those of seed 0. Leave out --seed.")
     # The longest first, so that the cores finish together.
-    names = sorted(dict.fromkeys(only or stored.rows), key=lambda name: -stored.rows[name].work)
+    names = sorted(rows, key=lambda name: -rows[name].work)
     trials = [
-        _Trial(_loaded(stored.rows[name]), stored.rows[name].work, seed, left_out or "nothing")
-        for name in names
+        _Trial(loaded(rows[name]), rows[name].work, seed, left_out or "nothing") for name in names
     ]
     table = {}
     with workers(jobs) as spread:
@@ -132,7 +132,19 @@ def regression(
     return [table[name] for name in stored.rows if name in table]
 
 
-def _loaded(row: Row) -> Problem:
+def _record() -> _Record:
+    return read_tables(read_text(RECORD), str(RECORD), _Record, FORMAT)
+
+
+def rows_for(only: Sequence[str]) -> dict[str, Row]:
+    """All of them, if no name is given."""
+    rows = _record().rows
+    for name in [name for name in only if name not in rows]:
+        raise InputError(f"'{name}' is not in the regression set. {suggest(name, rows)}")
+    return {name: rows[name] for name in only or rows}
+
+
+def loaded(row: Row) -> Problem:
     if row.problem.endswith(".toml") and not Path(row.problem).exists():
         raise InputError(
             f"{row.problem}: not found. Run this at the top of a clone of psp-control."

@@ -6,6 +6,7 @@ import typer
 
 from psp_control.experiments.cli.benchmark_ablation import ablation
 from psp_control.experiments.cli.benchmark_commands import commands
+from psp_control.experiments.cli.benchmark_first_match import first_match
 from psp_control.experiments.cli.benchmark_fit import fit
 from psp_control.experiments.cli.benchmark_fmu import fmu
 from psp_control.experiments.cli.benchmark_gym import gym
@@ -17,6 +18,7 @@ from psp_control.experiments.cli.common import JsonOption, console, print_json, 
 app = typer.Typer()
 app.command()(suite)
 app.command()(regression)
+app.command()(first_match)
 app.command()(search)
 app.command()(ablation)
 app.command()(gym)

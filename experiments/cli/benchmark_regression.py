@@ -19,12 +19,13 @@ _PAIRS = {
     "cost": ("cost", 1, ".5g"),
     "size": ("nodes", 1, "d"),
 }
+NamesArgument = Annotated[
+    list[str] | None, typer.Argument(metavar="NAME...", show_default="the whole set")
+]
 
 
 def regression(
-    names: Annotated[
-        list[str] | None, typer.Argument(metavar="NAME...", show_default="the whole set")
-    ] = None,
+    names: NamesArgument = None,
     seed: SeedOption = 0,
     record: Annotated[
         bool, typer.Option("--record", help="Store these results in place of the recorded ones.")

@@ -34,8 +34,7 @@ from psp_control.psp.search.tasks.form import FormObjective
 from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.problem.laws import LawText, law_lines
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.imitation import demonstration, reference_from
-from psp_control.simulation.training.lessons import answers_along
+from psp_control.simulation.training.imitation import reference_from
 from psp_control.simulation.training.objective import FlightObjective
 from psp_control.simulation.training.stepped import SteppedObjective
 from psp_control.simulation.training.textbook import candidate_of
@@ -85,40 +84,30 @@ class SearchSetup(NamedTuple):
         self, state: SearchState, spread: Map, folder: Path | None = None
     ) -> Iterator[SearchState]:
         """`folder` is the run's, which keeps the optimum."""
-        teach = partial(self._teach, folder)
-        return search_rounds(self.objective, self.plan, state, self.budget, spread, teach)
+        solve = partial(self._reference, folder)
+        return search_rounds(self.objective, self.plan, state, self.budget, spread, solve)
 
     @property
     def spare_seconds(self) -> float:
         return spare_seconds(self.budget.seconds)
 
-    def _teach(self, folder: Path | None, state: SearchState) -> Reference:
+    def _reference(self, folder: Path | None, state: SearchState) -> Reference:
         """The optimum's flight, for a task that the textbook has no start for."""
         from psp_control.experiments.optimum.run import optimum_of
 
-        problem, known = self.problem, state.reference
+        problem = self.problem
         if self.flights.design_will_do and self.flights.signals:
             return Reference(room=self._room(folder, state))
         if self.flights.starts or not {FIT, IMITATION} & set(self.plan.starts):
             return Reference()
         inputs = [signal.name for signal in self.flights.inputs]
-        if known:
-            known = known._replace(lessons=known.lessons + 1)
         try:
             best = optimum_of(problem, folder=folder, seconds=self.spare_seconds)
-            if known is None:
-                found = reference_from(problem, best, inputs)
-                score = problem.scoring.cost_weight * best.cost
-                return Reference(found.run, [] if self.form else found.demonstrations, score)
-            if self.form or "t" in inputs or len(problem.phases) > 1:
-                return known
-            scatter = known.lessons / len(self.plan.pace.work_before_lessons)
-            if answers := answers_along(problem, best, self.law(state.front[-1]), scatter):
-                shown = [*known.demonstrations, demonstration(problem, best, inputs, answers)]
-                return known._replace(demonstrations=shown)
+            found = reference_from(problem, best, inputs)
         except (PspError, ValueError):  # the search does without
-            pass
-        return known or Reference()
+            return Reference()
+        score = problem.scoring.cost_weight * best.cost
+        return Reference(found.run, [] if self.form else found.demonstrations, score)
 
     def _room(self, folder: Path | None, state: SearchState) -> float:
         """How far the best law is above the optimum, which the run needs at its end anyway."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from psp_control.experiments.optimum.store import Outcome, fingerprint, read_outcome, write_outcome
+from psp_control.experiments.optimum.store import Outcome, read_outcome, write_outcome
 from psp_control.experiments.storage.law_file import is_law_file
 from psp_control.experiments.storage.run_folder import SETUP_FILE, Run
 from psp_control.experiments.storage.subject import Target, load_subject, open_problem
@@ -19,14 +19,12 @@ from psp_control.simulation.optimum.deadline import Deadline, OutOfTime
 from psp_control.simulation.optimum.solution import Optimum
 from psp_control.simulation.optimum.solve import TIME_LIMIT, is_in_doubt, solve_again, solve_optimum
 from psp_control.simulation.optimum.starts.flown import witness_of
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import Overrides, problem_in_case
 from psp_control.simulation.problem.model import Problem
 
 # Seconds of a typical core that one call of `optimum_of` may spend on solving.
 QUICK_WORK = 20.0
-_REMEMBERED = 8  # problems
-# What the problem alone gives. A search starts from it, so it must not depend on laws seen earlier.
-_outcomes: dict[tuple[str, bool], Outcome] = {}
 
 
 def optimum(
@@ -140,7 +138,7 @@ def optimum_of(
     if laws:  # stored apart, so that a resumed search starts from the same as an unbroken one
         key += "_after_flights"
         known = stored(key)
-        earlier = known or alone or _outcomes.get((fingerprint(problem), use_tolerances))
+        earlier = known or alone or _solved_alone(problem).get(use_tolerances)
         outcome = _held_against(earlier, problem, laws, use_tolerances, clock)
     else:
         outcome = alone or _remembered(problem, use_tolerances, clock)
@@ -151,16 +149,19 @@ def optimum_of(
     return outcome.best
 
 
+@kept_by_the_problem
+def _solved_alone(problem: Problem) -> dict[bool, Outcome]:
+    """By `use_tolerances`. A search starts from these, so no law has a part in them."""
+    return {}
+
+
 def _remembered(problem: Problem, use_tolerances: bool, clock: Deadline) -> Outcome:
-    key = fingerprint(problem), use_tolerances
-    if key in _outcomes:
-        return _outcomes[key]
+    if outcome := _solved_alone(problem).get(use_tolerances):
+        return outcome
     solve = partial(solve_optimum, problem, use_tolerances=use_tolerances)
     outcome = _outcome(problem, solve, clock)
     if clock.clock_left > 0:
-        if len(_outcomes) >= _REMEMBERED:
-            del _outcomes[next(iter(_outcomes))]
-        _outcomes[key] = outcome
+        _solved_alone(problem)[use_tolerances] = outcome
     return outcome
 
 

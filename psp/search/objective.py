@@ -34,7 +34,7 @@ class Reference(NamedTuple):
     run: Run = []  # noqa: RUF012
     demonstrations: list[Demonstration] = []  # noqa: RUF012
     score: float | None = None  # of that run
-    lessons: int = 0  # how often it was asked again, where a law's own runs go
+    setbacks: int = 0  # above 0 once the laws that were fitted to it have gone on failing
     room: float | None = None  # the share of the cost that it saves, where a design does the task
 
 

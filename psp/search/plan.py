@@ -15,7 +15,7 @@ from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.starts import designs, fits, random_laws, sketches
 from psp_control.psp.search.starts.start import Start
 from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
-from psp_control.psp.search.variation import blind, features, gating, growing, pruning, sharing
+from psp_control.psp.search.variation import blind, features, growing, pruning, sharing
 from psp_control.psp.search.variation.mutation import Mutation
 
 STARTS = (
@@ -35,7 +35,6 @@ MUTATIONS = (
     sharing.SHARE,
     sharing.REUSE,
     sharing.DISSOLVE,
-    gating.GATE,
     blind.EDIT,
     blind.EDIT_AND_SWARM,
     blind.SWARM_AGAIN,
@@ -61,7 +60,7 @@ class Pace(NamedTuple):
     work_until_widening_again: float = 0.0  # times the work so far; 0 for never
     least_task_work: float = 0.04  # at first, for an early answer
     rivals: bool = True  # or else every island works on the leader
-    work_before_lessons: tuple[float, ...] = (10.0, 25.0)
+    work_for_fitted_laws: float = 10.0  # to succeed, before sketches are tried beside them
     work_for_hard_cases: float = 0.15  # of an island in a round, from which seeking them pays
     work_before_growth: float = 25.0  # of the limit on size, if laws then still fail
     growth: float = 1.12

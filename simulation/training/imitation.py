@@ -30,12 +30,12 @@ def reference_from(problem: Problem, optimum: Optimum, inputs: Sequence[str]) ->
     for tube in TUBES if problem.disturbances.random else (*TUBES, TRACKING):
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
             shown.append(
-                demonstration(problem, optimum, inputs, neighbours(problem, optimum, tube))
+                _demonstration(problem, optimum, inputs, neighbours(problem, optimum, tube))
             )
     return Reference(_run_of(optimum), shown)
 
 
-def demonstration(
+def _demonstration(
     problem: Problem, optimum: Optimum, inputs: Sequence[str], values: Mapping[str, np.ndarray]
 ) -> Demonstration:
     """From t, the states and the commands at many points near the optimum."""

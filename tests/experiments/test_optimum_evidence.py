@@ -35,14 +35,13 @@ MISLED = WELLS + 'guess.controls.u = "0"'
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The time limits of the solutions that are made, with nothing remembered at first."""
+    """The time limits of the solutions that are made."""
     made = []
 
     def counted(problem, **options):
         made.append(options["time_limit"])
         return solve_optimum(problem, **options)
 
-    monkeypatch.setattr(module, "_outcomes", {})
     monkeypatch.setattr(module, "solve_optimum", counted)
     return made
 
@@ -62,8 +61,7 @@ def test_a_run_keeps_its_optimum_apart_from_the_one_that_its_law_mended(tmp_path
     problem = problem_from_text(MISLED, "wells.toml")
     alone = optimum_of(problem, folder=tmp_path)
     assert optimum_of(problem, laws=[read_law(problem, "-20*x")], folder=tmp_path).cost < 1.0001
-    module._outcomes.clear()
-    again = optimum_of(problem, folder=tmp_path)
+    again = optimum_of(problem_from_text(MISLED, "wells.toml"), folder=tmp_path)
     assert again.summary() == alone.summary() and (again.states["x"] == alone.states["x"]).all()
     assert len(solves) == 1 and solves[0].end == math.inf
 

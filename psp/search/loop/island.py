@@ -1,6 +1,7 @@
 """One task of the tuned method's round: work on a population, and offer its laws to the front."""
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ class Report(NamedTuple):
     entries: list[Entry]
     textbook: Entry | None
     records: list[Record]
+    starts: list[str]  # of the populations that it began
     work: float
     cases: int
 
@@ -70,6 +72,7 @@ class _Island:
         self.evaluator = Evaluator(task.objective, task.work, breeding_cases)
         self.context = task.plan.context(self.evaluator, task.state.round, task.number)
         self.records: list[Record] = []
+        self.starts: list[str] = []
         self.textbook: Entry | None = None
 
     def run(self) -> Report:
@@ -91,7 +94,13 @@ class _Island:
             self._offer(min(due, share * evaluator.work))
         entries = [*self.state.front, *self.state.unsound]
         return Report(
-            self.population, entries, self.textbook, self.records, evaluator.work, evaluator.cases
+            self.population,
+            entries,
+            self.textbook,
+            self.records,
+            self.starts,
+            evaluator.work,
+            evaluator.cases,
         )
 
     def _take_up_given_laws(self) -> None:
@@ -173,12 +182,17 @@ class _Island:
         self.population = breeding.population().model_copy(update={"work": self.population.work})
 
     def _newcomer(self) -> Population:
-        starts = {start.name: start for start in self.plan.starts}
-        chances = [(name, self._chance(start)) for name, start in starts.items()]
-        start = starts[self.context.draw(tuple(pair for pair in chances if pair[1]))]
+        """By the start that is furthest behind its share. A lottery could leave out the best."""
+        starts, begun = self.plan.starts, Counter(self.state.start_counts) + Counter(self.starts)
+        shares = np.array([self._share(start) for start in starts])
+        # Islands that begin together cannot see each other, so each skips the turns before its own.
+        for _ in range(max(self.task.number, 1) if not self.population.work else 1):
+            start = starts[np.argmax(shares / [begun[own.name] + 0.5 for own in starts])]
+            begun[start.name] += 1
+        self.starts.append(start.name)
         return Population(start=start.name, imitating=start.imitation_work > 0)
 
-    def _chance(self, start: Start) -> float:
+    def _share(self, start: Start) -> float:
         """Less, if all its populations have ended far behind those of another start."""
         objective, merits = self.task.objective, self.state.start_merits
         best = min(merits.values(), default=0.0)

@@ -26,7 +26,7 @@ from psp_control.psp.search.variation.pruning import drop_inputs
 from psp_control.psp.search.variation.sharing import share
 from psp_control.psp.search.wide.tuning import affordable
 
-MATURE_LEVEL = 2  # from here a population borrows parts, and adapts its strictness
+MATURE_LEVEL = 2  # from here a population borrows parts, and is inspected more deeply
 _TRAINING_CASES = (16, 24, 32, 48, 64, 96)  # by level
 _JUDGING_RATIO = 12  # judging cases for each training case
 _PARENTS = (("oversize", 0.2), ("best", 0.3), ("any", 0.5))

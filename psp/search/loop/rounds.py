@@ -24,11 +24,11 @@ _FAR_FOR_A_DESIGN = 0.3  # the same where a design does the task; the optimum se
 _AFTER_A_WIDE_LAW = {"usual_work": 60.0, "worth_waiting_for": 0.02}  # it takes half of that work
 _SKETCHING = (20.0, 40.0)  # work: from when a sketch should lead, and until when it is asked to
 _LONGER = 2.0  # times the usual work, for a promising rival
-_USUAL_GAP = 0.002  # of the cost; under disturbance the work grows in step with the gap
+_USUAL_GAP = 0.005  # of the cost; under disturbance the work grows in step with the gap
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
-_FAILURES_FOR_A_LESSON = 0.05
+_FAILURES_FOR_A_SETBACK = 0.05
 _RARE, _VERY_RARE = 0.01, 1e-3  # of the cases
 
 
@@ -38,20 +38,21 @@ def search_rounds(
     state: SearchState,
     budget: Budget,
     spread: Map,
-    teach: Callable[[SearchState], Reference] = lambda state: Reference(),
+    solve: Callable[[SearchState], Reference] = lambda state: Reference(),
 ) -> Iterator[SearchState]:
     """The state after each round. The last one says why the search stopped.
 
-    `teach` is called between two rounds and off the clock: once, and again while laws keep failing.
+    `solve` gives what the optimum teaches. It is called once, between rounds and off the clock.
     """
     if plan.method == "tuned" or state.stopped != "converged":
         state = state.model_copy(update={"stopped": None})
     start, last_round = time.monotonic() - state.seconds, 0.0
     guided = None
     while not (stopped := _reason_to_stop(objective, plan, state, budget, last_round)):
-        if _lesson_is_due(state, plan):
-            state = _taught(state, teach(state))
+        if state.reference is None and state.work >= plan.pace.work_before_reference:
+            state = _with_reference(state, solve(state))
             start = time.monotonic() - state.seconds
+        state = _with_any_setback(state, plan)
         state, current = _with_room(state, plan)
         if _keeps_linear(plan, state):
             current = current._replace(
@@ -122,20 +123,17 @@ def _awaits_a_wide_law(objective: Objective, state: SearchState, budget: Budget)
     return gap is None or gap > _WORTH_A_WIDE_LAW or Variant.WIDER in objective.variations
 
 
-def _lesson_is_due(state: SearchState, plan: Plan) -> bool:
-    if state.reference is None:
-        return state.work >= plan.pace.work_before_reference
-    next_lessons = plan.pace.work_before_lessons[state.reference.lessons :]
-    struggles = state.front and state.front[-1].failing > _FAILURES_FOR_A_LESSON
-    return bool(
-        state.reference.run and struggles and next_lessons and state.work >= next_lessons[0]
-    )
-
-
-def _taught(state: SearchState, reference: Reference) -> SearchState:
-    """The leader's rivals make room for populations that learn from the reference."""
-    kept = state.populations[:1] if reference.run and not reference.lessons else state.populations
+def _with_reference(state: SearchState, reference: Reference) -> SearchState:
+    """The leader's rivals make room for populations that learn from it."""
+    kept = state.populations[:1] if reference.run else state.populations
     return state.model_copy(update={"reference": reference, "populations": kept})
+
+
+def _with_any_setback(state: SearchState, plan: Plan) -> SearchState:
+    failing = state.front and state.front[-1].failing > _FAILURES_FOR_A_SETBACK
+    if not (state.reference and failing and state.work >= plan.pace.work_for_fitted_laws):
+        return state
+    return state.model_copy(update={"reference": state.reference._replace(setbacks=1)})
 
 
 def _with_room(state: SearchState, plan: Plan) -> tuple[SearchState, Plan]:

@@ -101,5 +101,6 @@ class SearchState(_Data):
     populations: list[Population] = []  # the leader, then the challengers
     records: list[list[float]] = []  # for each level, the merits with which populations left it
     start_merits: dict[str, float] = {}  # for each start, the least of those that it led to
+    start_counts: dict[str, int] = {}  # and how many populations it has begun
     widening: Widening | None = None
     swarm: PaperSwarm | None = None

@@ -1,11 +1,12 @@
 """A round of the tuned method. Half of the islands work on the leader, half on its rivals."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 from psp_control.psp.search.loop.front import cost_of, front_of, offered, with_entries
 from psp_control.psp.search.loop.island import IslandRound, Report, run_island
-from psp_control.psp.search.loop.population import MATURE_LEVEL, with_strictness
+from psp_control.psp.search.loop.population import with_strictness
 from psp_control.psp.search.loop.state import Map, Population, SearchState
 from psp_control.psp.search.objective import Objective
 from psp_control.psp.search.plan import Plan
@@ -59,11 +60,13 @@ def advance(
         for level, merit, _ in report.records:
             records += [[] for _ in range(level + 1 - len(records))]
             records[level].append(merit)
+    begun = Counter(start for report in reports for start in report.starts)
     return state.model_copy(
         update={
             "populations": [_adapted(own, objective, state) for own in populations],
             "records": records,
             "start_merits": _best_of_each_start(state, reports),
+            "start_counts": dict(Counter(state.start_counts) + begun),
             "textbook": reports[0].textbook or state.textbook,
             "inherited": [],
             "work": state.work + sum(report.work for report in reports),
@@ -111,7 +114,7 @@ def _adapted(population: Population, objective: Objective, state: SearchState) -
     Until some law succeeds, the objective's own cautious scale keeps giving up from paying.
     """
     ranking = objective.ranking
-    if population.level < MATURE_LEVEL or population.failing is None:
+    if not population.level or population.failing is None:
         return population
     # Unsound laws count while there is no other, since misses may be all that keeps them so.
     laws = offered(state)

@@ -18,15 +18,17 @@ from psp_control.psp.search.context import Context, Observed
 from psp_control.psp.search.objective import Cases, Demonstration, Objective, Reference, Samples
 from psp_control.psp.search.sampling import sampled, typical
 from psp_control.psp.search.starts.start import Proposal, Start
-from psp_control.psp.search.tuning.effort import FIRST_DAMPING, Effort
+from psp_control.psp.search.tuning.effort import FIRST_DAMPING, Effort, Tuned
 from psp_control.psp.search.variation import features
 
-_WORK = 0.4  # that a population gives to fits
-_SIZES = (0.75, 1.2)  # of a fit, as shares of the limit
+_WORK = 0.2  # that a population gives to fits
+_SIZES = (0.85, 1.1)  # of a fit, as shares of the limit
 _SOFT_REACHES = (0.1, 2.0)  # of a tanh, in its input's usual size
-_DIVISORS, _BEAM_WIDTH = 8, 40
+_DIVISORS, _BEAM_WIDTH = 16, 40
 _CHARGE_FOR_A_NODE = 0.02  # in the logarithm of the squared error
-_FITS_FLOWN, _TRIAL_ITERATIONS = 3, 4
+_DRAWS, _FITS_FLOWN = 3, 2  # of a demonstration with its terms; and the best fits of each
+_RACE = ((5, 3), (12, 1))  # heats: the iterations of tuning, and how many fits go on
+_RACING_CASES = 8
 _NODES_OF_A_GAIN = 3  # the number, its product and its sum
 _RIDGE = 1e-9  # keeps nearly equal terms from cancelling with huge gains
 _FIT_WORK = 2.5e-3  # of one divisor and one output
@@ -49,11 +51,20 @@ def _chance(objective: Objective, reference: Reference | None) -> float:
 
 
 def _best_of_some(context: Context, cases: Cases, reference: Reference) -> Proposal:
-    """A close fit need not close the loop, so each is tuned a little before one is chosen."""
-    shown = context.one_of(reference.demonstrations)
-    effort = Effort(cases, FIRST_DAMPING, _TRIAL_ITERATIONS, envelope=shown.envelope)
-    tried = [context.tuner(context, fit, effort) for fit in fitted_laws(context, shown)]
-    return Proposal(min(tried, key=lambda tuned: tuned.merit).candidate, shown.envelope)
+    """A close fit need not close the loop, so the fits are tuned in heats before one is chosen."""
+    few, field = cases._replace(many=min(cases.many, _RACING_CASES)), []
+    for _ in range(_DRAWS):
+        shown = context.one_of(reference.demonstrations)
+        fits = fitted_laws(context, shown)
+        field += [(Tuned(fit, np.inf, FIRST_DAMPING), shown.envelope) for fit in fits]
+    for iterations, going_on in _RACE:
+        field = [
+            (context.tuner(context, law, Effort(few, damping, iterations, envelope=box)), box)
+            for (law, _, damping), box in field
+        ]
+        field = sorted(field, key=lambda pair: pair[0].merit)[:going_on]
+    winner, envelope = field[0]
+    return Proposal(winner.candidate, envelope)
 
 
 FIT = Start("fit", _chance, _best_of_some, _WORK)
@@ -90,7 +101,7 @@ def _parts(context: Context, inputs: list[Observed]) -> list[Formula]:
 def _divisors(context: Context, inputs: list[Observed]) -> list[Formula | None]:
     found = [
         divisor
-        for seen in inputs
+        for seen in inputs * 2  # each draws its offsets anew
         for divisor in features.distances(seen, context)
         if not context.constraints.forbidden_in([call("/", 1, divisor)])
     ]

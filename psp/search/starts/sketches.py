@@ -35,7 +35,7 @@ def _chance(objective: Objective, reference: Reference | None) -> float:
     if not objective.sketches:
         return 0.0
     # One undisturbed run needs far shorter laws, so fits to the optimum get the first chance.
-    untried = reference is None or (reference.run and not reference.lessons)
+    untried = reference is None or (reference.run and not reference.setbacks)
     if untried and not (objective.random or objective.starts):
         return 0.0
     return _BESIDE_FITS if reference and reference.demonstrations else _CHANCE

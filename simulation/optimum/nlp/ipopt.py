@@ -8,7 +8,6 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -55,33 +54,22 @@ def _seconds(deadline: Deadline) -> float:
     return float(np.clip(deadline.clock_left, 1e-3, _LONGEST))
 
 
-def prepare(
-    program: ca.Function, options: dict[str, Any]
-) -> Callable[[dict[str, np.ndarray]], Result]:
-    """A solver in this process, which may be called for many guesses and bounds."""
-    ipopt = {"print_level": 0, "sb": "yes"}
+def _run(
+    program: ca.Function, arrays: dict[str, np.ndarray], options: dict[str, Any], deadline: Deadline
+) -> Result:
+    ipopt = {"print_level": 0, "sb": "yes", "max_wall_time": _seconds(deadline)}
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     x = ca.MX.sym("x", program.numel_in(0))
     objective, constraints = program.call([x], True, False)  # inlined
     parts = {"x": x, "f": objective, "g": constraints}
     solver = ca.nlpsol("optimum", "ipopt", parts, quiet | {"ipopt": ipopt | options})
-
-    def run(arrays: dict[str, np.ndarray]) -> Result:
-        try:
-            found = solver(**arrays)["x"].full().ravel()
-        except SystemError as error:  # on newer Pythons, CasADi returns with Ctrl-C still pending
-            raise error.__cause__ or error from None
-        if (status := solver.stats()["return_status"]) == "NonIpopt_Exception_Thrown":
-            raise KeyboardInterrupt  # that is how CasADi reports Ctrl-C
-        return Result(status, found, solver.stats().get("iter_count", 0))
-
-    return run
-
-
-def _run(
-    program: ca.Function, arrays: dict[str, np.ndarray], options: dict[str, Any], deadline: Deadline
-) -> Result:
-    return prepare(program, options | {"max_wall_time": _seconds(deadline)})(arrays)
+    try:
+        found = solver(**arrays)["x"].full().ravel()
+    except SystemError as error:  # on newer Pythons, CasADi returns with Ctrl-C still pending
+        raise error.__cause__ or error from None
+    if (status := solver.stats()["return_status"]) == "NonIpopt_Exception_Thrown":
+        raise KeyboardInterrupt  # that is how CasADi reports Ctrl-C
+    return Result(status, found, solver.stats().get("iter_count", 0))
 
 
 def _run_apart(

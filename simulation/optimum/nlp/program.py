@@ -1,7 +1,7 @@
 """A scaled nonlinear program with the parts that all methods share, solved by a silent IPOPT."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,7 +11,7 @@ from psp_control.psp.errors import InputError, PspError
 from psp_control.simulation.optimum.model.equations import TIME, Equations
 from psp_control.simulation.optimum.model.scaling import Scales
 from psp_control.simulation.optimum.model.trajectory import Arc
-from psp_control.simulation.optimum.nlp.ipopt import minimise, prepare
+from psp_control.simulation.optimum.nlp.ipopt import minimise
 
 _log = logging.getLogger(__name__)
 
@@ -47,8 +47,6 @@ _WARM_START = {
     "bound_mult_init_method": "mu-based",
     "constr_mult_init_max": 1e12,
 }
-# For a rough solution from a guess whose controls may have to leave their bounds.
-_NEARBY_START = _WARM_START | {"mu_init": 1e-2, "bound_push": 1e-2, "bound_frac": 1e-2, "tol": 1e-5}
 
 
 class NoSolution(PspError):
@@ -72,7 +70,6 @@ class Program:
         self._variables: list[tuple[ca.MX, np.ndarray, np.ndarray, np.ndarray]] = []
         self._constraints: list[tuple[ca.MX, np.ndarray, np.ndarray]] = []
         self._labels: list[str] = []
-        self._units: list[tuple[np.ndarray, np.ndarray]] = []  # each variable's offset and scale
         low, high = equations.free_low, equations.free_high
         self.free = self.variable(free[None], (high - low) / 2, low, high)
 
@@ -89,7 +86,6 @@ class Program:
         scale, offset = np.broadcast_to(scale, guess.shape), guess.mean(axis=0)
         start, least, most = (((v - offset) / scale).ravel() for v in (guess, low, high))
         self._variables.append((symbol, start, least, most))
-        self._units.append((offset, scale))
         if guess.size == 0:
             return symbol
         return symbol * ca.DM(scale.T) + ca.repmat(ca.DM(offset), 1, len(guess))
@@ -163,27 +159,6 @@ class Program:
             raise NoSolution(cause, excess.max())
         values = ca.Function("outputs", [x], outputs).call([found])
         return [value.full().T for value in values]
-
-    def prepared(
-        self, objective: ca.MX, outputs: list[ca.MX], held: int, iterations: int
-    ) -> Callable[[list[np.ndarray]], list[np.ndarray] | None]:
-        """Like `solve`, but rougher and for many guesses. It gives None where IPOPT fails.
-
-        It takes a guess for each variable, in their order. The first `held` keep their guess.
-        """
-        x, program, arrays = self._assembled(objective)
-        run = prepare(program, _OPTIONS | _NEARBY_START | {"max_iter": iterations})
-        read = ca.Function("outputs", [x], outputs)
-        fixed = np.arange(x.numel()) < sum(scale.size for _, scale in self._units[:held])
-
-        def solve(guesses: list[np.ndarray]) -> list[np.ndarray] | None:
-            pairs = zip(guesses, self._units, strict=True)
-            first = np.concatenate([((g - offset) / scale).ravel() for g, (offset, scale) in pairs])
-            bounds = {key: np.where(fixed, first, arrays[key]) for key in ("lbx", "ubx")}
-            status, found, _ = run(arrays | bounds | {"x0": first})
-            return [value.full().T for value in read.call([found])] if status in _SOLVED else None
-
-        return solve
 
     def _assembled(self, objective: ca.MX) -> tuple[ca.MX, ca.Function, dict[str, np.ndarray]]:
         """x, the function from it to f and g, and the guess and the bounds by CasADi's names."""

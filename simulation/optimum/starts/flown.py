@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 from scipy.integrate import LSODA, cumulative_trapezoid
 
-from psp_control.psp.errors import PspError
 from psp_control.psp.law import Law
 from psp_control.simulation.optimum.model.equations import (
     RUNNING_COST,
@@ -50,18 +49,6 @@ def witness_of(problem: Problem, law: Law, origin: str = "a law's flight") -> Wi
 
 def optimum_as_witness(best: Optimum) -> Witness:
     return Witness(True, best.cost, best.series, best.phase_times, best.parameters, "an optimum")
-
-
-def lqr_witness(problem: Problem) -> Witness | None:
-    """None unless the task regulates, and has such a design."""
-    if not problem.control_names or len(problem.phases) > 1 or problem.phases[0].end_time is None:
-        return None
-    from psp_control.simulation.baseline.lqr import lqr_law
-
-    try:
-        return witness_of(problem, lqr_law(problem), "LQR")
-    except PspError:
-        return None
 
 
 def witness_start(equations: Equations, witness: Witness) -> Start | None:

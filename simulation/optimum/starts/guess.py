@@ -1,6 +1,5 @@
 """First guesses: fly many simple control ramps, and keep those that end nearest the targets."""
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from psp_control.simulation.optimum.model.equations import (
     PhaseEquations,
     at_points,
 )
-from psp_control.simulation.optimum.model.trajectory import Arc, Trajectory
+from psp_control.simulation.optimum.model.trajectory import Trajectory
 from psp_control.simulation.optimum.starts.trials import Pilot, latest_end
 from psp_control.simulation.problem.model import half_range, middle
 
@@ -62,12 +61,9 @@ def file_start(equations: Equations) -> Start | None:
 
 def derived_starts(equations: Equations) -> Iterator[Start]:
     """An endless, repeatable series of different starts. It stops if no trial can be flown."""
-    random, alternate = np.random.default_rng(0), itertools.cycle([False, True])
+    random = np.random.default_rng(0)
     while start := _best_trial(equations, random):
         yield start
-        straight = _straightened(equations, start, still=next(alternate))
-        if not np.allclose(straight.trajectory.points[0], start.trajectory.points[0]):
-            yield straight
 
 
 def _best_trial(equations: Equations, random: np.random.Generator) -> Start | None:
@@ -109,27 +105,3 @@ def _ramps(phase: PhaseEquations, random: np.random.Generator) -> np.ndarray:
     first, last = centre + width * random.uniform(-1.3, 1.3, (2, *width.shape))
     last[::3] = first[::3]
     return np.linspace(first, last, TRIAL_STEPS + 1)
-
-
-def _straightened(equations: Equations, start: Start, still: bool) -> Start:
-    """The same start, with each state that has a target led straight to it.
-
-    With `still`, the others keep their first value, since an unstable system runs off in any trial.
-    """
-    arcs: list[Arc] = []
-    for phase, arc in zip(equations.phases, start.trajectory.arcs, strict=True):
-        first = phase.entered(arcs[-1].z[-1, -1], start.trajectory.free) if arcs else arc.z[0, 0]
-        z, u = arc.z + (first - arc.z[0, 0]), arc.u
-        goals = z[-1, -1].copy()
-        if still:
-            z[..., :TIME], z[..., RUNNING_COST] = first[:TIME], 0
-        fraction = (z[..., TIME] - first[TIME]) / (z[-1, -1, TIME] - first[TIME])
-        for target in phase.phase.targets:
-            if isinstance(target.formula, Name) and target.formula.name in equations.names[:TIME]:
-                index = equations.names.index(target.formula.name)
-                goal = np.clip(goals[index], target.low, target.high)
-                z[..., index] = first[index] + fraction * (goal - first[index])
-        arcs.append(Arc(z, u))
-    return Start(
-        Trajectory(arcs, start.trajectory.free), start.reach * (not still), "a straight line"
-    )

@@ -23,7 +23,6 @@ from psp_control.simulation.optimum.starts.coarse import Coarse, CoarseProblem, 
 from psp_control.simulation.optimum.starts.flown import (
     Witness,
     is_stiff,
-    lqr_witness,
     stiff_start,
     witness_start,
 )
@@ -46,7 +45,6 @@ _FEWEST_LEFT = 2  # revolutions
 _MOST_SWITCHING_WAVES = 3
 _LEVELS = (0.9, 0.0, -0.9)  # of the controls in the flights of a plant that may be stiff
 _EXPLORING = 0.65  # of the time limit; the rest is kept for refining a first solution
-_COMPILE_SECONDS = 10  # LQR needs the kernel, whose compilation cannot be stopped
 
 
 class Multistart:
@@ -170,8 +168,6 @@ class Multistart:
         if not self._tried and is_stiff(plain):
             self._explore_stiff()
             return
-        if self.task.deadline.seconds_left > _COMPILE_SECONDS:
-            self._try_witnesses(list(filter(None, [lqr_witness(self.task.problem)])))
         lowest = self._lowest
         self._breed_until_sure(cheap, spread)
         if self._lowest is not lowest:
