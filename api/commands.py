@@ -11,8 +11,8 @@ from psp_control.experiments.storage.run_folder import Run
 from psp_control.experiments.storage.subject import Target, load_subject, open_problem
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.flight import Flight, fly
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.flight import Flight, fly
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides, Tables
 from psp_control.simulation.problem.model import Problem

@@ -6,7 +6,7 @@ from numba import njit
 from psp_control.psp.formula.bytecode import LANES, compile_formulas
 from psp_control.psp.formula.interpreter import run_program
 from psp_control.psp.formula.lanes import NARROW
-from psp_control.simulation.kernel.driver import pointer
+from psp_control.simulation.plants.kernel.driver import pointer
 
 
 @njit

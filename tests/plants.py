@@ -1,9 +1,9 @@
 """Small problems written in place, flown by the kernel and by SciPy."""
 
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
+from psp_control.simulation.plants.reflight.flight import refly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import problem_from_text
-from psp_control.simulation.reflight.flight import refly
 
 
 def plant(text, **overrides):

@@ -24,7 +24,7 @@ from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.analysis.to_control import loop_as_system
 from psp_control.simulation.checks.actuators import actuators_summary
 from psp_control.simulation.checks.check import Check
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem

@@ -5,7 +5,7 @@ from typing import Any
 
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.actuators import Optimum
-from psp_control.simulation.analysis.equilibrium import Rest
+from psp_control.simulation.analysis.equilibrium import Equilibrium
 from psp_control.simulation.analysis.holding import Hold
 from psp_control.simulation.analysis.loop import Loop, Stability
 from psp_control.simulation.checks import rules
@@ -15,15 +15,15 @@ from psp_control.simulation.checks.check import Check
 from psp_control.simulation.checks.estimate import check_requirements
 from psp_control.simulation.checks.evidence import Evidence
 from psp_control.simulation.checks.margins import worst_summary
-from psp_control.simulation.checks.stability import rest_summary
+from psp_control.simulation.checks.stability import equilibrium_summary
 from psp_control.simulation.problem.model import Problem
 
 
 class Soundness(Evidence):
     @property
-    def rest(self) -> Rest | None:
+    def equilibrium(self) -> Equilibrium | None:
         """Of the first case, as `hold` and `along` are."""
-        return self.first.rest
+        return self.first.equilibrium
 
     @property
     def hold(self) -> Hold | None:
@@ -54,7 +54,8 @@ class Soundness(Evidence):
         worst = self.worsts.get(name)
         return {
             "parameters": dict(self.problem.cases.get(name, {})),
-            "rest": case.rest and rest_summary(case.problem, case.rest, case.by_flights),
+            "rest": case.equilibrium
+            and equilibrium_summary(case.problem, case.equilibrium, case.by_flights),
             "worst": worst and worst_summary(worst),
             "holds": case.hold and case.hold.holds,
             "along": case.along and along_summary(case.along),

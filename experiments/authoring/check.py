@@ -13,15 +13,19 @@ from psp_control.psp.formula.tables import Table, lookups_in
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.table_ranges import beyond_tables
 from psp_control.simulation.checks.estimate import check_requirements
-from psp_control.simulation.flying.flight import Flight, fly, scorer_for
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.flight import Flight, fly, scorer_for
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.csv_table import CsvTable
 from psp_control.simulation.problem.laws import LawText, make_law, needs_plant
 from psp_control.simulation.problem.loading import Overrides, Tables
 from psp_control.simulation.problem.model import SPREAD_KINDS, Condition, Phase, Problem, middle
 from psp_control.simulation.problem.tables import files_as_read
 from psp_control.simulation.problem.unit_check import unit_warnings
-from psp_control.simulation.structure.regulation import regulation_of, rest_not_found, why_not
+from psp_control.simulation.structure.regulation import (
+    equilibrium_not_found,
+    regulation_of,
+    why_not,
+)
 from psp_control.simulation.structure.tracking import (
     ends_at_rest,
     reference_parameters,
@@ -164,7 +168,7 @@ def _warnings(problem: Problem) -> list[str]:
                 "parameters: none shapes the reference, so laws are trained on this one alone. "
                 "Give its size and pace as parameters."
             )
-    elif rest_not_found(problem):
+    elif equilibrium_not_found(problem):
         found.append(
             f"end.hold: stability cannot be checked, since {why_not(problem)}. "
             "If the task is not to come to rest, set hold = false."

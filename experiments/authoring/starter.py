@@ -5,8 +5,8 @@ from pathlib import Path
 from psp_control.experiments.storage.law_file import is_law_file
 from psp_control.psp.errors import InputError
 from psp_control.psp.storage import require_new, write_new
-from psp_control.simulation.flying.plants import starter_for
-from psp_control.simulation.plants.sources import names_a_plant, source_of
+from psp_control.simulation.plants.opening import starter_for
+from psp_control.simulation.plants.stepped.sources import names_a_plant, source_of
 from psp_control.simulation.problem.loading import load_problem
 
 _STARTER = Path(__file__).with_suffix(".toml")

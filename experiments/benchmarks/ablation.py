@@ -19,7 +19,7 @@ from psp_control.psp.search.objective import Cases
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.search.tuning.swarming import swarm_tuner
 from psp_control.psp.search.variation import features
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.model import Problem
 
 _FRESH = Cases(seed=-1, many=2048)  # Monte Carlo's flights, which no search sees

@@ -16,8 +16,8 @@ from psp_control.experiments.benchmarks.peers import OPERATORS, Found, Scaling, 
 from psp_control.experiments.benchmarks.peers_simulation import FLOATS, STEPS, PeerSimulation
 from psp_control.psp.formula.bytecode import LANES
 from psp_control.psp.formula.nodes import Const, Formula, Name
-from psp_control.simulation.flying.flight import scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Problem
 
 _FUNCTIONS: dict[str, Callable[..., float]] = {

@@ -15,7 +15,7 @@ from psp_control.experiments.storage.run_folder import load_run
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import read_json, write_atomically
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.loading import builtin_names, load_problem
 from psp_control.simulation.problem.model import Problem
 

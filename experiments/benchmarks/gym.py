@@ -12,7 +12,7 @@ import numpy as np
 from psp_control.experiments.export.run import export
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
 from psp_control.psp.errors import InputError, PspError
-from psp_control.simulation.plants.sources import runs_no_code_of_its_author, source_of
+from psp_control.simulation.plants.stepped.sources import runs_no_code_of_its_author, source_of
 
 
 class Environment(NamedTuple):

@@ -138,17 +138,19 @@ def on_the_true_plant(plant: HiddenPlant, problem: Problem, law: Law) -> dict[st
     inputs = controller(point)[:count] + loads
     tolerances = np.array([target.tolerance for target in problem.phases[0].targets])
     steps = np.diag(1e-6 * (abs(point) + np.append(tolerances, np.ones(len(updates)))))
-    slopes = np.array(
+    jacobian = np.array(
         [(controller(point + d) - controller(point - d)) / (2 * d.max()) for d in steps]
     ).T
-    margins = _margins(a, b * (1 + plant.bend * (inputs - _REST) / _SWING), c, slopes)
+    margins = _margins(a, b * (1 + plant.bend * (inputs - _REST) / _SWING), c, jacobian)
     return margins | {"settles": bool((abs(last[:, :count]) <= tolerances).all())}
 
 
-def _margins(a: np.ndarray, b: np.ndarray, c: np.ndarray, slopes: np.ndarray) -> dict[str, Any]:
+def _margins(a: np.ndarray, b: np.ndarray, c: np.ndarray, jacobian: np.ndarray) -> dict[str, Any]:
     """The least at any control, with the other loops closed."""
     count = len(c)
-    (direct, out), (into, memory) = (np.hsplit(own, [count]) for own in np.vsplit(slopes, [count]))
+    (direct, out), (into, memory) = (
+        np.hsplit(own, [count]) for own in np.vsplit(jacobian, [count])
+    )
     poles = np.linalg.eigvals(np.block([[a - b @ direct @ c, b @ out], [-into @ c, memory]]))
     if abs(poles).max() > 1 + 1e-7:
         return {"stable": False, "gain_margin": 0.0, "phase_margin": 0.0}

@@ -26,10 +26,10 @@ from psp_control.experiments.montecarlo.run import LONGEST_BATCH, fly_share
 from psp_control.experiments.parallel.workers import workers
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.parser import parse
-from psp_control.simulation.flying.calibration import calibrated
-from psp_control.simulation.flying.flight import compile_law, scorer_for
-from psp_control.simulation.flying.simulator import Flights, Simulator
-from psp_control.simulation.kernel.lane_math import STREAMS
+from psp_control.simulation.plants.calibration import calibrated
+from psp_control.simulation.plants.flight import compile_law, scorer_for
+from psp_control.simulation.plants.kernel.lane_math import STREAMS
+from psp_control.simulation.plants.simulator import Flights, Simulator
 from psp_control.simulation.problem.laws import LawText, read_law
 from psp_control.simulation.problem.loading import load_problem
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, Name, call, substitute
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.calibration import probe
-from psp_control.simulation.flying.flight import scorer_for
+from psp_control.simulation.plants.calibration import probe
+from psp_control.simulation.plants.flight import scorer_for
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem, half_range, middle
 

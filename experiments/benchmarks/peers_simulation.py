@@ -14,7 +14,7 @@ import sympy
 from psp_control.experiments.benchmarks.peers import Scaling
 from psp_control.psp.formula.nodes import Formula, Name, call, substitute
 from psp_control.psp.formula.symbolic import to_sympy
-from psp_control.simulation.flying.flight import scorer_for
+from psp_control.simulation.plants.flight import scorer_for
 from psp_control.simulation.problem.model import Problem
 
 STEPS = 1200  # of the longest flight

@@ -9,7 +9,7 @@ from numba import njit
 
 from psp_control.psp.formula.bytecode import LANES, OPCODES, compile_formulas
 from psp_control.psp.formula.nodes import Formula
-from psp_control.simulation.kernel.lane_math import STREAMS
+from psp_control.simulation.plants.kernel.lane_math import STREAMS
 
 # Only the operations of the benchmark's law, which is in this interpreter's favour.
 _ADD, _SUBTRACT, _MULTIPLY, _DIVIDE, _PRODUCT_PLUS, _TANH = (

@@ -18,8 +18,8 @@ from psp_control.psp.formula.nodes import size
 from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.psp.storage import new_folder, read_json, to_json, write_atomically
-from psp_control.simulation.flying.flight import run_law, scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import run_law, scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from psp_control.simulation.problem.model import Problem

@@ -16,13 +16,13 @@ from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import new_folder, read_json, to_json, write_atomically
 from psp_control.simulation.baseline.classical import classical_baseline
-from psp_control.simulation.flying.flight import scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import Overrides, builtin_names, load_problem
 from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.search.scenarios import recovers
 from psp_control.simulation.structure.regulation import far_start, regulation_of
-from psp_control.simulation.training.scenarios import recovers
 
 FORMAT = 1
 _MARK_FILE = "suite.json"

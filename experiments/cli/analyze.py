@@ -48,12 +48,12 @@ def analyze(
     print_table(["check", "result", "finding"], [check[:3] for check in analysis.findings])
     if not isinstance(analysis, run.Analysis):
         return
-    rest = analysis.soundness.rest
+    equilibrium = analysis.soundness.equilibrium
     for table in (
         *[tables.envelope_table(problem, analysis.soundness.proof.envelope)]
         * bool(analysis.law.controls),
-        tables.rest_table(problem, rest),
-        tables.poles_table(problem, rest),
+        tables.equilibrium_table(problem, equilibrium),
+        tables.poles_table(problem, equilibrium),
         tables.along_table(analysis.soundness.along),
         tables.margins_table(analysis.soundness, {}),
         tables.actuators_table(analysis),

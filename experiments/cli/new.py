@@ -28,7 +28,7 @@ def new(
 ) -> None:
     """Write a commented problem file to start from."""
     from psp_control.experiments.authoring.starter import new_problem
-    from psp_control.simulation.plants.sources import names_a_plant
+    from psp_control.simulation.plants.stepped.sources import names_a_plant
 
     path = new_problem(file, copy_of)
     if json:

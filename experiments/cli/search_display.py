@@ -105,8 +105,8 @@ def _status(progress: "Progress") -> str:
 
 def _print_run(run: "Run") -> None:
     from psp_control.psp.formula.printer import to_text
-    from psp_control.simulation.flying.flight import fly
-    from psp_control.simulation.plants.sources import runs_no_code_of_its_author
+    from psp_control.simulation.plants.flight import fly
+    from psp_control.simulation.plants.stepped.sources import runs_no_code_of_its_author
 
     say, summary, folder = console().print, run.summary, shlex.quote(str(run.folder))
     say(f"{run.law}\n")

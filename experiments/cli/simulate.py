@@ -20,7 +20,7 @@ from psp_control.experiments.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from psp_control.simulation.flying.flight import Flight
+    from psp_control.simulation.plants.flight import Flight
     from psp_control.simulation.problem.model import Problem
 
 
@@ -40,7 +40,7 @@ def simulate(
 ) -> None:
     """Fly a law once, undisturbed."""
     from psp_control.experiments.storage.subject import load_subject
-    from psp_control.simulation.flying.flight import fly
+    from psp_control.simulation.plants.flight import fly
 
     subject = load_subject(target, law, parse_settings(settings), size, case=case, plant=plant)
     flown = fly(subject.problem, subject.law, None if flight is None else seed, flight or 0)

@@ -13,8 +13,8 @@ from psp_control.psp.search.constraints import Constraints
 from psp_control.psp.search.terms import LETTERS
 from psp_control.simulation.problem.laws import read_form, read_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.objective import FlightObjective
-from psp_control.simulation.training.textbook import candidate_of, taken_names
+from psp_control.simulation.search.objective import FlightObjective
+from psp_control.simulation.search.textbook import candidate_of, taken_names
 
 # Nodes for each control: a full linear law has one for its offset and four for each input.
 _NODES_FOR_AN_INPUT, _NODES_BEYOND_LINEAR, _FEWEST_INPUTS = 4, 15, 3

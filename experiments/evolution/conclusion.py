@@ -26,7 +26,7 @@ from psp_control.psp.search.loop.front import choice_among, front_of, offered, w
 from psp_control.psp.search.loop.state import SearchState, WideSum
 from psp_control.psp.storage import NewerFormatError, write_atomically
 from psp_control.simulation.checks.stepped import SteppedEvidence
-from psp_control.simulation.flying.flight import fly, fly_many, scorer_for_law
+from psp_control.simulation.plants.flight import fly, fly_many, scorer_for_law
 from psp_control.simulation.problem.model import Problem
 
 _VALIDATION_FLIGHTS = (1_000, 10_000)  # the former where flights are too long for more
@@ -102,7 +102,7 @@ def save_result(folder: Path, setup: SearchSetup, state: SearchState) -> Run:
 
 def _checked_flight(problem: Problem, law: Law) -> dict[str, Any]:
     """A success stands only if SciPy does not refute it, and is `confirmed` if SciPy has it too."""
-    from psp_control.simulation.reflight.flight import refly
+    from psp_control.simulation.plants.reflight.flight import refly
 
     flight = fly(problem, law)
     summary = flight.summary() | {"confirmed": False}

@@ -5,9 +5,9 @@ import numpy as np
 from psp_control.experiments.evolution.setup import SearchSetup
 from psp_control.psp.formula.nodes import Const
 from psp_control.psp.search.loop.state import SearchState
-from psp_control.simulation.flying.calibration import probe
-from psp_control.simulation.flying.flight import fly, scorer_for
-from psp_control.simulation.kernel.layout import DIVERGED, NOT_FINITE
+from psp_control.simulation.plants.calibration import probe
+from psp_control.simulation.plants.flight import fly, scorer_for
+from psp_control.simulation.plants.kernel.layout import DIVERGED, NOT_FINITE
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import middle
 

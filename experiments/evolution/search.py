@@ -30,8 +30,8 @@ from psp_control.psp.search.candidate import Entry
 from psp_control.psp.search.loop.state import SearchState
 from psp_control.psp.search.plan import Budget
 from psp_control.psp.storage import locked, new_folder
-from psp_control.simulation.flying.plants import with_plant
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.opening import with_plant
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.model import Problem
 
 

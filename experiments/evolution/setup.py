@@ -31,13 +31,13 @@ from psp_control.psp.search.starts.designs import DESIGN
 from psp_control.psp.search.starts.fits import FIT
 from psp_control.psp.search.starts.random_laws import IMITATION
 from psp_control.psp.search.tasks.form import FormObjective
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import LawText, law_lines
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.imitation import reference_from
-from psp_control.simulation.training.objective import FlightObjective
-from psp_control.simulation.training.stepped import SteppedObjective
-from psp_control.simulation.training.textbook import candidate_of
+from psp_control.simulation.search.imitation import reference_from
+from psp_control.simulation.search.objective import FlightObjective
+from psp_control.simulation.search.stepped import SteppedObjective
+from psp_control.simulation.search.textbook import candidate_of
 
 # Budgets are counted work. Two cores do a unit in about a second.
 _MOST_WORK = {"open": 15.0, "closed": 100.0}

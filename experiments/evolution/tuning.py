@@ -11,10 +11,10 @@ from psp_control.psp.formula.form import form_texts
 from psp_control.psp.formula.nodes import constants_of
 from psp_control.psp.law import Law
 from psp_control.psp.search.terms import LETTERS, with_repeats_named
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.laws import LawText, make_law
 from psp_control.simulation.problem.loading import Overrides
-from psp_control.simulation.training.textbook import taken_names
+from psp_control.simulation.search.textbook import taken_names
 
 
 def tune(

@@ -14,7 +14,7 @@ from psp_control.psp.formula.tokens import is_name
 from psp_control.psp.law import Law
 from psp_control.psp.version import VERSION
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.flying.plants import with_plant
+from psp_control.simulation.plants.opening import with_plant
 
 _SWEEP_POINTS = 65
 

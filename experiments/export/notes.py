@@ -13,14 +13,14 @@ from psp_control.psp.law import Control, Law
 from psp_control.psp.version import VERSION
 from psp_control.simulation.analysis.envelope import Envelope
 from psp_control.simulation.checks.singularities import finiteness_check, proof_of
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     Flight,
     compile_law,
     outcomes_of,
     run_programs,
     scorer_for,
 )
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Problem
 
 _LONGEST_DEFINITION = 60  # nodes

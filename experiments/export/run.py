@@ -42,8 +42,8 @@ from psp_control.psp.formula.memory import opened
 from psp_control.psp.law import Law
 from psp_control.psp.storage import require_new, write_new
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.flying.flight import fly
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.flight import fly
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import SECONDS_IN, Problem

@@ -19,8 +19,8 @@ from psp_control.experiments.figures.drawing import (
 from psp_control.simulation.problem.model import Problem
 
 if TYPE_CHECKING:
-    from psp_control.simulation.flying.flight import Flight
     from psp_control.simulation.optimum.solution import Optimum
+    from psp_control.simulation.plants.flight import Flight
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart
 BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"

@@ -20,7 +20,7 @@ from psp_control.experiments.parallel.workers import check_jobs
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.simulation.checks.check import percent
-from psp_control.simulation.flying.flight import Outcomes, fly_many, scorer_for, step_for
+from psp_control.simulation.plants.flight import Outcomes, fly_many, scorer_for, step_for
 from psp_control.simulation.problem.model import Problem
 
 CONFIDENCE = 0.95

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from psp_control.simulation.flying.flight import Outcomes
+from psp_control.simulation.plants.flight import Outcomes
 from psp_control.simulation.problem.model import Problem
 
 SAMPLE = 100_000  # flights are independent, so the first so many are a fair sample of all

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from psp_control.experiments.parallel.workers import workers
 from psp_control.psp.search.loop.state import Map
-from psp_control.simulation.plants.kernel import flying_on
+from psp_control.simulation.plants.stepped.kernel import flying_on
 from psp_control.simulation.problem.model import Problem
 
 

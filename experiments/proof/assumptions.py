@@ -1,8 +1,8 @@
 """What a problem's own flights have, and its proof leaves out."""
 
 from psp_control.psp.formula.nodes import names
+from psp_control.simulation.checks.proof.loop import Loop
 from psp_control.simulation.problem.model import Problem, Spread
-from psp_control.simulation.proof.loop import Loop
 
 
 def not_covered(problem: Problem, loop: Loop) -> dict[str, list[str]]:

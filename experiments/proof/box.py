@@ -10,10 +10,10 @@ from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.formula.nodes import Name
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.envelope import envelope_around, envelope_of
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.checks.proof.loop import Loop
+from psp_control.simulation.checks.proof.patches import starts_patch
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.proof.loop import Loop
-from psp_control.simulation.proof.patches import starts_patch
 from psp_control.simulation.structure.regulation import regulation_of
 
 Box = dict[str, tuple[float, float]]
@@ -46,9 +46,9 @@ def checked_box(problem: Problem, given: Mapping[str, Any] | None) -> Box:
     return box
 
 
-def whole_box(problem: Problem, law: Law, loop: Loop, rest: np.ndarray, given: Box) -> Box:
+def whole_box(problem: Problem, law: Law, loop: Loop, equilibrium: np.ndarray, given: Box) -> Box:
     """For each of the loop's states, with the equilibrium inside."""
-    at_rest = dict(zip(loop.states, rest.tolist(), strict=False))
+    at_rest = dict(zip(loop.states, equilibrium.tolist(), strict=False))
     for name, (low, high) in given.items():
         edge = _ROUNDING * (high - low)
         if name in at_rest and not low - edge <= at_rest[name] <= high + edge:
@@ -63,7 +63,7 @@ def whole_box(problem: Problem, law: Law, loop: Loop, rest: np.ndarray, given: B
 
 
 def _derived(
-    problem: Problem, law: Law, loop: Loop, rest: dict[str, float], wanted: Sequence[str]
+    problem: Problem, law: Law, loop: Loop, equilibrium: dict[str, float], wanted: Sequence[str]
 ) -> Box:
     regulation, envelope = regulation_of(problem), _envelope(problem, law, wanted)
     assert regulation is not None
@@ -72,13 +72,19 @@ def _derived(
         size = float(regulation.trim.sizes[problem.state_names.index(name)])
         low, high = envelope[name]
         if name not in problem.envelope and not 0 < high - low < 2 * _DIVERGED * size:
-            low, high = rest[name] - _INSTEAD * size, rest[name] + _INSTEAD * size
+            low, high = equilibrium[name] - _INSTEAD * size, equilibrium[name] + _INSTEAD * size
         room, k = _LEAST_ROOM * (high - low), loop.states.index(name)
         first = starts.origin[k] + np.array([-1, 1]) * starts.half_widths[k]
-        ends = [low, high, rest[name] - room, rest[name] + room, *first[np.isfinite(first)]]
+        ends = [
+            low,
+            high,
+            equilibrium[name] - room,
+            equilibrium[name] + room,
+            *first[np.isfinite(first)],
+        ]
         low, high = float(min(ends)), float(max(ends))
         for limit in problem.phases[0].constraints:
-            if limit.formula == Name(name) and limit.low < rest[name] < limit.high:
+            if limit.formula == Name(name) and limit.low < equilibrium[name] < limit.high:
                 low, high = max(low, limit.low), min(high, limit.high)
         box[name] = low, high
     return box

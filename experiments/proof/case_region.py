@@ -11,10 +11,10 @@ from psp_control.experiments.proof.equilibrium import missed_targets, settles_fa
 from psp_control.experiments.proof.own_flights import OwnFlights, own_flights
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
+from psp_control.simulation.checks.proof.basin import UNMEASURED, Basin
+from psp_control.simulation.checks.proof.patches import sampled_starts
+from psp_control.simulation.checks.proof.proof import Proof
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.proof.basin import UNMEASURED, Basin
-from psp_control.simulation.proof.patches import sampled_starts
-from psp_control.simulation.proof.proof import Proof
 
 _STARTS = 2**14  # that measure the share of the starts, if not all are inside
 _ROUNDING = 1e-9  # of a state's size, under which its equilibrium is shown as 0

@@ -17,18 +17,18 @@ from psp_control.experiments.proof.certificate_file import (
 from psp_control.experiments.proof.region import Region
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
+from psp_control.simulation.checks.proof.basin import FEWEST_SAMPLES, Basin, simulated_basin
+from psp_control.simulation.checks.proof.equilibrium import Design, NotProvedError
+from psp_control.simulation.checks.proof.layout import DEEPEST
+from psp_control.simulation.checks.proof.loop import closed_loop
+from psp_control.simulation.checks.proof.machine import Machine
+from psp_control.simulation.checks.proof.proof import BOX, Proof
+from psp_control.simulation.checks.proof.verify import Steps, replay
 from psp_control.simulation.problem import schema
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import each_case, problem_from_text
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.toml_file import read_tables
-from psp_control.simulation.proof.basin import FEWEST_SAMPLES, Basin, simulated_basin
-from psp_control.simulation.proof.layout import DEEPEST
-from psp_control.simulation.proof.loop import closed_loop
-from psp_control.simulation.proof.machine import Machine
-from psp_control.simulation.proof.proof import BOX, Proof
-from psp_control.simulation.proof.rest import Design, NotProvedError
-from psp_control.simulation.proof.verify import Steps, replay
 
 _VOLUME_TOLERANCE = 0.02  # of its sampled part, since NumPy may change its random numbers
 _ROUNDING = 1e-9  # of a volume
@@ -170,7 +170,7 @@ def _case_region(
 
 
 def _compare_equilibrium(proof: Proof) -> None:
-    found, stated = proof.equilibrium, proof.design.rest
+    found, stated = proof.equilibrium, proof.design.equilibrium
     for k, name in enumerate(proof.machine.loop.states):
         if not abs(found[k] - stated[k]) <= _EQUILIBRIUM_TOLERANCE * proof.model.scale[k]:
             raise NotProvedError(

@@ -15,9 +15,9 @@ from psp_control.experiments.proof.region import Region
 from psp_control.experiments.storage.validation import validated
 from psp_control.psp.storage import read_json, to_json
 from psp_control.psp.version import VERSION
-from psp_control.simulation.proof.basin import MOST_SAMPLES
-from psp_control.simulation.proof.layout import DEEPEST
-from psp_control.simulation.proof.rest import MOST_LEGS
+from psp_control.simulation.checks.proof.basin import MOST_SAMPLES
+from psp_control.simulation.checks.proof.equilibrium import MOST_LEGS
+from psp_control.simulation.checks.proof.layout import DEEPEST
 
 FORMAT = 2
 NAME = "certificate"

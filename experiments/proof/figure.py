@@ -13,9 +13,9 @@ from psp_control.experiments.proof.case_region import CaseRegion
 from psp_control.experiments.proof.certificate import stored_region
 from psp_control.experiments.proof.region import Region
 from psp_control.psp.law import Law
+from psp_control.simulation.checks.proof.patches import sampled_starts
+from psp_control.simulation.checks.proof.proof import Proof
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.proof.patches import sampled_starts
-from psp_control.simulation.proof.proof import Proof
 
 _PROVED, _SIMULATED = "#7fb8d8", "#f6d58a"
 _PANELS, _STARTS = 6, 128
@@ -107,7 +107,7 @@ def _draw_slice(axes: Axes, proof: Proof, across: int, up: int, work: float) -> 
     def grid(count: int) -> np.ndarray:
         places = (np.arange(count) + 0.5) / count
         points = np.tile(
-            proof.design.rest[: machine.order], (count if up != across else 1, count, 1)
+            proof.design.equilibrium[: machine.order], (count if up != across else 1, count, 1)
         )
         for axis, along in ((up, places[: len(points), None]), (across, places[None, :])):
             points[..., axis] = proof.box[0, axis] + along * np.ptp(proof.box[:, axis])

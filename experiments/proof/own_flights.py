@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.model import Problem
 
 _FLIGHTS = 2000  # of a problem with disturbances

@@ -23,14 +23,18 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.interrupts import interrupts_deferred
 from psp_control.psp.law import Law
 from psp_control.psp.storage import require_new, write_new
+from psp_control.simulation.checks.proof import search
+from psp_control.simulation.checks.proof.basin import UNMEASURED, Basin, simulated_basin
+from psp_control.simulation.checks.proof.equilibrium import (
+    NotProvedError,
+    design,
+    stable_equilibrium,
+)
+from psp_control.simulation.checks.proof.machine import Machine
+from psp_control.simulation.checks.proof.proof import STARTS, Proof
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides, each_case
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.proof import search
-from psp_control.simulation.proof.basin import UNMEASURED, Basin, simulated_basin
-from psp_control.simulation.proof.machine import Machine
-from psp_control.simulation.proof.proof import STARTS, Proof
-from psp_control.simulation.proof.rest import NotProvedError, design, stable_rest
 
 TIME_LIMIT = 60.0  # seconds
 _MEASURING, _LONGEST_MEASURING = 0.1, 3.0  # of the time limit, and seconds: for the share
@@ -188,7 +192,7 @@ def _core(problem: Problem, law: Law, box: Box, jobs: int) -> CaseRegion:
     try:
         loop, guess = loop_and_guess(problem, law)
         machine = Machine(loop, jobs)
-        point, leg = stable_rest(machine, guess, problem.max_time)
+        point, leg = stable_equilibrium(machine, guess, problem.max_time)
         box = whole_box(problem, law, loop, point, box)
         ends = np.array(list(box.values())).T
         scale = (ends[1] - ends[0]) / 2

@@ -6,8 +6,8 @@ from statistics import fmean
 
 from psp_control.experiments.proof.assumptions import not_covered
 from psp_control.experiments.proof.case_region import CaseRegion
+from psp_control.simulation.checks.proof.patches import DEVIATIONS
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.proof.patches import DEVIATIONS
 
 Parts = Sequence[CaseRegion]
 

@@ -7,7 +7,7 @@ import numpy as np
 from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Axes, Figure, own_style, patches, ticker
 from psp_control.experiments.figures.plots import BLUE, GREEN, GREY, OPTIMUM_STYLE, RED
-from psp_control.simulation.analysis.equilibrium import Rest
+from psp_control.simulation.analysis.equilibrium import Equilibrium
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, Stress
 from psp_control.simulation.checks.stability import continuous_poles
 from psp_control.simulation.problem.model import Problem
@@ -17,20 +17,22 @@ _MOST_DECADES = 5
 
 
 @own_style()
-def poles_figure(problem: Problem, rest: Rest | None, lqr: Rest | None) -> Figure | None:
+def poles_figure(
+    problem: Problem, equilibrium: Equilibrium | None, lqr: Equilibrium | None
+) -> Figure | None:
     """A quickly sampled loop has all its poles near z = 1, so they are also drawn as log(z)/T."""
-    if rest is None or not len(rest.poles):
+    if equilibrium is None or not len(equilibrium.poles):
         return None
     figure, panels = plots.panel_grid(2 if problem.period else 1, height=3.7)
-    continuous = continuous_poles(rest, problem.period)
+    continuous = continuous_poles(equilibrium, problem.period)
     others = continuous_poles(lqr, problem.period) if lqr else np.empty(0, dtype=complex)
     unstable = continuous.real >= 0
     _half_plane(panels[-1], np.concatenate([continuous, others]))
     _mark_poles(panels[-1], continuous, unstable, others)
     if problem.period:
         sampled = lqr.poles if lqr else others
-        _unit_disc(panels[0], problem.period, rest.poles)
-        _mark_poles(panels[0], rest.poles, unstable, sampled)
+        _unit_disc(panels[0], problem.period, equilibrium.poles)
+        _mark_poles(panels[0], equilibrium.poles, unstable, sampled)
     for axes in panels:
         axes.set(xlabel="real part", ylabel="imaginary part")
     plots.legend_above(figure, *panels)

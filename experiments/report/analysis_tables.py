@@ -8,7 +8,7 @@ from psp_control.experiments.analysis.run import Analysis
 from psp_control.experiments.analysis.soundness import Soundness
 from psp_control.experiments.report.cells import Table, number
 from psp_control.simulation.analysis.envelope import Envelope
-from psp_control.simulation.analysis.equilibrium import Rest
+from psp_control.simulation.analysis.equilibrium import Equilibrium
 from psp_control.simulation.analysis.loop import Loop
 from psp_control.simulation.analysis.margins import Margins
 from psp_control.simulation.analysis.stress import MULTIPLES, REQUIRED_RATE, can_fail
@@ -34,11 +34,11 @@ def _range(low: float, high: float) -> str:
     return f"{number(low + 0.0, '.5g')} to {number(high + 0.0, '.5g')}"
 
 
-def rest_table(problem: Problem, rest: Rest | None) -> Table:
-    if rest is None:
+def equilibrium_table(problem: Problem, equilibrium: Equilibrium | None) -> Table:
+    if equilibrium is None:
         return Table([], [])
     names = [*problem.state_names, *problem.control_names]
-    values = dict(zip(names, [*rest.state, *rest.controls], strict=True))
+    values = dict(zip(names, [*equilibrium.state, *equilibrium.controls], strict=True))
     start = problem.start()
     least = _ROUNDING * max(
         abs(value) + abs(start.get(name, 0.0)) for name, value in values.items()
@@ -48,20 +48,24 @@ def rest_table(problem: Problem, rest: Rest | None) -> Table:
         return "" if value is None else number(value if abs(value) > least else 0.0, ".5g")
 
     rows = [
-        [problem.label(name), shown(values.get(name)), shown(rest.offset.get(name))]
-        for name in {**values, **rest.offset}
-        if name not in rest.drifting or name in rest.offset
+        [problem.label(name), shown(values.get(name)), shown(equilibrium.offset.get(name))]
+        for name in {**values, **equilibrium.offset}
+        if name not in equilibrium.drifting or name in equilibrium.offset
     ]
-    columns = 3 if rest.offset else 2
+    columns = 3 if equilibrium.offset else 2
     return Table(["at rest", "value", "off its target by"][:columns], [r[:columns] for r in rows])
 
 
-def poles_table(problem: Problem, rest: Rest | None) -> Table:
+def poles_table(problem: Problem, equilibrium: Equilibrium | None) -> Table:
     """The slowest. A pair of poles takes one row."""
     header = ["pole, sampled", "magnitude"] if problem.period else []
     header += ["pole, in continuous time", "damping ratio"]
     rows = []
-    pairs = zip(rest.poles, continuous_poles(rest, problem.period), strict=True) if rest else ()
+    pairs = (
+        zip(equilibrium.poles, continuous_poles(equilibrium, problem.period), strict=True)
+        if equilibrium
+        else ()
+    )
     for pole, continuous in pairs:
         if pole.imag >= 0:
             damping = -continuous.real / abs(continuous) if 0 < abs(continuous) < math.inf else None

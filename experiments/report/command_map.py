@@ -25,7 +25,7 @@ from psp_control.psp.formula.nodes import Formula, names, walk
 from psp_control.psp.law import Control
 from psp_control.simulation.checks.check import point_text
 from psp_control.simulation.checks.singularities import deciding_point
-from psp_control.simulation.flying.flight import fly, signals_read
+from psp_control.simulation.plants.flight import fly, signals_read
 from psp_control.simulation.problem.model import Problem
 
 _FLIGHTS = 5  # disturbed ones; more would hide the map

@@ -82,11 +82,13 @@ def _figure(problem: Problem, lines: list[_Line]) -> Figure:
 
 def _at_rest(soundness: Soundness) -> list[_Curve]:
     """Each case, and the corner of the dispersions that comes nearest to instability."""
-    cases = {n: case for n, case in soundness.cases.items() if case.rest and case.rest.loop}
+    cases = {
+        n: case for n, case in soundness.cases.items() if case.equilibrium and case.equilibrium.loop
+    }
     curves = [
-        _Curve(name or "nominal", case.rest.loop)
+        _Curve(name or "nominal", case.equilibrium.loop)
         for name, case in cases.items()
-        if case.rest and case.rest.loop
+        if case.equilibrium and case.equilibrium.loop
     ]
     corners = [(n, *case.worst.least("disk_margin")) for n, case in cases.items() if case.worst]
     if corners:

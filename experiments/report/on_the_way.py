@@ -9,8 +9,8 @@ from psp_control.experiments.montecarlo.run import BATCH
 from psp_control.psp.formula.nodes import Formula, Name
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, recording_of
-from psp_control.simulation.flying.flight import compile_law, run_law, run_programs, scorer_for_law
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import compile_law, run_law, run_programs, scorer_for_law
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Condition, Problem
 
 BAND_FLIGHTS, MOST_FLIGHTS = 1_000, 100_000

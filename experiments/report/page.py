@@ -28,7 +28,7 @@ from psp_control.experiments.report.templates import render_html
 from psp_control.experiments.report.typeset import typeset
 from psp_control.experiments.report.verdict import judge
 from psp_control.psp.version import VERSION
-from psp_control.simulation.reflight.constraints import TOLERANCE
+from psp_control.simulation.plants.reflight.constraints import TOLERANCE
 
 
 def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, str]]:
@@ -60,8 +60,11 @@ def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, 
             keep(f"band-{laws}", band_figure(flown, trial.band))
             analysis = trial.analysis
             keep(f"map-{laws}", command_map(analysis, study.seed))
-            rest = analysis.soundness.rest
-            keep(f"poles-{laws}", analysis_figures.poles_figure(flown, rest, study.lqr_rest))
+            equilibrium = analysis.soundness.equilibrium
+            keep(
+                f"poles-{laws}",
+                analysis_figures.poles_figure(flown, equilibrium, study.lqr_equilibrium),
+            )
             keep(f"along-{laws}", along_figure(analysis.soundness))
             keep(f"frequency-{laws}", frequency_figure(analysis.soundness))
             keep(f"stress-{laws}", analysis_figures.stress_figure(analysis.found_stress))

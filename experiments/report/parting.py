@@ -11,7 +11,7 @@ from psp_control.experiments.montecarlo.run import MonteCarlo, monte_carlo
 from psp_control.psp.formula.nodes import Const
 from psp_control.psp.law import Law
 from psp_control.simulation.checks.check import Check, percent
-from psp_control.simulation.flying.flight import Flight, fly
+from psp_control.simulation.plants.flight import Flight, fly
 from psp_control.simulation.problem.model import Problem
 
 TITLE = "Against the model"

@@ -11,8 +11,8 @@ from psp_control.experiments.figures.drawing import Figure, own_style
 from psp_control.experiments.figures.plots import BLUE, INK, OPTIMUM_STYLE, RED, Series
 from psp_control.psp.errors import InputError
 from psp_control.simulation.baseline.vehicle import Lander, find_lander
-from psp_control.simulation.flying.flight import Flight
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.plants.flight import Flight
 from psp_control.simulation.problem.model import Problem
 
 _ARROWS = 25

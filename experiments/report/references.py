@@ -15,8 +15,8 @@ from psp_control.psp.law import Control, Law
 from psp_control.simulation.baseline import linear_tangent as baseline
 from psp_control.simulation.baseline import tracker, zem_zev
 from psp_control.simulation.baseline.lqr import lqr_law
-from psp_control.simulation.flying.flight import fly
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem

@@ -29,8 +29,8 @@ from psp_control.experiments.storage.subject import Subject
 from psp_control.psp.law import Law
 from psp_control.psp.version import VERSION
 from psp_control.simulation.checks.check import Check
-from psp_control.simulation.flying.flight import Flight, fly
-from psp_control.simulation.flying.plants import without_plant
+from psp_control.simulation.plants.flight import Flight, fly
+from psp_control.simulation.plants.opening import without_plant
 from psp_control.simulation.problem.model import Problem
 
 _NEEDS_EQUATIONS = Check(

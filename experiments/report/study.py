@@ -25,16 +25,16 @@ from psp_control.psp.errors import PspError
 from psp_control.psp.formula.nodes import names
 from psp_control.psp.law import Law
 from psp_control.psp.search.constraints import is_linear
-from psp_control.simulation.analysis.equilibrium import Rest, rest_of
+from psp_control.simulation.analysis.equilibrium import Equilibrium, equilibrium_of
 from psp_control.simulation.analysis.loop import Loop, loop_of
-from psp_control.simulation.flying.flight import Flight, fly
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.plants.flight import Flight, fly
+from psp_control.simulation.plants.reflight.flight import Reflight, refly
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.reflight.flight import Reflight, refly
+from psp_control.simulation.search.other_loads import load_trials, step_trials
+from psp_control.simulation.search.scenarios import Scenario, mostly_arrives, within_reach
+from psp_control.simulation.search.unseen import tracking_scenarios
 from psp_control.simulation.structure.course import course_of
-from psp_control.simulation.training.other_loads import load_trials, step_trials
-from psp_control.simulation.training.scenarios import Scenario, mostly_arrives, within_reach
-from psp_control.simulation.training.unseen import tracking_scenarios
 
 _MASS_UNITS = ("kg", "g", "t", "lb", "lbm")
 
@@ -91,7 +91,7 @@ class Study:
     comparison: dict[str, list[MonteCarlo]]  # law or reference: a result for each level
     seed: int
     lqr: Law | None  # with feed-forward if the task follows a reference; None if no design fits
-    lqr_rest: Rest | None
+    lqr_equilibrium: Equilibrium | None
     lqr_along: Loop | None = None
     varied: bool = False  # whether a parameter shapes the reference
 
@@ -158,7 +158,7 @@ def run_study(
             comparison[name] = list(map(sample, levels, pilots))
     return Study(
         problem, optimum, bound, unsolved, trials, sweep, comparison, sampling.seed, lqr,
-        lqr_rest=rest_of(problem, lqr) if lqr else None,
+        lqr_equilibrium=equilibrium_of(problem, lqr) if lqr else None,
         lqr_along=loop_of(problem, tracker.law) if tracker else None,
         varied=bool(tracker and tracker.references),
     )  # fmt: skip

@@ -6,7 +6,7 @@ from psp_control.psp.law import Law
 from psp_control.simulation.baseline.tracker import NAME
 from psp_control.simulation.checks.check import Check, percent
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.training.scenarios import Scenario
+from psp_control.simulation.search.scenarios import Scenario
 
 TITLE, LOADS = "Other references", "Other loads and steps"
 _FEWER = 0.05  # of the flights, than the baseline's: more than sampling explains

@@ -20,7 +20,7 @@ from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
 from psp_control.psp.storage import new_folder, require_new, to_json, write_new
 from psp_control.simulation.checks.estimate import check_requirements
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.laws import LawText
 from psp_control.simulation.problem.loading import Overrides
 from psp_control.simulation.problem.model import Problem

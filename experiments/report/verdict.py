@@ -18,8 +18,8 @@ from psp_control.simulation.checks.check import (
     worst_status,
 )
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.plants.reflight.verdict import refutation
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.reflight.verdict import refutation
 
 _MOST_DRIFT = 0.1  # between the kernel and SciPy, in tolerances of a target
 _MOST_COST_DRIFT = 1e-3

@@ -9,8 +9,8 @@ from psp_control.experiments.figures import plots
 from psp_control.experiments.figures.drawing import Figure, own_style
 from psp_control.experiments.montecarlo.run import MonteCarlo
 from psp_control.experiments.storage.run_folder import Run
-from psp_control.simulation.flying.flight import Flight
 from psp_control.simulation.optimum.solution import Optimum
+from psp_control.simulation.plants.flight import Flight
 from psp_control.simulation.problem.model import Problem
 
 

@@ -15,7 +15,7 @@ from psp_control.experiments.reproduce.results import Parts, Picture, Sheet, com
 from psp_control.experiments.storage.run_folder import Run
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.flight import Flight, fly
+from psp_control.simulation.plants.flight import Flight, fly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text, with_overrides
 from psp_control.simulation.problem.model import Problem

@@ -9,8 +9,8 @@ from psp_control.experiments.storage.run_folder import SETUP_FILE, Run, load_run
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.finiteness import Box
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.plants import of_the_plant_alone, problem_for, with_plant
-from psp_control.simulation.plants.sources import PlantName, names_a_plant
+from psp_control.simulation.plants.opening import of_the_plant_alone, problem_for, with_plant
+from psp_control.simulation.plants.stepped.sources import PlantName, names_a_plant
 from psp_control.simulation.problem.laws import LawText, make_law, read_law
 from psp_control.simulation.problem.loading import (
     Overrides,

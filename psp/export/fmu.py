@@ -12,6 +12,7 @@ from psp_control.psp.export.c import CFiles
 from psp_control.psp.export.fmu_binary import NoBinary, binary_of
 from psp_control.psp.export.identifiers import in_ascii
 from psp_control.psp.export.templates import render
+from psp_control.psp.formula.nodes import unused_name
 from psp_control.psp.law import Law
 from psp_control.psp.version import VERSION
 
@@ -121,9 +122,7 @@ def _description(
         real = variable(control.name, "output", "discrete" if law.period else "continuous")
         _set(real, unit=control.unit, min=control.low, max=control.high)
     if clock:
-        name = "time"
-        while name in law.inputs or name in law.text or name in constants:
-            name += "_"
+        name = unused_name("time", {*law.inputs, *law.lines, *constants})
         _set(variable(name, "independent", "continuous"), unit=clock.unit)
     structure = _child(root, "ModelStructure")
     for tag in ("Outputs", "InitialUnknowns"):

@@ -26,7 +26,9 @@ class Function:
 
     numpy: Callable[..., Any]  # defines it
     interval: Callable[..., Interval]
-    slopes: tuple[Callable[..., Interval], ...]  # by each argument, from the ranges of them all
+    derivatives: tuple[
+        Callable[..., Interval], ...
+    ]  # by each argument, from the ranges of them all
     units: Units
     arguments: str = "x"
     lanes: Callable[..., Any] | None = None  # gets `vector_math` first, which is slow to import
@@ -39,7 +41,7 @@ class Function:
 
     @property
     def arity(self) -> int:
-        return len(self.slopes)
+        return len(self.derivatives)
 
 
 def _asin_slope(x: Interval) -> Interval:

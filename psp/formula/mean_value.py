@@ -1,4 +1,4 @@
-"""The mean-value form: f(x) lies in f(c) + slopes*(x - c).
+"""The mean-value form: f(x) lies in f(c) + gradient*(x - c).
 
 Plain intervals forget that the two x of x^2 - 2*x*y are the same, and their excess only halves with
 the box. This form's excess falls fourfold. Each step's rounding counts as one more input.
@@ -33,7 +33,7 @@ SLOPES: dict[str, tuple[Callable[..., Interval], ...]] = {
         lambda a, b: iv.multiply(iv.power(a, b), iv.log(a)),
     ),
     "neg": (lambda x: MINUS_ONE,),
-    **{name: function.slopes for name, function in DEFINITIONS.items()},
+    **{name: function.derivatives for name, function in DEFINITIONS.items()},
     "where": (lambda c, a, b: iv.flat(c), lambda c, a, b: c, lambda c, a, b: iv.subtract(ONE, c)),
     **{op: (partial(_of_condition, op),) * count for op, count in CONDITIONS.items()},
 }
@@ -47,26 +47,26 @@ def mean_value_form(
     `ranges` enclose the slots over a cell, and `centre` has their values at a point of it. Raises
     `MayNotBeFinite` if a slope has no bound.
     """
-    slopes = {target: ONE}
+    adjoints = {target: ONE}
     rounding = 0.0
     for slot, (op, args, _) in reversed(part.steps):
-        if slot not in slopes:
+        if slot not in adjoints:
             continue
         if op == "where":
             taken = args[1] if _known(ranges, args[0])[0] else args[2]
             iv.flat(ranges[args[0]])
-            slopes[taken] = iv.add(slopes.get(taken, ZERO), slopes[slot])
+            adjoints[taken] = iv.add(adjoints.get(taken, ZERO), adjoints[slot])
             continue
         operands = [_known(ranges, arg) for arg in args]
         error = iv.POWER_ERROR * iv.magnitude(_known(ranges, slot)) + iv.UNDERFLOW_ERROR
-        rounding += 2 * error * iv.magnitude(slopes[slot])  # once at the centre, and once at x
+        rounding += 2 * error * iv.magnitude(adjoints[slot])  # once at the centre, and once at x
         for arg, slope_of in zip(args, SLOPES[op], strict=True):
             if arg not in part.numbers:
                 local = slope_of(*operands)
-                slope = slopes[slot] if local is ONE else iv.multiply(slopes[slot], local)
-                slopes[arg] = iv.add(slopes[arg], slope) if arg in slopes else slope
+                slope = adjoints[slot] if local is ONE else iv.multiply(adjoints[slot], local)
+                adjoints[arg] = iv.add(adjoints[arg], slope) if arg in adjoints else slope
     total = iv.add((centre[target], centre[target]), (-rounding, rounding))
-    gradient = [slopes.get(slot, ZERO) for slot in part.inputs]
+    gradient = [adjoints.get(slot, ZERO) for slot in part.inputs]
     for slot, slope in zip(part.inputs, gradient, strict=True):
         offset = iv.subtract(ranges[slot], (centre[slot], centre[slot]))
         total = iv.add(total, iv.multiply(slope, offset))

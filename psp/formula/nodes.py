@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from psp_control.psp.formula.functions import DEFINITIONS
@@ -128,6 +128,12 @@ def parts(formulas: Iterable[Formula]) -> list[Call]:
 def names(formula: Formula) -> list[str]:
     """The names that a formula reads, in order of first use."""
     return list(dict.fromkeys(node.name for _, node in walk(formula) if isinstance(node, Name)))
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
 
 def replace_at(formula: Formula, path: Path, new: Formula) -> Formula:

@@ -110,14 +110,14 @@ class Behaviour(Protocol):
 
 
 class Measurement(NamedTuple):
-    """Arrays over (rows of constants, cases), and the last three over misses too.
+    """Arrays over (rows of constants, cases), and the last three over residuals too.
 
     The task may add cases of its own to those that were asked for.
     """
 
-    merit: np.ndarray  # a smooth stand-in for the score: the base plus a penalty on the misses
+    merit: np.ndarray  # a smooth stand-in for the score: the base plus a penalty on the residuals
     base: np.ndarray
-    misses: np.ndarray
+    residuals: np.ndarray
     slope: np.ndarray  # of the penalty, along each miss
     curvature: np.ndarray
     behaviour: Behaviour | None
@@ -130,12 +130,14 @@ class Measurement(NamedTuple):
 
 
 def least_squares(
-    base: np.ndarray, misses: np.ndarray, behaviour: Behaviour | None, work: float
+    base: np.ndarray, residuals: np.ndarray, behaviour: Behaviour | None, work: float
 ) -> Measurement:
-    """The measurement whose penalty is the sum of the squared misses."""
-    merit = base + np.sum(misses**2, axis=2)
+    """The measurement whose penalty is the sum of the squared residuals."""
+    merit = base + np.sum(residuals**2, axis=2)
     merit[~np.isfinite(merit)] = np.inf
-    return Measurement(merit, base, misses, 2 * misses, np.full(misses.shape, 2.0), behaviour, work)
+    return Measurement(
+        merit, base, residuals, 2 * residuals, np.full(residuals.shape, 2.0), behaviour, work
+    )
 
 
 class Scores(NamedTuple):

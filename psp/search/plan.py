@@ -93,7 +93,7 @@ class Plan(NamedTuple):
     tuner: Tuner = levenberg_marquardt  # of laws that are new to a population
     pace: Pace = Pace()
     swarming: bool = True  # or else particles are drawn anew in place of each move
-    screening: bool = True  # or else edits are ranked by chance in place of their slopes
+    screening: bool = True  # or else edits are ranked by chance in place of their gradients
     linear_first: Budget | None = None  # of a search for a linear law, which any other has to beat
 
     def without_start(self, *names: str) -> "Plan":

@@ -8,8 +8,8 @@ import numpy as np
 
 from psp_control.psp.law import Control, Law
 from psp_control.simulation.analysis.signals import along
-from psp_control.simulation.flying.flight import run_law, scorer_for
-from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording, Simulator
+from psp_control.simulation.plants.flight import run_law, scorer_for
+from psp_control.simulation.plants.simulator import Flights, PhaseResult, Recording, Simulator
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import default_period
 from psp_control.simulation.structure.clock import signals_of

@@ -22,27 +22,30 @@ class Branches:
         tests = [test for part in parts(loop.formulas) for test in _tests(part)]
         self._tests = PointFunction(loop.problem, tests, list(loop.states)) if tests else None
 
-    def _points(self, rest: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
+    def _points(self, equilibrium: np.ndarray, parameters: Mapping[str, float]) -> np.ndarray:
         """One in each such branch, as rows."""
         loop = self._loop
         if self._tests is None:
-            return np.empty((0, len(rest)))
+            return np.empty((0, len(equilibrium)))
         values, own = {**loop.free, **parameters}, loop.own
-        share = min(_BESIDE, loop.plant.tolerated(rest[:own], loop.sizes[:own]) / 2)
+        share = min(_BESIDE, loop.plant.tolerated(equilibrium[:own], loop.sizes[:own]) / 2)
         shifts = np.hstack([np.diag(loop.sizes), -np.diag(loop.sizes)])
         near, far = (
-            self._tests(rest[:, None] + x * shifts, free=values) for x in (_AT_REST, share)
+            self._tests(equilibrium[:, None] + x * shifts, free=values) for x in (_AT_REST, share)
         )
         steady = np.ptp(near, axis=1) == 0
         changed = (far != near)[steady].T
         found = {row.tobytes(): k for k, row in enumerate(changed) if row.any()}
-        return rest + share * shifts.T[list(found.values())]
+        return equilibrium + share * shifts.T[list(found.values())]
 
-    def loops(self, rest: np.ndarray, parameters: Mapping[str, float], own: Sides) -> list[Sides]:
+    def loops(
+        self, equilibrium: np.ndarray, parameters: Mapping[str, float], own: Sides
+    ) -> list[Sides]:
         """Those unlike its `own`. One that stands still, as if saturated, tells nothing."""
         with np.errstate(all="ignore"):
             found = [
-                self._loop.at(x, parameters=parameters) for x in self._points(rest, parameters)
+                self._loop.at(x, parameters=parameters)
+                for x in self._points(equilibrium, parameters)
             ]
             return [s for s in found if (s.stable() or s.grows) and not s.is_like(own)]
 

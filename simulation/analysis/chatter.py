@@ -12,7 +12,7 @@ from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.actuators import recorded
 from psp_control.simulation.analysis.signals import along
-from psp_control.simulation.flying.flight import recalled
+from psp_control.simulation.plants.flight import recalled
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
 

@@ -89,8 +89,8 @@ class ClosedLoop(Linearisation):
         with np.errstate(all="ignore"):
             # A state may drift for ever once nothing feels it, as the gap to a faster car does.
             equations = self._equations(values, None, self.moving, clipped=True)
-            slopes = abs(jacobian(equations, end, self.sizes) * self.sizes)[:, : self.own]
-            moving = self.moving & ~(drifts & (slopes <= RANK_TOLERANCE).all(axis=0))
+            scaled_jacobian = abs(jacobian(equations, end, self.sizes) * self.sizes)[:, : self.own]
+            moving = self.moving & ~(drifts & (scaled_jacobian <= RANK_TOLERANCE).all(axis=0))
             point = self._settle(values, None, moving, end, clipped=True)
         if point is None or self._apart(point, end, self._padded(moving, False)) > _ARRIVED:
             return known

@@ -13,12 +13,12 @@ from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, Rec
 from psp_control.psp.formula.tables import Table
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, calm_flights, recording_of
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     recalled,
     run_law,
     scorer_for,
 )
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import flyable
 from psp_control.simulation.problem.model import Problem

@@ -14,7 +14,7 @@ from psp_control.simulation.problem.model import Problem
 
 
 @dataclass(frozen=True)
-class Rest:
+class Equilibrium:
     """The closed loop's equilibrium."""
 
     state: np.ndarray
@@ -49,12 +49,12 @@ class Rest:
         return self.margins.delay_margin if self.margins else {}
 
 
-def rest_of(problem: Problem, law: Law) -> Rest | None:
+def equilibrium_of(problem: Problem, law: Law) -> Equilibrium | None:
     """The task's own equilibrium if the loop is stable there, and else wherever it settles."""
     return described(loop_of(problem, law, Effort.QUICK))
 
 
-def described(whole: Loop | None) -> Rest | None:
+def described(whole: Loop | None) -> Equilibrium | None:
     """None if the task does not regulate, if it cycles among levels, or if none is found."""
     if whole is None or (loop := whole.closed) is None or loop.plant.has_levels:
         return None
@@ -65,7 +65,7 @@ def described(whole: Loop | None) -> Rest | None:
     values = plant.function(target.formula for target in targets)(point[: loop.own], free=loop.free)
     stable, worst = frozen.stable, sides.worst
     state, commands, memory = np.split(point, [plant.order, loop.own])
-    return Rest(
+    return Equilibrium(
         state=state,
         controls=np.array([c.limit(u) for c, u in zip(controls, commands, strict=True)]),
         offset={
@@ -93,7 +93,7 @@ def _remarks(loop: ClosedLoop, point: np.ndarray, frozen: Frozen) -> list[str]:
         )
     elif not sides.loops:
         found.append(
-            "Beside its equilibrium the loop is not finite, or has no slopes, so it has no poles."
+            "Beside its equilibrium the loop is not finite, or has no Jacobian, so it has no poles."
         )
     for what in sides.kinked:
         found.append(f"The {what} has a kink at the equilibrium. The figures are its worst side's.")

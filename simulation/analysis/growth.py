@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from psp_control.simulation.analysis.track import LAST_PART, Track, Tracker
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
 from psp_control.simulation.structure.regulation import start_at
 
 RESOLVED_GROWTH = 1e-6  # the least that a nudge can tell from 0, with digits to spare

@@ -10,16 +10,16 @@ from psp_control.psp.formula.nodes import names
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, recording_of
 from psp_control.simulation.analysis.track import lengthened
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     compile_law,
     run_law,
     run_programs,
     scorer_for,
     scorer_for_law,
 )
-from psp_control.simulation.flying.scoring import Scorer
-from psp_control.simulation.flying.simulator import Flights, PhaseResult
-from psp_control.simulation.kernel.layout import ENDED
+from psp_control.simulation.plants.kernel.layout import ENDED
+from psp_control.simulation.plants.scoring import Scorer
+from psp_control.simulation.plants.simulator import Flights, PhaseResult
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.clock import HOLD_LENGTHS

@@ -15,8 +15,8 @@ import numpy as np
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.simulation.analysis.margins import Figures, figures_of
 from psp_control.simulation.analysis.response import Fly
-from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
-from psp_control.simulation.kernel.layout import ENDED, PLANT_ENDED, Variation
+from psp_control.simulation.plants.kernel.layout import ENDED, PLANT_ENDED, Variation
+from psp_control.simulation.plants.simulator import Flights, Recording, Simulator
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
 

@@ -153,8 +153,8 @@ class Linearisation:
         with np.errstate(all="ignore"):
             value, ahead, behind = stencil(both, points[sources], self.sizes[sources])
         felt = ~np.isin(sources, np.flatnonzero(self.plant.is_state & ~self.moving))
-        slopes = np.moveaxis((ahead + behind)[:, felt] / 2, -1, 0) * self.sizes[sources[felt]]
-        return slopes, (value - value[:, -1:]).T
+        jacobians = np.moveaxis((ahead + behind)[:, felt] / 2, -1, 0) * self.sizes[sources[felt]]
+        return jacobians, (value - value[:, -1:]).T
 
     def _at(
         self,
@@ -175,8 +175,8 @@ class Linearisation:
             return found * self.problem.max_time
 
         law, plant = (
-            _Slopes(commands, self.law, point, sizes),
-            _Slopes(rates, self.rates, point, sizes, moving),
+            _Jacobians(commands, self.law, point, sizes),
+            _Jacobians(rates, self.rates, point, sizes, moving),
         )
         if law.jumps():
             return Sides([], jumps=True)
@@ -259,7 +259,7 @@ def loop_from(terms: Terms, discrete: np.ndarray, order: int, problem: Problem) 
     )
 
 
-class _Slopes:
+class _Jacobians:
     """Of results whose typical changes are 1, for a change of each variable by its size."""
 
     def __init__(

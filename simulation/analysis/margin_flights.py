@@ -16,7 +16,7 @@ from psp_control.simulation.analysis.corners import Corner
 from psp_control.simulation.analysis.growth import growth_of
 from psp_control.simulation.analysis.loop import Loop
 from psp_control.simulation.analysis.track import Tracker
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
 from psp_control.simulation.problem.delays import replace_delays
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem, Requirements

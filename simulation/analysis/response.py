@@ -9,8 +9,8 @@ import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, names
 from psp_control.simulation.analysis.signals import along, calm_flights, recording_of
-from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording, Simulator
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
+from psp_control.simulation.plants.simulator import Flights, PhaseResult, Recording, Simulator
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem

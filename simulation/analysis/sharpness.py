@@ -1,6 +1,6 @@
 """Whether a law's gains at rest are those that it flies with.
 
-Margins are those of the slopes at rest. A narrow peak or dip of a gain there, such as
+Margins are those of the Jacobian at the equilibrium. A narrow peak or dip of a gain there, such as
 `1/(abs(v) + 0.005)`, would buy margins that no real flight has.
 """
 
@@ -20,10 +20,10 @@ from psp_control.psp.search.sampling import sampled
 _NEARBY = 0.01  # of the width of the envelope
 _NUDGE = 1e-5  # of that
 _POINTS = 32
-_MOST_BEND = 0.15  # of the command's change nearby, that its slopes at rest may leave unexplained
+_MOST_BEND = 0.15  # of the command's change nearby, that its Jacobian may leave unexplained
 
 
-def is_sharp_at_rest(law: Law, at_rest: Mapping[str, float], box: Box) -> bool:
+def is_sharp_at_equilibrium(law: Law, at_rest: Mapping[str, float], box: Box) -> bool:
     """`at_rest` has the inputs there. Integrals and last commands stay in mid-range."""
     centre: dict[str, Any] = {name: at_rest.get(name, sum(box[name]) / 2) for name in box}
     moving = [name for name in box if name in at_rest]

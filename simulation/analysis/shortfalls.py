@@ -19,9 +19,9 @@ from psp_control.psp.formula.program import Program
 from psp_control.simulation.analysis.law_states import Scaled, lowered, settled
 from psp_control.simulation.analysis.margins import Figures, figures_of
 from psp_control.simulation.analysis.open_loop import CREEPING, Responses
+from psp_control.simulation.plants.reflight.formulas import Formulas
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.reflight.formulas import Formulas
 
 SPARE = 0.02  # of each margin, so that an optimiser that stops just short of its aim still meets it
 _DIFFERENCE = 1e-6  # sizes
@@ -99,7 +99,7 @@ class Shortfalls:
         """Over (rows, operating points, controls). And over the first two, which are unstable."""
         responses = self.responses
         with np.errstate(all="ignore"):
-            sensitivity, characteristic = self._closed(self._slopes(rows))
+            sensitivity, characteristic = self._closed(self._jacobians(rows))
             characteristic = characteristic[..., CREEPING:]  # where rounding could turn it
             turned = np.angle(characteristic[..., 1:] * characteristic[..., :-1].conj()).sum(axis=2)
             unstable = ~(responses.turns + len(self._memory) - turned / math.pi < _UNSTABLE)
@@ -107,7 +107,7 @@ class Shortfalls:
         figures = figures_of(responses.frequencies, flat, bool(self.period))
         return Figures(*(array.reshape(sensitivity.shape[:3]) for array in figures)), unstable
 
-    def _slopes(self, rows: np.ndarray) -> np.ndarray:
+    def _jacobians(self, rows: np.ndarray) -> np.ndarray:
         """Of the commands and the memory's change, along the inputs and the memory, at rest.
 
         Newton's method moves among the equilibria of the linear plant, for all rows at once.
@@ -134,30 +134,30 @@ class Shortfalls:
             ):
                 values[..., k] = value / result_sizes[k]
             values[..., controls:] -= tried[..., inputs:]
-            slopes = (values[:, :, 1 : 1 + count] - values[:, :, 1 + count :]).swapaxes(2, 3)
-            slopes /= 2 * _DIFFERENCE
+            jacobians = (values[:, :, 1 : 1 + count] - values[:, :, 1 + count :]).swapaxes(2, 3)
+            jacobians /= 2 * _DIFFERENCE
             gaps = np.nan_to_num(values[:, :, 0] - commanded, posinf=0.0, neginf=0.0)
             if not self._resting or abs(gaps).max() < _AT_REST:
                 break
             jacobian = np.nan_to_num(
-                slopes @ moves[:, :count] - moves[:, count:], posinf=0, neginf=0
+                jacobians @ moves[:, :count] - moves[:, count:], posinf=0, neginf=0
             )
             lengths = abs(jacobian).max(axis=3, keepdims=True) + 1e-300
             jacobian, gaps = jacobian / lengths, gaps[..., None] / lengths
             normal = jacobian.swapaxes(2, 3) @ jacobian + _DAMPING * np.eye(controls + kept)
             step = (moves @ np.linalg.solve(normal, jacobian.swapaxes(2, 3) @ -gaps))[..., 0]
             point, commanded = point + step[..., :count], commanded + step[..., count:]
-        return slopes
+        return jacobians
 
-    def _closed(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _closed(self, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each control's sensitivity, and the closed loop's characteristic function.
 
         The law's response is a ratio of polynomials in z - 1, by Faddeev and LeVerrier.
         """
         responses, kept = self.responses, len(self._memory)
-        rows, (points, inputs, controls, count) = len(slopes), responses.response.shape
-        direct, out = slopes[..., :controls, :inputs], slopes[..., :controls, inputs:]
-        into, own = slopes[..., controls:, :inputs], slopes[..., controls:, inputs:]
+        rows, (points, inputs, controls, count) = len(jacobians), responses.response.shape
+        direct, out = jacobians[..., :controls, :inputs], jacobians[..., :controls, inputs:]
+        into, own = jacobians[..., controls:, :inputs], jacobians[..., controls:, inputs:]
         numerators, denominators = [direct], [np.ones((rows, points))]
         adjugate = np.broadcast_to(np.eye(kept), own.shape)
         for k in range(1, kept + 1):

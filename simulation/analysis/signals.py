@@ -8,13 +8,13 @@ import numpy as np
 
 from psp_control.psp.formula.nodes import Const, Formula, names
 from psp_control.psp.law import Law
-from psp_control.simulation.flying.flight import scorer_for
-from psp_control.simulation.flying.simulator import Flights, Recording, Simulator
-from psp_control.simulation.kernel.layout import Clock
-from psp_control.simulation.kernel.phase_kernel import PhaseKernel
+from psp_control.simulation.plants.flight import scorer_for
+from psp_control.simulation.plants.kernel.layout import Clock
+from psp_control.simulation.plants.kernel.phase_kernel import PhaseKernel
+from psp_control.simulation.plants.reflight.formulas import Formulas
+from psp_control.simulation.plants.simulator import Flights, Recording, Simulator
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.reflight.formulas import Formulas
 
 
 def calm_flights(problem: Problem) -> Flights:

@@ -12,15 +12,15 @@ import numpy as np
 from psp_control.psp.law import Law
 from psp_control.psp.search.loop.state import Map
 from psp_control.simulation.analysis.signals import calm_flights
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     Outcomes,
     compile_law,
     outcomes_of,
     run_programs,
     scorer_for_law,
 )
-from psp_control.simulation.flying.simulator import Flights
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.course import regulates
 from psp_control.simulation.structure.regulation import far_set_point, far_start

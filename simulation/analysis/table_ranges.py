@@ -7,8 +7,8 @@ import numpy as np
 from psp_control.psp.formula.tables import Table, lookups_in
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along, recording_of
-from psp_control.simulation.flying.flight import run_law, scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import run_law, scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Problem
 
 _FLIGHTS, _SAMPLES = 64, 1000

@@ -5,7 +5,7 @@ from typing import Any
 from psp_control.psp.errors import InputError, suggest
 from psp_control.psp.extras import import_extra
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.course import regulates
 from psp_control.simulation.structure.regulation import regulation_of, why_not
@@ -26,9 +26,9 @@ def loop_as_system(problem: Problem, law: Law, name: str | None) -> Any:
     name = names[0] if name is None else name
     if name not in names:
         raise InputError(f"'{name}' is not a control. {suggest(str(name), names)}")
-    if (rest := rest_of(problem, law)) is None or (loop := rest.loop) is None:
+    if (equilibrium := equilibrium_of(problem, law)) is None or (loop := equilibrium.loop) is None:
         raise InputError(
-            "The loop has no equilibrium, or no slopes there. The analysis says which."
+            "The loop has no equilibrium, or no Jacobian there. The analysis says which."
         )
     a, b, gains = loop.broken_at(names.index(name))
     labels = {"inputs": name, "outputs": f"{name}_returned", "name": f"loop at {name}"}

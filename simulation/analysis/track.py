@@ -12,10 +12,10 @@ from psp_control.psp.formula.bytecode import Bytecode
 from psp_control.psp.formula.nodes import Const
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import recording_of
-from psp_control.simulation.flying.flight import compile_law, recalled, run_programs, scorer_for
-from psp_control.simulation.flying.scoring import Scorer
-from psp_control.simulation.flying.simulator import Flights, Simulator
-from psp_control.simulation.kernel.layout import ENDED, Variation
+from psp_control.simulation.plants.flight import compile_law, recalled, run_programs, scorer_for
+from psp_control.simulation.plants.kernel.layout import ENDED, Variation
+from psp_control.simulation.plants.scoring import Scorer
+from psp_control.simulation.plants.simulator import Flights, Simulator
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.clock import HOLD_LENGTHS

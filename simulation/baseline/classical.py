@@ -6,8 +6,8 @@ from psp_control.simulation.baseline.linear_tangent import LinearTangent, linear
 from psp_control.simulation.baseline.lqr import lqr_law
 from psp_control.simulation.baseline.tracker import tracking_baseline
 from psp_control.simulation.baseline.zem_zev import zem_zev_law
-from psp_control.simulation.flying.plants import with_plant
-from psp_control.simulation.plants.sources import PlantName
+from psp_control.simulation.plants.opening import with_plant
+from psp_control.simulation.plants.stepped.sources import PlantName
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.course import course_of
 from psp_control.simulation.structure.regulation import regulation_of, why_not

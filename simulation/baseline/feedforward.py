@@ -27,15 +27,15 @@ def following(problem: Problem) -> dict[str, Following]:
     """By the name of each reference that the equilibrium can follow."""
     fixed = set(problem.parameters) - {parameter.name for parameter in problem.free}
     references = [n for n, formula in problem.inputs.items() if fixed.issuperset(names(formula))]
-    rest, changes = regulation_of(problem), []
-    if rest is None:
+    equilibrium, changes = regulation_of(problem), []
+    if equilibrium is None:
         return {}
     for name in dict.fromkeys(n for r in references for n in names(problem.inputs[r])):
         value = problem.parameters[name]
         with suppress(InputError):
             changed = with_overrides(problem, {name: value + _STEP * (abs(value) or 1.0)})
             if moved := regulation_of(changed):
-                changes.append(_row(moved) - _row(rest))
+                changes.append(_row(moved) - _row(equilibrium))
     if not changes:
         return {}
     table, inputs = np.array(changes), list(problem.inputs)
@@ -46,5 +46,5 @@ def following(problem: Problem) -> dict[str, Following]:
     }
 
 
-def _row(rest: Regulation) -> np.ndarray:
-    return np.array([*rest.inputs.values(), *rest.controls])
+def _row(equilibrium: Regulation) -> np.ndarray:
+    return np.array([*equilibrium.inputs.values(), *equilibrium.controls])

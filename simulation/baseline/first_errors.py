@@ -10,13 +10,13 @@ from psp_control.psp.formula.printer import to_text
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.signals import along
 from psp_control.simulation.analysis.track import Tracker
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     outcomes_of,
     run_law,
     scorer_for,
 )
-from psp_control.simulation.flying.simulator import Flights
-from psp_control.simulation.kernel.layout import ENDED, Variation
+from psp_control.simulation.plants.kernel.layout import ENDED, Variation
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Condition, Problem
 from psp_control.simulation.structure.course import Course
 from psp_control.simulation.structure.structure import structure_of

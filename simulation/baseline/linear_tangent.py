@@ -12,8 +12,8 @@ from psp_control.psp.formula.bytecode import Bytecode
 from psp_control.psp.formula.nodes import Name
 from psp_control.simulation.baseline import steering
 from psp_control.simulation.baseline.vehicle import Lander, find_lander, refuse
-from psp_control.simulation.flying.flight import Outcomes, outcomes_of, scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import Outcomes, outcomes_of, scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.model import Condition, Problem, middle
 
 NAME = "linear-tangent guidance"

@@ -23,13 +23,13 @@ from psp_control.simulation.baseline.lqr_formulas import Gain, Writer, significa
 from psp_control.simulation.baseline.lqr_memory import Extension, Structure
 from psp_control.simulation.baseline.lqr_model import LinearModel
 from psp_control.simulation.baseline.lqr_schedule import Schedule, meeting
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     outcomes_of,
     run_law,
     scorer_for,
 )
-from psp_control.simulation.flying.simulator import Flights
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem

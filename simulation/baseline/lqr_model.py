@@ -64,7 +64,7 @@ class LinearModel:
         variables = states | ~plant.is_state
         self.control_sizes = sizes[plant.order :]
 
-        def scaled_slopes(function: PointFunction) -> np.ndarray:
+        def scaled_jacobian(function: PointFunction) -> np.ndarray:
             return jacobian(partial(function, time=time), point, sizes) * sizes
 
         rates = {
@@ -106,7 +106,7 @@ class LinearModel:
         self._errors = {}  # for each target, the slopes of its errors in tolerances
         for target in plant.targets:
             errors = [call("/", aim.error, aim.tolerance) for aim in aims_of([target])]
-            self._errors[target.name] = scaled_slopes(plant.function(errors))[:, variables]
+            self._errors[target.name] = scaled_jacobian(plant.function(errors))[:, variables]
         self._judged = np.diag(anchor.judged[variables].astype(float))
         self._order = order = len(a)
         bare = np.diag(self._cost) <= _UNWEIGHTED * self._cost.max()

@@ -1,19 +1,20 @@
 """Find a point mass with a throttled thrust in a problem's equations, whatever their names."""
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.errors import InputError
-from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Formula, Name, call, names, substitute
 from psp_control.psp.formula.simplify import simplify
-from psp_control.simulation.problem.model import Problem
+from psp_control.simulation.problem.model import Problem, half_range, middle
+from psp_control.simulation.structure.cloud import Cloud, start_of
+from psp_control.simulation.structure.drive import Drive, drive_of, norm
 
 _SAMPLES = 20  # at which a model of the thrust has to match the equations
+_SCATTER = 0.1  # of those states
+_SAME = 1e-6  # a share that is only rounding
 _DIGITS = 7
 
 # From the acceleration wanted of the thrust along each axis, to a formula for each control.
@@ -36,7 +37,7 @@ def refusal(problem: Problem, reason: str) -> InputError:
 
 
 def find_point_mass(problem: Problem) -> PointMass:
-    """The controls are the thrust's components, or in a plane its size and its angle."""
+    """The controls are the thrust's components, or its size and its direction."""
     if len(problem.phases) > 1:
         raise refusal(problem, "the task has several phases")
     controls = problem.control_names
@@ -52,65 +53,45 @@ def find_point_mass(problem: Problem) -> PointMass:
     ]
     if len(axes) != len(controls):
         raise refusal(problem, "it needs as many controls as positions that they accelerate")
-    pushes = [call("-", rates[axis.velocity], axis.drift) for axis in axes]
+    cloud = _near_the_start(problem)
+    ranges = [[middle(c), half_range(c)] for c in problem.phases[0].controls]
+    with np.errstate(all="ignore"):
+        drive = drive_of(cloud, *np.transpose(ranges))
     moving = {name for axis in axes for name in (axis.position, axis.velocity)}
-    for mass in (None, *(name for name in rates if name not in moving)):
-        force = _Force(problem, pushes, mass)
-        if allocate := force.by_components() or force.by_size_and_angle():
+    rows = [problem.state_names.index(axis.velocity) for axis in axes]
+    masses: list[Formula] = [Const(1.0), *(Name(name) for name in rates if name not in moving)]
+    for mass in masses:
+        if drive and (allocate := _allocation(drive, rows, mass, cloud.of(mass))):
             return PointMass(axes, allocate)
     raise refusal(problem, "its controls are neither a thrust's components, nor its size and angle")
 
 
-class _Force:
-    """The thrust's acceleration, times the mass if there is one, in states near the start."""
+def _near_the_start(problem: Problem) -> Cloud:
+    start = start_of(problem)[:, None]
+    scatter = np.random.default_rng(0).uniform(0, _SCATTER, (len(start), _SAMPLES))
+    return Cloud(problem, problem.state_names, start + scatter * (1 + abs(start)))
 
-    def __init__(self, problem: Problem, pushes: list[Formula], mass: str | None) -> None:
-        self._pushes, self._mass, self._names = pushes, mass, problem.control_names
-        random, start = np.random.default_rng(0), problem.start()
-        self._states = {
-            name: start[name] + random.uniform(0, 0.1, _SAMPLES) * (1 + abs(start[name]))
-            for name in ("t", *problem.state_names)
-        }
-        self._controls = random.uniform(0.1, 3, (len(pushes), _SAMPLES))
 
-    def by_components(self) -> Allocation | None:
-        matrix = np.column_stack([self._at(unit)[:, 0] for unit in np.eye(len(self._pushes))])
-        if not self._matches(matrix @ self._controls) or np.linalg.cond(matrix) > 1e9:
-            return None
-        inverse = np.linalg.inv(matrix)
-        return lambda wanted: [self._times_mass(_combined(row, wanted)) for row in inverse]
-
-    def by_size_and_angle(self) -> Allocation | None:
-        for size, angle in itertools.permutations(range(2)) if len(self._pushes) == 2 else ():
-            unit, turn = np.eye(2)[size], np.eye(2)[angle] * math.pi / 2
-            matrix = np.column_stack([self._at(unit)[:, 0], self._at(unit + turn)[:, 0]])
-            sizes, angles = self._controls[[size, angle]]
-            modelled = matrix @ (sizes * np.array([np.cos(angles), np.sin(angles)]))
-            if self._matches(modelled) and np.linalg.cond(matrix) < 1e9:
-                return self._polar(np.linalg.inv(matrix), size_first=size == 0)
+def _allocation(
+    drive: Drive, rows: list[int], mass: Formula, masses: np.ndarray
+) -> Allocation | None:
+    """None unless the push gives the same force in every state, and can give any."""
+    forces = drive.effects[:, rows] * masses
+    matrix = forces[..., 0].T
+    steady = np.ptp(forces, axis=2).max() <= _SAME * abs(matrix).max()
+    if not steady or np.linalg.matrix_rank(matrix, _SAME * abs(matrix).max()) < len(forces):
         return None
 
-    def _polar(self, inverse: np.ndarray, size_first: bool) -> Allocation:
-        def allocate(wanted: Sequence[Formula]) -> list[Formula]:
-            along, across = (_combined(row, wanted) for row in inverse)
-            both = [self._times_mass(call("hypot", along, across)), call("atan2", across, along)]
-            return both if size_first else both[::-1]
+    def times_mass(formula: Formula) -> Formula:
+        return formula if mass == Const(1.0) else call("*", mass, formula)
 
-        return allocate
+    def allocate(wanted: Sequence[Formula]) -> list[Formula]:
+        push = [_combined(row, wanted) for row in np.linalg.inv(matrix)]
+        if drive.angles:
+            return drive.commands(push, times_mass(norm(push)))
+        return list(map(times_mass, push))
 
-    def _at(self, controls: np.ndarray) -> np.ndarray:
-        values = self._states | dict(zip(self._names, controls, strict=True))
-        mass = self._states[self._mass] if self._mass else np.ones(_SAMPLES)
-        return np.array([mass * evaluate(push, values) for push in self._pushes])
-
-    def _matches(self, modelled: np.ndarray) -> bool:
-        true = self._at(self._controls)
-        return bool(np.isfinite(true).all()) and np.allclose(
-            true, modelled, rtol=0, atol=1e-6 * abs(true).max()
-        )
-
-    def _times_mass(self, formula: Formula) -> Formula:
-        return call("*", Name(self._mass), formula) if self._mass else formula
+    return allocate if len(forces) == len(rows) else None
 
 
 def _combined(weights: np.ndarray, formulas: Sequence[Formula]) -> Formula:

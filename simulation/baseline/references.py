@@ -9,7 +9,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import OPERATORS, Formula, Name, names, parts
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.reference_motion import Motion, reference_motion

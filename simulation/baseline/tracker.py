@@ -23,12 +23,12 @@ from psp_control.simulation.baseline.lqr_schedule import meeting
 from psp_control.simulation.baseline.references import Reference, other_references
 from psp_control.simulation.baseline.tracker_feedback import feedbacks_for, frozen_models
 from psp_control.simulation.baseline.tracker_feedforward import ONE, Feedforward
-from psp_control.simulation.flying.flight import (
+from psp_control.simulation.plants.flight import (
     outcomes_of,
     run_law,
     scorer_for,
 )
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.structure.course import Course
 from psp_control.simulation.structure.reference_motion import Motion
@@ -60,7 +60,7 @@ class TrackingBaseline:
         return self.designs[0]
 
     @property
-    def may_be_learnt_by_heart(self) -> bool:
+    def may_be_overfitted(self) -> bool:
         """Whether a law is told of its reference, and has no other one to be tried on."""
         tracking, alone = self.course.tracking, len(self.course.problem.cases) < 2
         return bool(tracking and tracking.references and alone and not self.references)

@@ -50,9 +50,9 @@ def _errors_first(course: Course, motion: Motion) -> dict[str, Formula]:
     """Of two inputs that tell the same, the one that is 0 on the reference is to be fed back."""
     given = course.problem.inputs
     inputs = course.plant.function(given.values(), parameters=motion.parameters)
-    slopes = inputs.jacobians(motion.points, motion.times, course.sizes)[..., ~course.frozen]
+    jacobians = inputs.jacobians(motion.points, motion.times, course.sizes)[..., ~course.frozen]
     with np.errstate(all="ignore"):
-        spans = np.median(np.linalg.norm(slopes, axis=2), axis=0)
+        spans = np.median(np.linalg.norm(jacobians, axis=2), axis=0)
         off = abs(inputs(motion.points, motion.times)).mean(axis=1) / spans
     shares = dict(zip(given, np.round(off, 3), strict=True))
     return {

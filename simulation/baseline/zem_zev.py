@@ -13,12 +13,12 @@ import numpy as np
 from scipy.optimize import differential_evolution, minimize
 
 from psp_control.psp.formula.evaluate import evaluate
-from psp_control.psp.formula.nodes import Const, Formula, Name, call, names
+from psp_control.psp.formula.nodes import Const, Formula, Name, call, names, unused_name
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
 from psp_control.simulation.baseline.point_mass import Axis, PointMass, find_point_mass, refusal
-from psp_control.simulation.flying.flight import run_law, scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import run_law, scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.laws import make_law
 from psp_control.simulation.problem.model import Problem
@@ -75,9 +75,7 @@ def law_through(problem: Problem, vehicle: PointMass, gates: Sequence[Gate]) -> 
     taken = {*problem.start(), *problem.definitions, *problem.control_names}
 
     def term(name: str, formula: Formula) -> Name:
-        while name in taken:
-            name += "_"
-        terms[name] = formula
+        terms[name := unused_name(name, taken)] = formula
         return Name(name)
 
     signs = [call("sign", call("-", Name("t"), gate.time)) for gate in gates[:-1]]

@@ -82,7 +82,7 @@ def _sentences(loop: Loop) -> list[str]:
         first, last = loop.times_of(loop.unstable_stretch)
         found += [f"It is unstable from t = {first:.3g} to {last:.3g}."]
     if worst.loop is None:
-        cause = "its command jumps" if worst.sides.jumps else "it has no slopes"
+        cause = "its command jumps" if worst.sides.jumps else "it has no Jacobian"
         found += [f"At t = {worst.time:.4g} the loop has no poles, since {cause}."]
     else:
         plane = "" if loop.problem.period else " in continuous time"

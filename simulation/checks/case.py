@@ -4,7 +4,7 @@ from functools import cached_property
 
 from psp_control.psp.law import Law
 from psp_control.simulation.analysis.corners import Corner, Worst, corners_of, ranges_of, worst_of
-from psp_control.simulation.analysis.equilibrium import Rest, described
+from psp_control.simulation.analysis.equilibrium import Equilibrium, described
 from psp_control.simulation.analysis.holding import Hold, hold_of
 from psp_control.simulation.analysis.loop import Effort, Loop, Stability, loop_of
 from psp_control.simulation.analysis.margin_flights import unsettled_by
@@ -30,7 +30,7 @@ class CaseAnalysis:
         self.judged = loop if linear else None
 
     @cached_property
-    def rest(self) -> Rest | None:
+    def equilibrium(self) -> Equilibrium | None:
         return described(self.loop)
 
     @property

@@ -5,12 +5,12 @@ import numpy as np
 from psp_control.psp.formula.nodes import substitute
 from psp_control.psp.search.objective import Depth
 from psp_control.simulation.analysis.margins import Margins
-from psp_control.simulation.analysis.sharpness import is_sharp_at_rest
+from psp_control.simulation.analysis.sharpness import is_sharp_at_equilibrium
 from psp_control.simulation.checks.check import Check
 from psp_control.simulation.checks.evidence import Evidence
 from psp_control.simulation.checks.stability import UNSTABLE_PRICE
-from psp_control.simulation.flying.flight import run_law, scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import run_law, scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.structure.regulation import regulation_of
 from psp_control.simulation.structure.structure import structure_of
 
@@ -28,7 +28,8 @@ def true_gains(found: Evidence) -> Check | None:
         return None
     frozen = case.judged.at_equilibrium
     if not (
-        (frozen and frozen.beside) or is_sharp_at_rest(found.law, regulation.inputs, found.hull)
+        (frozen and frozen.beside)
+        or is_sharp_at_equilibrium(found.law, regulation.inputs, found.hull)
     ):
         return None
     text = "Its gains change right beside its equilibrium, so larger motions have other margins."

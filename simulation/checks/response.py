@@ -17,8 +17,8 @@ from psp_control.simulation.analysis.response import (
 )
 from psp_control.simulation.analysis.specification import Finding
 from psp_control.simulation.checks.check import Check, listed
-from psp_control.simulation.flying.flight import run_law, scorer_for
-from psp_control.simulation.flying.simulator import Simulator
+from psp_control.simulation.plants.flight import run_law, scorer_for
+from psp_control.simulation.plants.simulator import Simulator
 from psp_control.simulation.problem.model import Problem
 
 RESPONSE = "Response"

@@ -23,7 +23,7 @@ from psp_control.simulation.checks.evidence import Evidence
 from psp_control.simulation.checks.response import response_check
 from psp_control.simulation.checks.singularities import finiteness_check, jumps_check
 from psp_control.simulation.checks.windup import windup_check
-from psp_control.simulation.structure.regulation import rest_not_found, why_not
+from psp_control.simulation.structure.regulation import equilibrium_not_found, why_not
 
 _PROOF_EFFORT = 400  # boxes, in a search; a law that needs more is too close to a pole to be wanted
 # Prices: what a calm command may cost. For a regulator it must be worth a longer law.
@@ -66,19 +66,21 @@ def equilibrium(found: Evidence) -> Check | None:
         return Check(stability.REST, "not tested", "", fault, stability.UNSTABLE_PRICE, True)
     if found.yardstick or found.first.judged:
         return None
-    if rest_not_found(found.problem):
-        return stability.no_rest_check(cause, True)
+    if equilibrium_not_found(found.problem):
+        return stability.no_equilibrium_check(cause, True)
     return does_not_apply(stability.REST, f"the task does not regulate, since {cause}")
 
 
 def _equilibrium_of(case: CaseAnalysis) -> Check:
     if case.judged and case.regulates:
-        return stability.rest_check(case.judged, case.rest)
+        return stability.equilibrium_check(case.judged, case.equilibrium)
     if case.judged:
         return does_not_apply(stability.REST, "the task follows a reference")
     if case.regulates:
         return stability.cycling_check()
-    return stability.no_rest_check(why_not(case.problem), rest_not_found(case.problem))
+    return stability.no_equilibrium_check(
+        why_not(case.problem), equilibrium_not_found(case.problem)
+    )
 
 
 def along_the_flight(found: Evidence) -> Check | None:

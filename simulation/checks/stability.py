@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from psp_control.simulation.analysis.equilibrium import Rest
+from psp_control.simulation.analysis.equilibrium import Equilibrium
 from psp_control.simulation.analysis.growth import RESOLVED_GROWTH
 from psp_control.simulation.analysis.holding import OUT_OF_BOUNDS, Hold
 from psp_control.simulation.analysis.loop import Loop, Stability
@@ -20,12 +20,12 @@ UNSTABLE_PRICE = 0.5  # not infinite, since a swing-up is found before its balan
 _NEUTRAL = 1e-4  # growth over a whole flight, below which a mode counts as standing still
 
 
-def continuous_poles(rest: Rest, period: float) -> np.ndarray:
+def continuous_poles(equilibrium: Equilibrium, period: float) -> np.ndarray:
     """log(z)/period for a sampled loop. A pole at z = 0 is infinitely fast."""
     if not period:
-        return rest.poles
+        return equilibrium.poles
     with np.errstate(divide="ignore"):
-        return np.log(abs(rest.poles)) / period + 1j * (np.angle(rest.poles) / period)
+        return np.log(abs(equilibrium.poles)) / period + 1j * (np.angle(equilibrium.poles) / period)
 
 
 def pole_text(pole: complex, digits: int = 3) -> str:
@@ -33,22 +33,24 @@ def pole_text(pole: complex, digits: int = 3) -> str:
     return f"{real} ± {abs(pole.imag):.{digits}g}j" if pole.imag else real
 
 
-def rest_summary(problem: Problem, rest: Rest, by_flights: bool = False) -> dict[str, Any]:
+def equilibrium_summary(
+    problem: Problem, equilibrium: Equilibrium, by_flights: bool = False
+) -> dict[str, Any]:
     return {
-        "state": dict(zip(problem.state_names, rest.state.tolist(), strict=True)),
-        "controls": dict(zip(problem.control_names, rest.controls.tolist(), strict=True)),
-        **({"memory": rest.memory} if rest.memory else {}),
-        "offset": rest.offset,
-        "poles": [[pole.real, pole.imag] for pole in rest.poles.astype(complex).tolist()],
-        "spectral_radius": float(rest.spectral_radius),
-        "stable": rest.stable if rest.known and not by_flights else None,
-        **margins_summary(rest.margins),
-        "drifting": list(rest.drifting),
-        "remarks": list(rest.remarks),
+        "state": dict(zip(problem.state_names, equilibrium.state.tolist(), strict=True)),
+        "controls": dict(zip(problem.control_names, equilibrium.controls.tolist(), strict=True)),
+        **({"memory": equilibrium.memory} if equilibrium.memory else {}),
+        "offset": equilibrium.offset,
+        "poles": [[pole.real, pole.imag] for pole in equilibrium.poles.astype(complex).tolist()],
+        "spectral_radius": float(equilibrium.spectral_radius),
+        "stable": equilibrium.stable if equilibrium.known and not by_flights else None,
+        **margins_summary(equilibrium.margins),
+        "drifting": list(equilibrium.drifting),
+        "remarks": list(equilibrium.remarks),
     }
 
 
-def no_rest_check(cause: str, unexplained: bool) -> Check:
+def no_equilibrium_check(cause: str, unexplained: bool) -> Check:
     """For a plant that was to rest. It is `unexplained` if only a solver speaks against that."""
     text = f"Stability was not checked, since {cause}."
     if unexplained:
@@ -60,30 +62,30 @@ def cycling_check() -> Check:
     return does_not_apply(REST, "a loop with levels cycles, so it is judged by whether it holds")
 
 
-def rest_check(loop: Loop, rest: Rest | None) -> Check:
+def equilibrium_check(loop: Loop, equilibrium: Equilibrium | None) -> Check:
     problem, by_flights = loop.problem, loop.stability == Stability.CONVERGES
-    if rest is None and loop.points:
+    if equilibrium is None and loop.points:
         return does_not_apply(REST, "time keeps the loop moving, so it is judged along its flight")
-    if rest is None and by_flights:
+    if equilibrium is None and by_flights:
         return Check(REST, "pass", f"No equilibrium was found. {flights_sentence(loop)}")
-    if rest is None:
+    if equilibrium is None:
         text = "No equilibrium of the closed loop was found, so its stability is not known."
         return Check(REST, "caution", text, "no equilibrium was found", UNSTABLE_PRICE, True)
-    if not rest.known:
+    if not equilibrium.known:
         text = "Unknown: no linear model of a workable size holds at every frequency that matters."
         return Check(REST, "caution", text, "its stability is unknown", UNSTABLE_PRICE, True)
-    misplaced, unstable = _misplaced(problem, rest), loop.stability == Stability.UNSTABLE
-    mode = _slowest_mode(problem, rest)
+    misplaced, unstable = _misplaced(problem, equilibrium), loop.stability == Stability.UNSTABLE
+    mode = _slowest_mode(problem, equilibrium)
     if by_flights:
         mode = flights_sentence(loop)
-    elif unstable and rest.stable:
+    elif unstable and equilibrium.stable:
         mode = "It would be stable if time stood still at the end, but the loop varies."
-    elif unstable and not len(rest.poles):
+    elif unstable and not len(equilibrium.poles):
         mode += " Flights from beside its start do not converge either."
-    text = " ".join(filter(None, [mode, misplaced, *rest.remarks]))
-    if unstable and not rest.stable:
+    text = " ".join(filter(None, [mode, misplaced, *equilibrium.remarks]))
+    if unstable and not equilibrium.stable:
         return Check(REST, "fail", text, "its equilibrium is unstable", UNSTABLE_PRICE)
-    price = UNSTABLE_PRICE * (not rest.near)
+    price = UNSTABLE_PRICE * (not equilibrium.near)
     if misplaced and problem.phases[-1].targets:
         return Check(REST, "fail", text, "it comes to rest outside its targets", price)
     if misplaced:
@@ -108,36 +110,36 @@ def factor_text(factor: float) -> str:
     return f"{factor:.3g}" if factor >= RESOLVED_GROWTH else f"under {RESOLVED_GROWTH:g}"
 
 
-def _slowest_mode(problem: Problem, rest: Rest) -> str:
-    if not len(rest.poles):
-        return "Stable." if rest.stable else "Not stable."
-    pole = complex(continuous_poles(rest, problem.period)[0])
+def _slowest_mode(problem: Problem, equilibrium: Equilibrium) -> str:
+    if not len(equilibrium.poles):
+        return "Stable." if equilibrium.stable else "Not stable."
+    pole = complex(continuous_poles(equilibrium, problem.period)[0])
     if math.isinf(pole.real):
         return "Stable: every pole is at 0, so an error is gone within a few samples."
     mode = f"a swing of period {math.tau / abs(pole.imag):.3g}" if pole.imag else "an error"
     poles = f"{'poles' if pole.imag else 'pole'} at {pole_text(pole)} in continuous time"
     if problem.period:
-        poles += f"; spectral radius {rest.spectral_radius:.6g}"
-    if not rest.stable and pole.real * problem.max_time < _NEUTRAL:
+        poles += f"; spectral radius {equilibrium.spectral_radius:.6g}"
+    if not equilibrium.stable and pole.real * problem.max_time < _NEUTRAL:
         return f"Not stable: {mode} never dies away ({poles})."
     time = math.log(2) / abs(pole.real)
-    if rest.stable:
+    if equilibrium.stable:
         return f"Stable. At the slowest, {mode} halves in a time of {time:.3g} ({poles})."
     return f"Unstable: {mode} doubles in a time of {time:.3g} ({poles})."
 
 
-def _misplaced(problem: Problem, rest: Rest) -> str:
+def _misplaced(problem: Problem, equilibrium: Equilibrium) -> str:
     targets = problem.phases[-1].targets
     missed = [
-        f"{target.name} is {rest.offset[target.name]:+.3g} off its target ({target.allowed})"
+        f"{target.name} is {equilibrium.offset[target.name]:+.3g} off its target ({target.allowed})"
         for target in targets
-        if not abs(rest.offset[target.name]) <= target.tolerance
+        if not abs(equilibrium.offset[target.name]) <= target.tolerance
     ]
     if missed:
         return f"At rest, {listed(missed)}."
-    if targets or rest.near:
+    if targets or equilibrium.near:
         return ""
-    state = point_text(dict(zip(problem.state_names, rest.state, strict=True)), 3)
+    state = point_text(dict(zip(problem.state_names, equilibrium.state, strict=True)), 3)
     return f"It rests at {state}, far from where the cost is least."
 
 

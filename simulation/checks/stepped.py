@@ -16,9 +16,9 @@ from psp_control.simulation.checks.check import Check, does_not_apply, listed, p
 from psp_control.simulation.checks.response import Response, response_check, response_of
 from psp_control.simulation.checks.singularities import Proof, finiteness_check, proof_of
 from psp_control.simulation.checks.windup import windup_check
-from psp_control.simulation.flying.flight import outcomes_of, run_law, scorer_for_law
-from psp_control.simulation.flying.simulator import Flights, PhaseResult, Recording
-from psp_control.simulation.kernel.layout import PLANT_ENDED, Variation
+from psp_control.simulation.plants.flight import outcomes_of, run_law, scorer_for_law
+from psp_control.simulation.plants.kernel.layout import PLANT_ENDED, Variation
+from psp_control.simulation.plants.simulator import Flights, PhaseResult, Recording
 from psp_control.simulation.problem.model import Problem
 
 MARGINS, HOLDS = "Margins (measured)", "Holds"

@@ -12,7 +12,7 @@ from psp_control.psp.formula.printer import to_text
 from psp_control.psp.formula.simplify import simplify
 from psp_control.psp.law import Law
 from psp_control.simulation.checks.check import Check
-from psp_control.simulation.flying.flight import fly, signals_read
+from psp_control.simulation.plants.flight import fly, signals_read
 from psp_control.simulation.problem.model import Problem
 
 WINDUP = "Wind-up"

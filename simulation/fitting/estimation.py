@@ -12,7 +12,7 @@ from scipy.stats import qmc
 from psp_control.psp.errors import PspError
 from psp_control.psp.formula.nodes import Formula, Name, names
 from psp_control.simulation.fitting.log import Log, working_copies
-from psp_control.simulation.fitting.replay import Replay, first_readings, free_values
+from psp_control.simulation.fitting.replay import Replay, first_readings
 from psp_control.simulation.fitting.uncertainty import price_of_a_parameter
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.problem.timing import MAX_STEPS, why_not_stiff
@@ -106,7 +106,7 @@ class Residuals:
         shifts = np.zeros((len(unknowns), *self.shifted.shape))
         shifts[:, self.shifted] = unknowns[:, len(self._low) :]
         parameters = self.parameters(unknowns)
-        return [free_values(parameters, own * self._sizes) for own in shifts.swapaxes(0, 1)]
+        return [np.hstack([parameters, own * self._sizes]) for own in shifts.swapaxes(0, 1)]
 
     def predictions(self, unknowns: np.ndarray) -> np.ndarray:
         """Over (kept rows, outputs, sets). A set that changes only another log is not flown."""

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 
 import numpy as np
-import tomlkit
 
 from psp_control.simulation.fitting.assessment import Assessment
 from psp_control.simulation.fitting.linear_plant import LinearPlant
 from psp_control.simulation.fitting.log import Log
 from psp_control.simulation.fitting.rewriting import rounded, signed_spread, two_digits
 from psp_control.simulation.fitting.step_task import LOAD, STEP, resolution_of, step_task
+from psp_control.simulation.problem.toml_file import quoted
 
 _EFFORT = 0.05  # makes the best loop four to five times as fast as a lag
 _TOLERANCE = 0.05  # of a step
@@ -49,11 +49,11 @@ class LinearFile:
         return "".join(f"{line}\n" for part in parts for line in part)
 
     def _unit(self, name: str) -> str:
-        return f", unit = {_quoted(self.units[name])}" if self.units.get(name) else ""
+        return f", unit = {quoted(self.units[name])}" if self.units.get(name) else ""
 
     def _head(self) -> Iterator[str]:
         sources = ", ".join(dict.fromkeys(PurePath(log.source).name for log in self.logs))
-        yield f"format = 1\ndescription = {_quoted(f'A linear model fitted to {sources}')}"
+        yield f"format = 1\ndescription = {quoted(f'A linear model fitted to {sources}')}"
         unit = self.units.get("t")
         yield f'time_unit = "{unit}"' if unit else '# time_unit = "s"  # the log states none'
 
@@ -124,7 +124,7 @@ class LinearFile:
         yield f'running = "{" + ".join(squares)}"  # more than {_EFFORT} gives a calmer law'
         order = max(channel.order for channel in self.plant.channels.values())
         memory = len(self.errors) * (2 if order < 2 or len(self.errors) > 1 else 3)
-        yield f"\n[law]\ninputs = [{', '.join(map(_quoted, self.errors))}]"
+        yield f"\n[law]\ninputs = [{', '.join(map(quoted, self.errors))}]"
         yield f"period = {task.period:.10g}  # short beside the rise, and no shorter than the log's"
         yield f"memory = {memory}  # for integrals and filters"
         yield "\n[requirements]  # at the worst of the dispersions"
@@ -140,8 +140,4 @@ class LinearFile:
             yield f"sensor_noise.{error} = {{ {entry} }}"
             if step:
                 yield f"resolution.{error} = {step:.3g}"
-        yield f"\n[plot]\nshow = [{', '.join(map(_quoted, self.plant.outputs))}]"
-
-
-def _quoted(text: str) -> str:
-    return tomlkit.string(text.encode(errors="replace").decode()).as_string()
+        yield f"\n[plot]\nshow = [{', '.join(map(quoted, self.plant.outputs))}]"

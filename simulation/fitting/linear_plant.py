@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psp_control.psp.formula.nodes import FUNCTIONS
+from psp_control.psp.formula.nodes import FUNCTIONS, unused_name
 from psp_control.psp.formula.parser import RESERVED
 from psp_control.psp.formula.tokens import is_name, plain
 from psp_control.simulation.fitting.channels import Channel, OutputModel
@@ -24,9 +24,7 @@ class Names:
     def new(self, text: str, default: str = "x") -> str:
         name = re.sub(r"\W+", "_", plain(text)).strip("_")[:60] or default
         name = next(filter(is_name, (name, f"{default}_{name}", default)))
-        while name in self._taken:
-            name += "_"
-        self._taken.add(name)
+        self._taken.add(name := unused_name(name, self._taken))
         return name
 
 
@@ -73,9 +71,7 @@ class LinearPlant(NamedTuple):
         return [self.name(key, *place) for place in places for key in self.channels[place].values]
 
     def unused(self, name: str) -> str:
-        while name in (*self.inputs, *self.outputs):
-            name += "_"
-        return name
+        return unused_name(name, (*self.inputs, *self.outputs))
 
     def with_values(self, values: Mapping[str, float]) -> "LinearPlant":
         def refined(j: int, k: int, channel: Channel) -> Channel:

@@ -86,8 +86,8 @@ class Output:
             return Trial(trial.shapes, tuple(_split(unknowns, trial.unknowns)))
 
         def residuals(unknowns: np.ndarray) -> np.ndarray:
-            blocks, gains, slopes = self._linearised(moved(unknowns), rows)
-            last["design"], last["slopes"] = np.hstack(blocks)[rows], slopes[rows]
+            blocks, gains, jacobian = self._linearised(moved(unknowns), rows)
+            last["design"], last["slopes"] = np.hstack(blocks)[rows], jacobian[rows]
             return last["design"] @ gains - self._measured[rows]
 
         def jacobian(_: np.ndarray) -> np.ndarray:
@@ -158,10 +158,10 @@ class Output:
     def _doubts(self, trial: Trial) -> int:
         """One for a channel that outlasts the log, and one if the log does not show its values."""
         responses, rows, count = self.responses, self._known, 0
-        blocks, gains, slopes = self._linearised(trial, rows)
+        blocks, gains, jacobian = self._linearised(trial, rows)
         errors = (np.hstack(blocks) @ gains - self._measured)[rows]
         series = [int(own.sum()) for own in np.split(rows, responses.cuts)]
-        matrix = covariance(np.hstack([*blocks, slopes])[rows], errors, series, _LEAST_ERROR)
+        matrix = covariance(np.hstack([*blocks, jacobian])[rows], errors, series, _LEAST_ERROR)
         of_gains, of_unknowns = np.split(np.sqrt(np.diag(matrix)), [len(gains)])
         shares = _split(of_gains / (abs(gains) + 1e-100), [block.T for block in blocks])[1:]
         each = zip(

@@ -11,10 +11,10 @@ from psp_control.psp.formula.bytecode import LANES, Bytecode
 from psp_control.psp.formula.nodes import DELAY, Call, Const, Formula, Name, call, substitute
 from psp_control.psp.law import Control
 from psp_control.simulation.fitting.log import Log
-from psp_control.simulation.flying.simulator import Flights, Simulator
-from psp_control.simulation.kernel.layout import ENDED
-from psp_control.simulation.kernel.phase_kernel import MAX_HISTORY
-from psp_control.simulation.kernel.tape_player import Tape, play
+from psp_control.simulation.plants.kernel.layout import ENDED
+from psp_control.simulation.plants.kernel.phase_kernel import MAX_HISTORY
+from psp_control.simulation.plants.kernel.tape_player import Tape, play
+from psp_control.simulation.plants.simulator import Flights, Simulator
 from psp_control.simulation.problem.delays import read_delay, replace_delays
 from psp_control.simulation.problem.model import Disturbances, FreeParameter, Phase, Problem
 from psp_control.simulation.problem.timing import MAX_STEPS, longest_delay
@@ -67,7 +67,10 @@ class Replay:
         self._batch = int(np.clip(_READINGS // (len(samples) * len(outputs)), 1, LANES))
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Over (rows, outputs, sets), for sets of `free_values`. A set that diverges gives NaN."""
+        """Over (rows, outputs, sets). A set that diverges gives NaN.
+
+        Each has the problem's free parameters, and then what is added to each state's start.
+        """
         batches = np.array_split(values, math.ceil(len(values) / self._batch))
         return np.concatenate([self._fly(batch) for batch in batches], axis=2)
 
@@ -81,11 +84,6 @@ class Replay:
         if self._shares.any():
             found += self._shares * (readings[self._after] - found)
         return found
-
-
-def free_values(parameters: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Sets of the problem's free parameters, each with what is added to each state's start."""
-    return np.hstack([parameters, shifts])
 
 
 def first_readings(log: Log) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from psp_control.psp.formula.nodes import Name
 from psp_control.simulation.fitting.channels import Shape, denominator
 from psp_control.simulation.fitting.log import Log
-from psp_control.simulation.fitting.replay import Replay, free_values
+from psp_control.simulation.fitting.replay import Replay
 from psp_control.simulation.problem.loading import problem_from_text
 from psp_control.simulation.problem.model import FreeParameter
 
@@ -90,7 +90,7 @@ class Responses:
         values = np.zeros((len(constants), 4))
         values[:, 0] = constants[:, 0]
         values[:, 1 : 1 + shape.order] = polynomials[:, 1:] / polynomials[:, :1]
-        sets = free_values(values, np.zeros((len(values), 3)))
+        sets = np.hstack([values, np.zeros((len(values), 3))])
         read = [shape.order - 1, shape.order - 2][: 1 + shape.zero]
         by_signal = [np.concatenate([one(sets) for one in own]) for own in self._replays[number]]
         driven = np.hstack([by_signal[0][:, read], *(own[:, read[:1]] for own in by_signal[1:])])

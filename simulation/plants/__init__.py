@@ -1,1 +1,1 @@
-"""Plants that are stepped in a process of their own: simulators in Python, and FMUs."""
+"""The plants, and flights of a law on them: formulas on the kernel, or a stepped simulator."""

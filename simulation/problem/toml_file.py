@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import tomli  # Python's own copy reads TOML 1.1 only from 3.15, and a file must open on any
+import tomli_w
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from psp_control.psp.errors import InputError, suggest
@@ -193,3 +194,8 @@ def _keys_at(schema: type[Table], location: tuple[Any, ...]) -> list[str]:
             annotation = arguments[1] if origin is dict else arguments[0]
         schema = annotation
     return list(schema.model_fields)
+
+
+def quoted(text: str) -> str:
+    """As a TOML string on one line."""
+    return tomli_w.dumps({"x": text.encode(errors="replace").decode()})[len("x = ") : -1]

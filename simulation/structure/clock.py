@@ -9,8 +9,8 @@ from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.memory import operators_in
 from psp_control.psp.formula.nodes import COMPARISONS, Call, Formula, names, parts, without_clip
 from psp_control.psp.formula.tables import Table
+from psp_control.simulation.plants.reflight.formulas import Formulas
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.reflight.formulas import Formulas
 
 HOLD_LENGTHS = 5.0  # a loop is watched for this many lengths of its flight
 STOPPED_BY = 0.95  # of the flight
@@ -64,6 +64,7 @@ def breakpoints(problem: Problem, signals: Iterable[Formula]) -> list[float]:
 def _pieces(problem: Problem, part: Call, times: np.ndarray) -> np.ndarray:
     """Rows that number the smooth pieces of this operation. A smooth one has no rows."""
     args = [_in_time(problem, arg, times) for arg in part.args]
+    rows: list[np.ndarray]
     if isinstance(part.op, Table):
         knots = slice(None) if part.op.method != "cubic" else [0, -1]
         axes = [axis[knots] for axis in part.op.axes]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula
+from psp_control.simulation.plants.reflight.formulas import Formulas
 from psp_control.simulation.problem.model import Problem
-from psp_control.simulation.reflight.formulas import Formulas
 from psp_control.simulation.structure.jacobian import jacobian
 
 

@@ -45,8 +45,8 @@ def error_sizes(
     """How far each error moves when the states that are not `frozen` move by their sizes."""
     plant = structure_of(problem)
     beside = plant.samples(plant.start, _BESIDE * sizes)[:, :8]  # where a norm has a slope
-    slopes = plant.function(errors).jacobians(beside, np.zeros(8), sizes)
-    spans = np.linalg.norm(np.nan_to_num(slopes)[..., ~frozen], axis=2).mean(axis=0)
+    jacobians = plant.function(errors).jacobians(beside, np.zeros(8), sizes)
+    spans = np.linalg.norm(np.nan_to_num(jacobians)[..., ~frozen], axis=2).mean(axis=0)
     return np.where(spans > 0, spans, 1.0)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Const, Formula, Name, names
-from psp_control.simulation.kernel.layout import Variation
+from psp_control.simulation.plants.kernel.layout import Variation
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.loading import with_overrides
 from psp_control.simulation.problem.model import Problem
@@ -17,7 +17,7 @@ from psp_control.simulation.structure.clock import HOLD_LENGTHS, LENGTHS, has_st
 from psp_control.simulation.structure.jacobian import jacobian
 from psp_control.simulation.structure.newton import solve
 from psp_control.simulation.structure.structure import Structure, structure_of, typical
-from psp_control.simulation.structure.trim import NoRest, Trim, trim_of
+from psp_control.simulation.structure.trim import NoEquilibrium, Trim, trim_of
 
 _LATER = (1.37, 2.0, 3.61, HOLD_LENGTHS)  # lengths; uneven, so as not to beat with a period
 _SLIGHT_PULL = 0.05  # of the final cost's typical change, over a size of the states
@@ -48,7 +48,7 @@ def why_not(problem: Problem) -> str:
     return found if isinstance(found, str) else ""
 
 
-def rest_not_found(problem: Problem) -> bool:
+def equilibrium_not_found(problem: Problem) -> bool:
     """Whether the task may well regulate, though no equilibrium of the plant was found."""
     return why_not(problem).endswith(_NOT_FOUND)
 
@@ -171,10 +171,10 @@ def _classified(problem: Problem) -> Regulation | str:
             return "it has neither targets nor a running cost that reads a state"
         cost = problem.final_cost
     trim = trim_of(plant, cost)
-    if isinstance(trim, NoRest):
+    if isinstance(trim, NoEquilibrium):
         wanted = "meets the targets" if plant.targets else "has a least cost"
         goals = [target.formula for target in plant.targets] or [cost or Const(0.0)]
-        if trim is NoRest.RULED_OUT:
+        if trim is NoEquilibrium.RULED_OUT:
             return f"it asks for motion: no equilibrium of the plant {wanted}"
         if not phase.hold and any("t" in names(goal) for goal in goals):
             return "what it aims at moves with t"

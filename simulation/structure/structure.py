@@ -11,7 +11,7 @@ import numpy as np
 
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.psp.formula.nodes import Formula, Name, call, names
-from psp_control.simulation.flying.flight import scorer_for
+from psp_control.simulation.plants.flight import scorer_for
 from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem, half_range, middle
 from psp_control.simulation.problem.timing import default_period

@@ -34,7 +34,7 @@ _ROOMS = (1.0, 0.03, 0.0)
 _HALF_THE_DIGITS = 2e-5  # of a turn
 
 
-class NoRest(Enum):
+class NoEquilibrium(Enum):
     RULED_OUT = auto()  # by the targets, a store that runs out, or a cost that falls for ever
     NOT_FOUND = auto()
 
@@ -79,7 +79,7 @@ class Trim:
         return apart
 
 
-def trim_of(plant: Structure, cost: Formula | None) -> Trim | NoRest:
+def trim_of(plant: Structure, cost: Formula | None) -> Trim | NoEquilibrium:
     with np.errstate(all="ignore"):
         return _Trimmer(plant, cost or Const(0.0)).trim()
 
@@ -111,7 +111,7 @@ class _Trimmer:
         self.usual_margins = {c: typical(self._margins(samples, c))[:, None] for c in (True, False)}
         self.usual_cost = typical(self.cost(samples) - np.nanmedian(self.cost(samples)))[0]
 
-    def trim(self) -> Trim | NoRest:
+    def trim(self) -> Trim | NoEquilibrium:
         plant, centred = self.plant, True
         for room in _ROOMS if any(map(self._is_lone, plant.targets)) else _ROOMS[:1]:
             self.room = room
@@ -121,10 +121,10 @@ class _Trimmer:
             centred, self.cost, self.usual_cost = False, self._off_centre, 1.0
             point = self._best(self.essential, centred)
         if self.falls_for_ever or not self.judged.any():
-            return NoRest.RULED_OUT
+            return NoEquilibrium.RULED_OUT
         if point is None:
             plain = must_move(plant, self.essential, self.samples)
-            return NoRest.RULED_OUT if plain else NoRest.NOT_FOUND
+            return NoEquilibrium.RULED_OUT if plain else NoEquilibrium.NOT_FOUND
         point = self._held_back(point, centred)
         smooth = without_jumps(plant, point, self.sizes)
         self.rates = plant.function(smooth)
@@ -136,7 +136,7 @@ class _Trimmer:
         drift = abs(self.rates(point)) * plant.problem.max_time
         driving = plant.upstream(self.judged, ~plant.is_state) & self.frozen
         if (drift > abs(point[: plant.order]))[driving[: plant.order]].any():
-            return NoRest.RULED_OUT  # a store that the plant depends on would run out
+            return NoEquilibrium.RULED_OUT  # a store that the plant depends on would run out
         sizes = plant.sizes_about(point, point - plant.start)
         unjudged = plant.is_state & ~self.essential & ~self.frozen
         return Trim(
@@ -278,14 +278,14 @@ class _Trimmer:
         plant, equations = self.plant, self._equations(resting, centred)
         unknown = np.flatnonzero(resting | ~plant.is_state)
         sizes, ones = self.sizes[unknown], np.ones(len(unknown))
-        slopes = jacobian(equations, point, self.sizes)[:, unknown] * sizes
-        if not np.isfinite(slopes).all():
+        scaled_jacobian = jacobian(equations, point, self.sizes)[:, unknown] * sizes
+        if not np.isfinite(scaled_jacobian).all():
             return point
-        if np.linalg.matrix_rank(slopes, RANK_TOLERANCE) == len(unknown):
+        if np.linalg.matrix_rank(scaled_jacobian, RANK_TOLERANCE) == len(unknown):
             return point
         from scipy.linalg import qr  # slow to import, and most plants rest at one point
 
-        directions, triangle, pivots = qr(slopes.T, pivoting=True)
+        directions, triangle, pivots = qr(scaled_jacobian.T, pivoting=True)
         independent = pivots[: np.sum(abs(np.diag(triangle)) > RANK_TOLERANCE)]
         if len(independent) == len(unknown):
             return point

@@ -6,7 +6,7 @@ import pytest
 from psp_control.experiments.benchmarks.gym import compare_in_gym
 from psp_control.experiments.export.run import export
 from psp_control.psp.errors import InputError
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 

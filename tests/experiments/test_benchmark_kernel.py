@@ -6,7 +6,7 @@ import pytest
 
 from psp_control.experiments.benchmarks import kernel, kernel_c
 from psp_control.psp.errors import PspError
-from psp_control.simulation.flying.calibration import calibrated
+from psp_control.simulation.plants.calibration import calibrated
 from psp_control.simulation.problem.loading import load_problem
 
 

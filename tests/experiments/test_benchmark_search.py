@@ -12,7 +12,7 @@ from psp_control.experiments.experiment.curves import draw_curves
 from psp_control.experiments.figures.drawing import own_style
 from psp_control.experiments.figures.plots import panel_grid
 from psp_control.psp.formula.parser import parse
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 

@@ -9,9 +9,9 @@ from psp_control.experiments.analysis.soundness import soundness
 from psp_control.experiments.report import study
 from psp_control.experiments.storage.subject import load_subject
 from psp_control.simulation.baseline.classical import classical_baseline
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
-from psp_control.simulation.training.other_loads import load_trials
+from psp_control.simulation.search.other_loads import load_trials
 from tests.regulators import case, case_file, checks_of, plant
 
 MASS = """
@@ -69,7 +69,7 @@ def test_a_sine_in_the_plant_gets_a_resonator_at_its_frequency():
 
 def test_a_typed_notch_has_the_textbook_figures():
     problem, text = case("notch"), "0.6*notch(e, wn, wn)"
-    margins = soundness(problem, read_law(problem, text)).rest.margins
+    margins = soundness(problem, read_law(problem, text)).equilibrium.margins
     assert simulate(problem, text).cost < 0.0366  # which a notch that starts from rest costs
     assert margins.phase_margin["u"] == pytest.approx(54, abs=1)
     assert margins.gain_margin["u"][1] == pytest.approx(3.9, abs=0.1)
@@ -85,7 +85,7 @@ def test_a_system_of_python_control_is_a_law_with_its_own_margins():
     assert [stepping.step(e) for e in wave] == pytest.approx(
         control.forced_response(controller, U=wave).outputs, abs=1e-9
     )
-    margins = soundness(problem, law).rest.margins
+    margins = soundness(problem, law).equilibrium.margins
     gain, phase = margins_by_python_control(two_mass_loop(law, 20))
     assert margins.phase_margin["u"] == pytest.approx(phase, abs=0.1)
     assert margins.gain_margin["u"][1] == pytest.approx(gain, rel=0.01)
@@ -129,7 +129,7 @@ def test_the_response_is_that_of_a_second_order_loop():
     assert response["settling_time"] == pytest.approx(settles, abs=0.02)
     assert response["command_noise"]["u"] == pytest.approx(2 * 0.01, rel=0.03)
     bandwidth = control.bandwidth(control.tf([2, 4], [1, 2, 4]))
-    assert found.rest.margins.bandwidth["u"] == pytest.approx(bandwidth, rel=0.01)
+    assert found.equilibrium.margins.bandwidth["u"] == pytest.approx(bandwidth, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from psp_control.experiments.montecarlo.run import (
 )
 from psp_control.experiments.montecarlo.tally import SAMPLE, joined
 from psp_control.psp.errors import InputError
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 from tests.oscillator import OSCILLATOR

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from psp_control.experiments.figures.plots import convergence_figure, flight_figure, png_bytes
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 

@@ -241,7 +241,7 @@ def test_an_altered_certificate_fails_even_with_a_new_digest(psp, certificate, k
 def test_a_certificate_checks_without_the_search_on_any_number_of_cores(
     psp, certificate, monkeypatch
 ):
-    monkeypatch.delattr("psp_control.simulation.proof.search.grow")
+    monkeypatch.delattr("psp_control.simulation.checks.proof.search.grow")
     Path("c.json").write_bytes(b"\xef\xbb\xbf" + certificate.replace("\n", "\r\n").encode())
     checked = psp("prove", "--check", "c.json", "--jobs", 2, "--json").json
     assert checked["valid"] and checked["volume"] == json.loads(certificate)["volume"] > 2

@@ -49,7 +49,7 @@ def little_simulation(monkeypatch):
     monkeypatch.setattr("psp_control.experiments.proof.figure._WORK", 0.0)
     monkeypatch.setattr("psp_control.experiments.proof.certificate._SAMPLING_WORK", 0.02)
     monkeypatch.setattr("psp_control.experiments.proof.run._LONGEST_MEASURING", 0.06)
-    monkeypatch.setattr("psp_control.simulation.proof.search._LEAST_WORK", 0.1)
+    monkeypatch.setattr("psp_control.simulation.checks.proof.search._LEAST_WORK", 0.1)
 
 
 @cache

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from psp_control import InputError, load_problem, simulate
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.analysis.to_control import loop_as_system
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import problem_from_text
@@ -36,7 +36,7 @@ def test_the_loop_of_a_pi_law_is_the_textbooks():
 
 def test_each_of_two_loops_closes_to_the_poles_and_has_the_margin_of_the_analysis():
     problem, law = with_law("planar-quadrotor")
-    rest = rest_of(problem, law)
+    rest = equilibrium_of(problem, law)
     for name in ("T1", "T2"):
         loop = loop_as_system(problem, law, name)
         assert np.sort(abs(control.feedback(loop).poles())) == pytest.approx(

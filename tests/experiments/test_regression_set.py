@@ -11,7 +11,6 @@ import psp_control
 from psp_control.experiments.benchmarks import regression as benchmark
 from psp_control.experiments.benchmarks.regression import Result, Row, compared, search_at_work
 from psp_control.experiments.evolution import setup
-from psp_control.experiments.optimum import run as optimum
 from psp_control.simulation.problem.loading import load_problem
 
 ROOT = Path(__file__).parents[2]

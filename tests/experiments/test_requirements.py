@@ -19,7 +19,7 @@ from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
 from psp_control.simulation.checks.estimate import MarginStandard
 from psp_control.simulation.checks.evidence import Yardstick
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.training.soundness import inspect
+from psp_control.simulation.search.soundness import inspect
 from tests.loops import crossings
 from tests.regulators import case, checks_of, closed, plant
 from tests.servo import SERVO
@@ -165,7 +165,9 @@ def test_a_branch_right_beside_the_equilibrium_counts(law):
     text = SERVO.replace("disturbed = 1", "disturbed = 0")
     problem, law = closed(servo("requirements.gain_margin = 3", text), law)
     found = soundness(problem, law)
-    assert found.rest.poles == pytest.approx([0.8]) and "branch" in found.rest.remarks[0]
+    assert (
+        found.equilibrium.poles == pytest.approx([0.8]) and "branch" in found.equilibrium.remarks[0]
+    )
     assert found.requirements[0].achieved == pytest.approx(20 / 8)
     assert "gain margin" in admitted(problem, law).fault
     assert admitted(problem, law, Depth.YOUNG).handicap >= 0.3

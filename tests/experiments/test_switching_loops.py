@@ -10,11 +10,11 @@ import psp_control
 from psp_control.experiments.analysis.soundness import soundness
 from psp_control.simulation.analysis.actuators import demands_of
 from psp_control.simulation.analysis.chatter import chatters
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.analysis.holding import hold_of
 from psp_control.simulation.baseline.lqr import lqr_law
 from psp_control.simulation.checks.actuators import actuators_check
-from psp_control.simulation.flying.flight import fly, fly_many
+from psp_control.simulation.plants.flight import fly, fly_many
 from psp_control.simulation.problem.loading import problem_from_text
 from tests.regulators import case, closed, example, plant
 from tests.servo import SERVO
@@ -80,7 +80,7 @@ def test_a_guarded_root_is_finite():
     ],
 )
 def test_a_plants_switch_at_rest(force, stiffness, remark):
-    rest = rest_of(*closed(plant(SPRING.replace("FORCE", force)), "-x"))
+    rest = equilibrium_of(*closed(plant(SPRING.replace("FORCE", force)), "-x"))
     assert np.poly(rest.poles) == pytest.approx([1, 3, stiffness], rel=1e-5)
     assert remark in " ".join(rest.remarks)
 
@@ -111,7 +111,7 @@ def test_a_difference_equation_gives_discrete_lqr():
     problem = case("identified")
     law = lqr_law(problem)
     assert law(*np.eye(3)) == pytest.approx(-gains[0], rel=1e-4)
-    assert rest_of(problem, law).spectral_radius == pytest.approx(abs(poles).max(), rel=1e-5)
+    assert equilibrium_of(problem, law).spectral_radius == pytest.approx(abs(poles).max(), rel=1e-5)
     assert fly(problem, law).cost == pytest.approx(0.5 * value[:2, :2].sum(), rel=1e-6)
 
 
@@ -123,7 +123,7 @@ def test_continuous_and_stepped_states_together():
         end.time = 20
         cost.running = "x^2 + u^2"
         law.period = 0.5""")
-    rest = rest_of(*closed(problem, "-0.8*x"))
+    rest = equilibrium_of(*closed(problem, "-0.8*x"))
     assert np.poly(rest.poles) == pytest.approx([1, -1, 0.4])
     assert rest.gain_margin["u"] == pytest.approx((0, 2.5))
     weights = [[1, 0.25], [0.25, 0.25 / 3]]  # of the mean of (x + w t)^2 over a period

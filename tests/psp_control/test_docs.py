@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import psp_control
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -9,10 +9,10 @@ from collections import Counter
 
 import numpy as np
 
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
+from psp_control.simulation.plants.reflight.flight import refly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import problem_from_text
-from psp_control.simulation.reflight.flight import refly
 
 FAMILIES = {
     "polynomial": ("a*x + b*x^2 + c*x^3 + v", "d*v + u"),  # blows up in finite time

@@ -43,7 +43,7 @@ _BEHIND = 0.05  # a thin law that is further behind the wide one is thinned from
 # Idle stages after which the wide line is grown, and it and the thin line are given up.
 _UNTIL_GROWTH, _WIDE_PATIENCE, _THIN_PATIENCE = 2, 5, 2
 _THIN_EVERY = 3  # stages, while the wide line still gains
-_CASES_FOR_EDITS = 128  # choosing cases; with fewer, the edits' slopes would be mere noise
+_CASES_FOR_EDITS = 128  # choosing cases; with fewer, the edits' gradients would be mere noise
 
 
 class _Shared(NamedTuple):
@@ -131,7 +131,9 @@ def _gives_residuals(context: Context) -> bool:
     objective = context.objective
     if objective.random or objective.ranking.by_success:
         return False
-    return bool(context.evaluator.measure(_neutral(objective), Cases(JUDGING_SEED, 1)).misses.size)
+    return bool(
+        context.evaluator.measure(_neutral(objective), Cases(JUDGING_SEED, 1)).residuals.size
+    )
 
 
 def _neutral(objective: Objective) -> Candidate:

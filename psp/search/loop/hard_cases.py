@@ -30,7 +30,7 @@ def hard_cases(
     cases = Cases(HARD_SEED, many, stride, first=block * many, hard=tuple(known))
     found = prepared.measure(row, cases)
     # The task puts the hard cases last, after any of its own.
-    widest = abs(found.misses[0]).max(axis=1, initial=0.0)
+    widest = abs(found.residuals[0]).max(axis=1, initial=0.0)
     fresh, old = widest[:many], widest[len(widest) - len(known) :]
     if np.mean(fresh > 1) > _RARE:
         return list(known)
@@ -39,5 +39,7 @@ def hard_cases(
     return sorted({*kept, *new})
 
 
-def _worst(misses: np.ndarray) -> list[int]:
-    return [j for j in np.argsort(-misses, kind="stable").tolist() if _NEAR < misses[j] < _WILD]
+def _worst(residuals: np.ndarray) -> list[int]:
+    return [
+        j for j in np.argsort(-residuals, kind="stable").tolist() if _NEAR < residuals[j] < _WILD
+    ]

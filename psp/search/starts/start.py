@@ -21,4 +21,4 @@ class Start(NamedTuple):
     propose: Callable[[Context, Cases, Reference], Proposal]
     work: float = 0.0  # for so long it goes on proposing, after its first law
     imitation_work: float = 0.0  # for so long the merit is the distance from the optimum's run
-    blind_share: float = 0.0  # of the population's mutations are of those that use no slopes
+    blind_share: float = 0.0  # of the population's mutations are of those that use no gradients

@@ -68,7 +68,7 @@ class FormObjective:
         self.starts: Sequence[Candidate] = [self.nearest_to(design) for design in task.starts]
 
     def start_from(self, guess: Candidate) -> None:
-        """For a form of constants alone. Slopes may stall, so a swarm also tries them far apart."""
+        """For constants alone. Descent may stall, so a swarm also tries them far apart."""
         self.starts, self.sketches = [*self.starts, guess], [_about(guess)]
 
     def refined(self, halvings: int) -> "FormObjective":

@@ -201,14 +201,14 @@ class _Judged:
         answers = [task.answer(law) for law in laws]
         # A run that ends early may give fewer errors than the others, or one number instead.
         base = np.array([[0.0 if answer.ndim else float(answer)] for answer in answers])
-        misses = np.zeros((len(rows), 1, max((a.size for a in answers if a.ndim), default=0)))
-        for row, answer in zip(misses, answers, strict=True):
+        residuals = np.zeros((len(rows), 1, max((a.size for a in answers if a.ndim), default=0)))
+        for row, answer in zip(residuals, answers, strict=True):
             if answer.ndim:
                 row[0, : answer.size] = answer.ravel()
         behaviour = (
             _Commands(task, np.array([self._behaviour(law) for law in laws])) if watch else None
         )
-        return least_squares(base, misses, behaviour, _CALL_WORK * len(rows))
+        return least_squares(base, residuals, behaviour, _CALL_WORK * len(rows))
 
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         found = self.measure(rows, cases, False)

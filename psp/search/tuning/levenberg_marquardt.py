@@ -29,7 +29,7 @@ def levenberg_marquardt(context: Context, candidate: Candidate, effort: Effort) 
     for iteration in range(iterations):
         model = LinearModel(prepared, row, cases)
         merit = model.merit
-        if not (math.isfinite(merit) and model.slopes.gradient.any()):
+        if not (math.isfinite(merit) and model.derivatives.gradient.any()):
             break
         dampings = damping * ladder
         rows, merits = _try_steps(prepared, model, dampings, corrections)
@@ -58,9 +58,9 @@ def _try_steps(
     prepared: Prepared, model: LinearModel, dampings: np.ndarray, corrections: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A step for each damping, corrected for the bend of the valley that it runs along."""
-    hessians = model.slopes.hessians(dampings * model.size)
-    steps = solve(hessians, model.slopes.gradient)
-    corrections = corrections if model.slopes.misses.any() else 0
+    hessians = model.derivatives.hessians(dampings * model.size)
+    steps = solve(hessians, model.derivatives.gradient)
+    corrections = corrections if model.derivatives.residuals.any() else 0
     tried, merits = [], []
     for attempt in range(corrections + 1):
         rows = prepared.inside_bounds(model.row + steps * model.units)
@@ -69,6 +69,8 @@ def _try_steps(
         merits.append(found.means)
         if attempt < corrections:
             surprise = model.surprise(found, (rows - model.row) / model.units)
-            steps = solve(hessians, model.slopes.gradient + surprise @ model.slopes.misses.T)
+            steps = solve(
+                hessians, model.derivatives.gradient + surprise @ model.derivatives.residuals.T
+            )
     best, each = np.argmin(merits, axis=0), np.arange(len(dampings))
     return np.array(tried)[best, each], np.array(merits)[best, each]

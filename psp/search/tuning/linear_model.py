@@ -19,27 +19,27 @@ _ZERO_UNIT = 1e-3  # of a constant that is 0, and so has no size of its own
 _WILD = 8.0  # a case this many times as sensitive as most has met a discontinuity
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Derivatives along some directions, one in each row."""
 
     gradient: np.ndarray  # of the merit
-    misses: np.ndarray  # times the root of their curvature
+    residuals: np.ndarray  # times the root of their curvature
     behaviour: np.ndarray  # times the root of its weight
 
-    def joined(self, other: "Slopes") -> "Slopes":
-        return Slopes(*[np.concatenate(pair) for pair in zip(self, other, strict=True)])
+    def joined(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(*[np.concatenate(pair) for pair in zip(self, other, strict=True)])
 
-    def only(self, direction: int) -> "Slopes":
-        return Slopes(*[part[direction : direction + 1] for part in self])
+    def only(self, direction: int) -> "Derivatives":
+        return Derivatives(*[part[direction : direction + 1] for part in self])
 
-    def without(self, directions: slice | np.ndarray) -> "Slopes":
-        parts = Slopes(*[part.copy() for part in self])
+    def without(self, directions: slice | np.ndarray) -> "Derivatives":
+        parts = Derivatives(*[part.copy() for part in self])
         for part in parts:
             part[directions] = 0.0
         return parts
 
     def hessians(self, dampings: np.ndarray) -> np.ndarray:
-        curvature, metric = self.misses @ self.misses.T, self.behaviour @ self.behaviour.T
+        curvature, metric = self.residuals @ self.residuals.T, self.behaviour @ self.behaviour.T
         diagonal = slice(None, None, len(metric) + 1)
         metric.ravel()[diagonal] = metric.diagonal() * (1 + 1e-12) + _STIFFNESS
         curvature.ravel()[diagonal] = curvature.diagonal() * (1 + 1e-13) + 1e-300
@@ -64,47 +64,54 @@ class LinearModel:
         self.merit = float(found.means[0])
         self.size = abs(self.merit - prepared.objective.ranking.origin) + 1e-300  # of dampings
         self.many = found.merit.shape[1]
-        self._miss_weights = np.sqrt(found.curvature[0] / self.many)
+        self._residual_weights = np.sqrt(found.curvature[0] / self.many)
         self._point_weights = np.sqrt(found.behaviour.weights())
-        nudged = found.base[1:], found.misses[1:], found.behaviour.values[1:]
-        self.slopes = self._slopes(*nudged, _NUDGE, one_law=True)
+        nudged = found.base[1:], found.residuals[1:], found.behaviour.values[1:]
+        self.derivatives = self._derivatives(*nudged, _NUDGE, one_law=True)
         if free:
-            self.slopes = self.slopes.without(at_bound * self.slopes.gradient > 0)  # pressing on
+            self.derivatives = self.derivatives.without(
+                at_bound * self.derivatives.gradient > 0
+            )  # pressing on
 
-    def slopes_towards(self, others: Sequence[Measurement], nudge: float) -> Slopes:
+    def derivatives_towards(self, others: Sequence[Measurement], nudge: float) -> Derivatives:
         """From measurements of laws that differ from this one by a nudge, on the same cases."""
         parts = [(*self._aligned(o), o.behaviour.values) for o in others if o.behaviour]
-        base, misses, values = map(np.concatenate, zip(*parts, strict=True))
-        return self._slopes(base, misses, values, nudge, one_law=False)
+        base, residuals, values = map(np.concatenate, zip(*parts, strict=True))
+        return self._derivatives(base, residuals, values, nudge, one_law=False)
 
     def _aligned(self, found: Measurement) -> tuple[np.ndarray, np.ndarray]:
-        """Its base and as many misses as the centre has. Only a user's function gives others."""
-        wanted, given = self.centre.misses.shape[2], found.misses.shape[2]
+        """Its base and as many residuals as the centre has. Only a user's function gives others."""
+        wanted, given = self.centre.residuals.shape[2], found.residuals.shape[2]
         if given == wanted:
-            return found.base, found.misses
-        padded = np.pad(found.misses, [(0, 0), (0, 0), (0, max(wanted - given, 0))])
+            return found.base, found.residuals
+        padded = np.pad(found.residuals, [(0, 0), (0, 0), (0, max(wanted - given, 0))])
         return found.base + np.sum(padded[..., wanted:] ** 2, axis=2), padded[..., :wanted]
 
-    def _slopes(
-        self, base: np.ndarray, misses: np.ndarray, values: np.ndarray, nudge: float, one_law: bool
-    ) -> Slopes:
-        centre, shape = self.centre, (len(base), self._miss_weights.size)
-        base, misses = _finite(base - centre.base[0]), _finite(misses - centre.misses[0])
+    def _derivatives(
+        self,
+        base: np.ndarray,
+        residuals: np.ndarray,
+        values: np.ndarray,
+        nudge: float,
+        one_law: bool,
+    ) -> Derivatives:
+        centre, shape = self.centre, (len(base), self._residual_weights.size)
+        base, residuals = _finite(base - centre.base[0]), _finite(residuals - centre.residuals[0])
         if self.cases.many > 1:
             base *= _tamed(base[..., None], one_law)
-            shares = _tamed(misses, one_law).repeat(misses.shape[2], axis=1)
-            misses = misses.reshape(shape) * shares
-        misses = misses.reshape(shape)
-        return Slopes(
-            (base.sum(axis=1) + misses @ centre.slope[0].ravel()) / (nudge * self.many),
-            misses * (self._miss_weights.ravel() / nudge),
+            shares = _tamed(residuals, one_law).repeat(residuals.shape[2], axis=1)
+            residuals = residuals.reshape(shape) * shares
+        residuals = residuals.reshape(shape)
+        return Derivatives(
+            (base.sum(axis=1) + residuals @ centre.slope[0].ravel()) / (nudge * self.many),
+            residuals * (self._residual_weights.ravel() / nudge),
             _finite(values - self.behaviour.values[0]) * (self._point_weights / nudge),
         )
 
     def surprise(self, found: Measurement, steps: np.ndarray) -> np.ndarray:
-        """How far the misses after the steps are from what the model expected."""
-        moved = _finite(self._aligned(found)[1] - self.centre.misses[0]) * self._miss_weights
-        return moved.reshape(len(steps), -1) - steps @ self.slopes.misses
+        """How far the residuals after the steps are from what the model expected."""
+        moved = _finite(self._aligned(found)[1] - self.centre.residuals[0]) * self._residual_weights
+        return moved.reshape(len(steps), -1) - steps @ self.derivatives.residuals
 
 
 def solve(hessians: np.ndarray, gradients: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ def swarm_tuner(context: Context, candidate: Candidate, effort: Effort) -> Tuned
     model = LinearModel(prepared, centre, effort.cases)
     if not (len(centre) and math.isfinite(model.merit)):
         return Tuned(candidate, model.merit, effort.damping)
-    hessian = model.slopes.hessians(np.array([FIRST_DAMPING * model.size]))[0]
+    hessian = model.derivatives.hessians(np.array([FIRST_DAMPING * model.size]))[0]
     values, vectors = np.linalg.eigh(np.nan_to_num(hessian / model.size))
     stiffness = np.maximum(values, 0) / context.log_uniform(_REACHES) ** 2
     axes = (vectors / np.sqrt(stiffness + _LONGEST_AXIS**-2)).T * model.units

@@ -1,4 +1,4 @@
-"""Changes that are tried at full size, where slopes say little: switches, plateaus, chaos."""
+"""Changes that are tried at full size, where gradients say little: switches, plateaus, chaos."""
 
 import math
 

@@ -15,6 +15,6 @@ class Mutation(NamedTuple):
     least_chance: float  # what these leave of 1 is shared out by recent gain for work
     tuner: Tuner = levenberg_marquardt
     more_cases: int = 1  # times the training cases; small gains show only on many
-    blind: bool = False  # whether it does without slopes
+    blind: bool = False  # whether it does without gradients
     shrinks: bool = False  # whether it can make a law shorter
     keeps_form: bool = False  # whether it changes constants alone

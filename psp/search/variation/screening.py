@@ -9,7 +9,7 @@ import numpy as np
 
 from psp_control.psp.search.candidate import Candidate
 from psp_control.psp.search.evaluator import EDIT_WORK
-from psp_control.psp.search.tuning.linear_model import Slopes, solve
+from psp_control.psp.search.tuning.linear_model import Derivatives, solve
 from psp_control.psp.search.variation.parent import Parent
 from psp_control.psp.search.variation.sites import Edit
 
@@ -21,7 +21,7 @@ _LARGEST_AMOUNT = 30.0  # of an edit, in the site's own size
 
 class Prospect(NamedTuple):
     edit: Edit
-    slopes: Slopes  # along the edit
+    derivatives: Derivatives  # along the edit
     gain: float  # in merit, that the model expects of the edit
 
 
@@ -39,7 +39,7 @@ def screen(parent: Parent, offered: Sequence[Edit | None]) -> list[Prospect | No
     prospects: list[Prospect | None] = [None] * len(offered)
     if flown:
         usable, measurements = zip(*flown.values(), strict=True)
-        along = model.slopes_towards(measurements, _NUDGE)
+        along = model.derivatives_towards(measurements, _NUDGE)
         gains = _gains(parent, usable, along)
         gains = gains if context.screening else context.rng.permutation(gains).tolist()
         for j, (i, gain) in enumerate(zip(flown, gains, strict=True)):
@@ -47,9 +47,9 @@ def screen(parent: Parent, offered: Sequence[Edit | None]) -> list[Prospect | No
     return prospects
 
 
-def _gains(parent: Parent, usable: Sequence[Edit], along: Slopes) -> list[float]:
+def _gains(parent: Parent, usable: Sequence[Edit], along: Derivatives) -> list[float]:
     model, count = parent.model, len(parent.model.row)
-    hessian = model.slopes.joined(along).hessians(np.array([parent.damping * model.size]))[0]
+    hessian = model.derivatives.joined(along).hessians(np.array([parent.damping * model.size]))[0]
     kept = np.ones((len(usable), count))
     for constants, edit in zip(kept, usable, strict=True):
         constants[edit.lost_constants(parent.law)] = 0.0
@@ -57,7 +57,7 @@ def _gains(parent: Parent, usable: Sequence[Edit], along: Slopes) -> list[float]
     coupled = np.maximum(kept[:, None] * kept[..., None], np.eye(count))
     # What is left of each edit's slope and curvature once the constants have made up for it.
     answers = solve(hessian[:count, :count] * coupled, coupling)
-    slope = along.gradient + answers @ model.slopes.gradient
+    slope = along.gradient + answers @ model.derivatives.gradient
     curvature = hessian.diagonal()[count:] + (answers * coupling).sum(axis=1)
     in_full, one_way = np.array([(bool(e.replacement), e.one_way) for e in usable]).T
     at_best = np.where(one_way & (slope > 0), 0.0, slope**2 / (2 * curvature))
@@ -79,14 +79,16 @@ def _offspring(parent: Parent, prospect: Prospect) -> Candidate | None:
     model, edit = parent.model, prospect.edit
     if edit.replacement and not parent.may_have(edit.applied(parent.law, 1.0)):
         return None
-    slopes = model.slopes.without(edit.lost_constants(parent.law)).joined(prospect.slopes)
-    hessians = slopes.hessians(parent.damping * model.size * np.array(_DAMPINGS))
+    derivatives = model.derivatives.without(edit.lost_constants(parent.law)).joined(
+        prospect.derivatives
+    )
+    hessians = derivatives.hessians(parent.damping * model.size * np.array(_DAMPINGS))
     if edit.replacement:
         steps = solve(hessians[:, :-1, :-1], hessians[:, :-1, -1])
         steps = np.vstack([steps, 0 * steps[0]])
         amounts = [1.0] * len(steps)
     else:
-        steps = solve(hessians, slopes.gradient)
+        steps = solve(hessians, derivatives.gradient)
         bounded = np.clip(steps[:, -1], -_LARGEST_AMOUNT, _LARGEST_AMOUNT)
         amounts = [amount or parent.context.rng.normal() for amount in bounded.tolist()]
         steps = steps[:, :-1]

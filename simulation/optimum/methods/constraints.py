@@ -17,11 +17,10 @@ def pinned_times(equations: Equations, phase: PhaseEquations, arc: Arc) -> np.nd
     """Where the mesh needs a node: at the ends of a window, and on both sides of a breakpoint."""
     first, last = arc.edges[[0, -1]]
     instant, known = _INSTANT * (last - first), np.array(equations.breakpoints)
-    # A signal may also step at the very start or end, where its value must not count.
-    sides = np.concatenate([known - instant, known + instant, [first + instant, last - instant]])
-    sides = (
-        sides[(sides > first + instant / 2) & (sides < last - instant / 2)] if len(known) else []
-    )
+    sides = np.concatenate([known - instant, known + instant])
+    if len(known):  # a signal may also step at the very start or end, where it must not count
+        sides = np.append(sides, [first + instant, last - instant])
+    sides = sides[(sides > first + instant / 2) & (sides < last - instant / 2)]
     ends = [end for end in _window_ends(phase, arc) if not (abs(known - end) < 2 * instant).any()]
     times = np.union1d(sides, ends)
     return times[np.diff(times, prepend=-np.inf) > instant / 2]

@@ -93,8 +93,8 @@ def _between_samples(equations: Equations) -> ca.Function:
 def _steps_a_period(equations: Equations, guess: Arc, least_steps: int, samples: int) -> int:
     """As many as asked for, and one for each time constant of the fastest continuous mode."""
     rates = _between_samples(equations)(equations.z, equations.u, equations.p)
-    slopes = equations.function(ca.vec(ca.jacobian(rates, equations.z)))
-    matrices = np.nan_to_num(at_points(slopes, *guess.points, equations.free_guess))
+    jacobian = equations.function(ca.vec(ca.jacobian(rates, equations.z)))
+    matrices = np.nan_to_num(at_points(jacobian, *guess.points, equations.free_guess))
     modes = np.linalg.eigvals(matrices.reshape(-1, rates.numel(), rates.numel()))
     fastest = np.median(abs(modes).max(axis=1)) * equations.problem.period
     return math.ceil(min(max(least_steps / samples, fastest), _MOST_STEPS // samples))

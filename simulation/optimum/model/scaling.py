@@ -64,8 +64,8 @@ def sizes_along(
     """How far each row of a function moves with its arguments, at the steepest of these points."""
     sizes = np.concatenate([z_scales, u_scales, (equations.free_high - equations.free_low) / 2])
     arguments = equations.z, equations.u, equations.p
-    slopes = ca.jacobian(function(*arguments), ca.vertcat(*arguments))
-    values = at_points(equations.function(ca.mtimes(slopes**2, ca.DM(sizes**2))), z, u, free)
+    jacobian = ca.jacobian(function(*arguments), ca.vertcat(*arguments))
+    values = at_points(equations.function(ca.mtimes(jacobian**2, ca.DM(sizes**2))), z, u, free)
     largest = np.sqrt(np.where(np.isfinite(values), values, 0).max(axis=0))
     return np.where(largest > 0, largest, 1.0)
 

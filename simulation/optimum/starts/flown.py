@@ -39,7 +39,7 @@ class Witness(NamedTuple):
 
 
 def witness_of(problem: Problem, law: Law, origin: str = "a law's flight") -> Witness:
-    from psp_control.simulation.flying.flight import fly  # numba takes a while to load
+    from psp_control.simulation.plants.flight import fly  # numba takes a while to load
 
     flown = fly(problem, law)
     return Witness(
@@ -96,9 +96,9 @@ def is_stiff(equations: Equations) -> bool:
         return False
     flight = start.trajectory
     for phase, arc in zip(equations.phases, flight.arcs, strict=True):
-        slopes = ca.jacobian(phase.rates(equations.z, equations.u, equations.p), equations.z)
-        matrices = at_points(equations.function(ca.vec(slopes)), *arc.points, flight.free)
-        modes = np.linalg.eigvals(np.nan_to_num(matrices).reshape(-1, *slopes.shape))
+        jacobian = ca.jacobian(phase.rates(equations.z, equations.u, equations.p), equations.z)
+        matrices = at_points(equations.function(ca.vec(jacobian)), *arc.points, flight.free)
+        modes = np.linalg.eigvals(np.nan_to_num(matrices).reshape(-1, *jacobian.shape))
         if np.median(abs(modes).max(axis=1)) * np.ptp(arc.edges) > _STIFF:
             return True
     return False

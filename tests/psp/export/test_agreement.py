@@ -21,8 +21,8 @@ from psp_control.psp.formula.latex import formula_to_latex
 from psp_control.psp.formula.nodes import call, substitute
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.law import Control, Law
-from psp_control.simulation.flying.flight import fly, scorer_for
-from psp_control.simulation.flying.simulator import Flights, Recording
+from psp_control.simulation.plants.flight import fly, scorer_for
+from psp_control.simulation.plants.simulator import Flights, Recording
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from tests.formulas import WITH_WHERE, formulas

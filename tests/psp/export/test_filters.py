@@ -16,7 +16,7 @@ from scipy import signal
 from psp_control import InputError, export, load_law
 from psp_control.psp.export.c import CFiles
 from psp_control.psp.export.scripts import matlab_function, numpy_module, sympy_module
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import read_law
 from tests.psp.export.conftest import STRICT
 from tests.regulators import case, plant

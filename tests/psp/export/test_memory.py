@@ -16,7 +16,7 @@ from psp_control.experiments.export.run import export, load_law
 from psp_control.psp.errors import InputError
 from psp_control.psp.export.scripts import matlab_function, numpy_module
 from psp_control.psp.formula.nodes import Const, Name, call
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import make_law, read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
 from tests.psp.export.c_text import c_source

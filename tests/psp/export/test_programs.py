@@ -19,7 +19,7 @@ from psp_control.psp.export.document import latex_document
 from psp_control.psp.export.fmu import build_fmu
 from psp_control.psp.export.scripts import matlab_function, numpy_module, sympy_module
 from psp_control.psp.formula.latex import formula_to_latex
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import read_form, read_law
 from tests.experiments.test_fmu import started
 from tests.regulators import EXAMPLES

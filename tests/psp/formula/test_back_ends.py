@@ -18,8 +18,8 @@ from psp_control.psp.formula.symbolic import SYMPY_OPERATIONS
 from psp_control.psp.formula.vector_math import LANE_OPERATIONS
 from psp_control.psp.law import Control, Law
 from psp_control.simulation.optimum.model.rounding import OPERATIONS as CASADI_OPERATIONS
+from psp_control.simulation.plants.reflight.formulas import Formulas
 from psp_control.simulation.problem.loading import problem_from_text
-from psp_control.simulation.reflight.formulas import Formulas
 from tests.formulas import OPERATIONS
 
 TABLES = {

@@ -7,7 +7,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import lambertw
 
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.analysis.loop import is_stable
 from tests.regulators import case, closed, plant
 
@@ -63,7 +63,7 @@ def test_random_resonant_loops_have_the_radius_of_a_shift_register(seed):
     gain = float(damping * w / 5 * 10 ** rng.uniform(-0.3, 1))
     given = dict(zip(("early", "late", "inner"), lags, strict=True))
     loop = closed(plant(RESONANT, **given, w=w, damping=damping, h=h), f"-{gain!r}*seen")
-    rest, radius = rest_of(*loop), shift_register(w, damping, h, lags.sum(), gain)
+    rest, radius = equilibrium_of(*loop), shift_register(w, damping, h, lags.sum(), gain)
     assert rest.spectral_radius == pytest.approx(radius, abs=1e-7)
     assert rest.stable == is_stable(*loop) == (radius < 1)
     if rest.stable:
@@ -86,16 +86,16 @@ def test_random_continuous_loops_are_stable_as_nyquist_says(seed):
 
 
 def test_a_resonance_behind_a_long_delay():
-    rest = rest_of(*closed(case("pade-resonance"), "-0.5*seen"))
+    rest = equilibrium_of(*closed(case("pade-resonance"), "-0.5*seen"))
     assert not rest.stable and rest.spectral_radius == pytest.approx(1.001172, abs=1e-6)
-    rest = rest_of(*closed(case("pade-resonance", lag=1.0), "-0.5*seen"))
+    rest = equilibrium_of(*closed(case("pade-resonance", lag=1.0), "-0.5*seen"))
     assert rest.delay_margin["u"] == pytest.approx(0.035, abs=5e-4)
 
 
 @pytest.mark.parametrize(("lag", "h"), [(1, 0.1), (0.73, 0.1), (0.04, 0.1), (1.7, 0.25), (1, 0)])
 def test_a_plant_that_feeds_back_through_its_own_delay(lag, h):
     """s + exp(-s lag) = 0 has the root W(-lag)/lag."""
-    rest = rest_of(*closed(plant(OWN_DELAY, lag=lag, h=h), "0"))
+    rest = equilibrium_of(*closed(plant(OWN_DELAY, lag=lag, h=h), "0"))
     root = lambertw(-lag) / lag
     assert rest.poles[0] == pytest.approx(np.exp(root * h) if h else root, abs=1e-7)
     assert rest.stable == (lag < math.pi / 2)
@@ -105,7 +105,7 @@ def test_a_delay_of_thousands_of_samples():
     """Sampled this fast, u = -k x behind a delay of 3 has nearly the continuous root."""
     text = OWN_DELAY.replace("u - pull*delay(x, lag)", "delay(u, lag)")
     problem, h = plant(text, lag=3, h=0.002), 0.002
-    rest = rest_of(*closed(problem, "-0.4*x"))
+    rest = equilibrium_of(*closed(problem, "-0.4*x"))
     assert np.log(rest.poles[0]) / h == pytest.approx(lambertw(-1.2) / 3, abs=1e-3)
     assert rest.gain_margin["u"][1] == pytest.approx(math.pi / 2 / 1.2, rel=1e-3)
     assert not is_stable(*closed(problem, "-0.53*x"))
@@ -113,5 +113,5 @@ def test_a_delay_of_thousands_of_samples():
 
 def test_a_model_that_cannot_hold_is_never_called_stable():
     """The delayed pull is strong up to a frequency times delay of thousands."""
-    rest = rest_of(*closed(plant(OWN_DELAY, pull=900, lag=5, h=0), "-1000*x"))
+    rest = equilibrium_of(*closed(plant(OWN_DELAY, pull=900, lag=5, h=0), "-1000*x"))
     assert not rest.known and not rest.stable

@@ -4,7 +4,7 @@ import pytest
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.flying.flight import fly
+from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from tests.regulators import plant, with_law

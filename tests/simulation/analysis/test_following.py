@@ -6,11 +6,11 @@ import pytest
 from psp_control.psp.errors import InputError
 from psp_control.psp.search.objective import Depth
 from psp_control.simulation.baseline.classical import classical_baseline
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
-from psp_control.simulation.training.objective import FlightObjective
-from psp_control.simulation.training.textbook import candidate_of
+from psp_control.simulation.search.objective import FlightObjective
+from psp_control.simulation.search.textbook import candidate_of
 
 ROOT = Path(__file__).parents[3]
 # It beat the textbook on this one road, and leaves a tighter one.

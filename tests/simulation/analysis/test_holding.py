@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from psp_control.simulation.analysis.holding import hold_of, holding
-from psp_control.simulation.flying.flight import fly, fly_many
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import fly, fly_many
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.structure.regulation import far_set_point
 from tests.regulators import CAR, CLASSICAL, LUCKY_CARTPOLE, plant, with_law

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.simulation.analysis.equilibrium import rest_of
-from psp_control.simulation.structure.regulation import regulation_of, rest_not_found, why_not
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
+from psp_control.simulation.structure.regulation import (
+    equilibrium_not_found,
+    regulation_of,
+    why_not,
+)
 from tests.regulators import case, checks_of, closed, plant
 
 # In these, m and s are a metre and a second in the file's units.
@@ -57,7 +61,10 @@ def test_other_units_bounds_and_starts(text, seed):
     m, s, wide = 10 ** rng.uniform([-3, -2, 0], [5, np.log10(3600), 6])
     x0, y0 = rng.uniform(-2, 2, 2)
     problem = plant(UNITS + text, m=m, s=s, wide=wide, x0=x0, y0=y0)
-    usual, rest = rest_of(*closed(plant(UNITS + text), law)), rest_of(*closed(problem, law))
+    usual, rest = (
+        equilibrium_of(*closed(plant(UNITS + text), law)),
+        equilibrium_of(*closed(problem, law)),
+    )
     units = np.repeat([m, m / s], len(expected) // 2)
     assert regulation_of(problem).state / units == pytest.approx(expected, abs=1e-7)
     assert rest.state / units == pytest.approx(expected, abs=1e-7)
@@ -88,12 +95,12 @@ def test_a_spring_under_wide_bounds_is_sound():
 
 def test_a_state_that_nothing_reads_must_not_diverge():
     problem = case("hidden-unstable")
-    rest = rest_of(*closed(problem, "-x - 2*v"))
+    rest = equilibrium_of(*closed(problem, "-x - 2*v"))
     assert rest.spectral_radius == pytest.approx(np.exp(2 * 0.02))
     check = checks_of(problem, "-x - 2*v")["Rest point"]
     assert check.status == "fail" and "z, which diverges" in check.text
     # These gains put the continuous loop's three poles at -1.
-    assert rest_of(*closed(problem, "0.5*x + 1.75*v - 6.75*z")).stable
+    assert equilibrium_of(*closed(problem, "0.5*x + 1.75*v - 6.75*z")).stable
 
 
 def test_a_solver_that_fails_says_so():
@@ -104,9 +111,9 @@ def test_a_solver_that_fails_says_so():
         targets.x = { value = 0, tolerance = 0.1 }
         cost.running = "x^2"
         end.time = 5"""
-    assert rest_not_found(plant(text)) and "was found" in why_not(plant(text))
+    assert equilibrium_not_found(plant(text)) and "was found" in why_not(plant(text))
     check = checks_of(plant(text), "-x")["Rest point"]
     assert check.status == "caution" and "hold = false" in check.text
-    assert not rest_not_found(plant(f"{text}\nend.hold = false"))
+    assert not equilibrium_not_found(plant(f"{text}\nend.hold = false"))
     moving = plant(text.replace('"u + y"', '"y*cos(u)"') + "\ntargets.y = { min = 2, max = 3 }")
-    assert not rest_not_found(moving) and "asks for motion" in why_not(moving)
+    assert not equilibrium_not_found(moving) and "asks for motion" in why_not(moving)

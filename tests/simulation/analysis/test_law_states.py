@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.analysis.loop import is_stable
 from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.baseline.lqr import lqr_family, lqr_law
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 
@@ -24,7 +24,7 @@ B = (1 - A) / 2
 
 
 def test_a_pid_loop_has_the_poles_of_its_transfer_functions():
-    rest = rest_of(PROMPT, read_law(PROMPT, "3*e + 2*integral(e) + 0.1*derivative(e, 0.2)"))
+    rest = equilibrium_of(PROMPT, read_law(PROMPT, "3*e + 2*integral(e) + 0.1*derivative(e, 0.2)"))
     z, share = np.poly1d([1, 0]), 1 - math.exp(-H / 0.2)
     lag = z - (1 - share)
     pid = 3 * (z - 1) * lag + 2 * H * lag + 0.1 * share / H * (z - 1) ** 2
@@ -38,7 +38,7 @@ def test_a_pid_loop_has_the_poles_of_its_transfer_functions():
 
 
 def test_the_last_control_is_a_state_of_the_loop():
-    rest = rest_of(PROMPT, read_law(PROMPT, "u + 0.5*e"))
+    rest = equilibrium_of(PROMPT, read_law(PROMPT, "u + 0.5*e"))
     assert np.sort_complex(rest.poles) == pytest.approx(
         np.sort_complex(np.roots([1, 0.5 * B - 1 - A, A])), abs=1e-7
     )
@@ -46,7 +46,7 @@ def test_the_last_control_is_a_state_of_the_loop():
 
 
 def test_the_gain_margin_across_a_dead_time_is_the_exact_loops():
-    limit = rest_of(LAG, read_law(LAG, "e + 0.5*integral(e)")).gain_margin["u"][1]
+    limit = equilibrium_of(LAG, read_law(LAG, "e + 0.5*integral(e)")).gain_margin["u"][1]
     z = np.poly1d([1, 0])
     poles = (z**40 * (z - A) * (z - 1) + limit * B * (z - 1 + 0.5 * H)).roots
     assert abs(poles).max() == pytest.approx(1, abs=2e-4)

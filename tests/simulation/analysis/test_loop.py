@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.analysis.holding import holding
 from psp_control.simulation.analysis.loop import is_stable, loop_of
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import make_law, read_law
 from psp_control.simulation.structure.regulation import regulation_of
 from tests.formulas import formulas
@@ -70,7 +70,7 @@ def dead_time():
 def test_poles_and_margins_agree_with_python_control(name, model):
     a, b, gains, period = map(np.array, model())
     held = ct.c2d(ct.ss(a, b, gains, 0), float(period))
-    rest = rest_of(*with_law(name))
+    rest = equilibrium_of(*with_law(name))
     poles = ct.feedback(held, np.eye(len(gains)), sign=1).poles()
     assert np.sort_complex(rest.poles) == pytest.approx(np.sort_complex(poles), abs=1e-6)
     assert rest.stable and rest.spectral_radius == pytest.approx(abs(poles).max())
@@ -97,7 +97,7 @@ def test_poles_and_margins_agree_with_python_control(name, model):
 
 def test_a_continuous_loop_in_closed_form():
     """(2 s + 1)/s^2 crosses over at w^2 = 2 + sqrt(5), with a phase margin of atan(2 w)."""
-    rest = rest_of(*with_law("double-integrator", "-x - 2*v"))
+    rest = equilibrium_of(*with_law("double-integrator", "-x - 2*v"))
     crossover = math.sqrt(2 + math.sqrt(5))
     assert rest.poles == pytest.approx([-1, -1], abs=1e-4)
     assert rest.gain_margin == {"u": (0, math.inf)}
@@ -106,7 +106,7 @@ def test_a_continuous_loop_in_closed_form():
 
 def test_the_cartpole_that_only_crosses_its_target_is_unstable():
     problem, law = with_law("cartpole-positions", LUCKY_CARTPOLE)
-    rest = rest_of(problem, law)
+    rest = equilibrium_of(problem, law)
     assert not rest.stable and not is_stable(problem, law) and rest.gain_margin == {}
     assert np.log(rest.poles[0]) / 0.02 == pytest.approx(0.015 + 0.473j, abs=2e-3)
     assert rest.offset["x"] == pytest.approx(0.091, abs=1e-3)
@@ -121,7 +121,7 @@ def test_gains_are_checked_against_the_margins():
 
 def test_a_proportional_law_rests_with_an_offset_and_without_the_integrator():
     """y = u/2 and u = 1.5 (1 - y) give e = 4/7."""
-    rest = rest_of(*with_law("dead-time", "1.5*e"))
+    rest = equilibrium_of(*with_law("dead-time", "1.5*e"))
     assert rest.stable and len(rest.poles) == 5 and rest.offset["e"] == pytest.approx(4 / 7)
 
 
@@ -137,7 +137,7 @@ def test_a_proportional_law_rests_with_an_offset_and_without_the_integrator():
 )
 def test_what_drifts_or_is_conserved_gives_no_pole(text, law, polynomial):
     problem = plant(text)
-    rest = rest_of(problem, read_law(problem, law))
+    rest = equilibrium_of(problem, read_law(problem, law))
     assert rest.stable and np.poly(rest.poles) == pytest.approx(polynomial, rel=1e-5)
     assert rest.remarks
 
@@ -155,7 +155,7 @@ def test_scales_and_dry_friction(scale):
         s=scale,
     )
     assert regulation_of(problem).controls == pytest.approx([3 * scale])
-    rest = rest_of(problem, read_law(problem, "3*s - 5*s*tanh(x/s - 3) - 5*v"))
+    rest = equilibrium_of(problem, read_law(problem, "3*s - 5*s*tanh(x/s - 3) - 5*v"))
     assert rest.state / scale == pytest.approx([3, 0], abs=1e-6)
     assert rest.poles == pytest.approx([-2, -3], rel=1e-5)
 
@@ -174,7 +174,7 @@ def test_scales_and_dry_friction(scale):
 )
 def test_laws_that_are_rough_or_idle_at_rest(law, stable, remark):
     problem, law = with_law("double-integrator", law)
-    rest = rest_of(problem, law)
+    rest = equilibrium_of(problem, law)
     assert rest.stable == is_stable(problem, law) == stable and remark in " ".join(rest.remarks)
 
 
@@ -186,7 +186,7 @@ def test_laws_that_are_rough_or_idle_at_rest(law, stable, remark):
     ],
 )
 def test_a_law_that_is_flat_where_its_integrator_starts(law, integral):
-    rest = rest_of(*with_law("cruise-hill", law))
+    rest = equilibrium_of(*with_law("cruise-hill", law))
     assert rest.stable and rest.state == pytest.approx([20, integral(rest.controls[0])])
 
 
@@ -194,8 +194,8 @@ def test_a_stable_equilibrium_elsewhere_does_not_count():
     assert is_stable(*with_law("pendulum", "-15*s - 3*w"))
     assert not is_stable(*with_law("pendulum", "-w"))
     problem, law = with_law("double-integrator", "5 - x - v")
-    assert rest_of(problem, law).stable and not is_stable(problem, law)
-    assert rest_of(*with_law("double-integrator", "1 + x^2")) is None
+    assert equilibrium_of(problem, law).stable and not is_stable(problem, law)
+    assert equilibrium_of(*with_law("double-integrator", "1 + x^2")) is None
 
 
 @pytest.mark.filterwarnings("error")
@@ -205,7 +205,7 @@ def test_a_stable_equilibrium_elsewhere_does_not_count():
 def test_any_law_gets_an_answer(formula):
     problem, _ = with_law("motor-reduced")
     law = make_law(problem, [formula])
-    rest = rest_of(problem, law)
+    rest = equilibrium_of(problem, law)
     assert is_stable(problem, law) == bool(rest and rest.stable and rest.near)
     assert holding(problem, law, Flights(0, 0, 2, True)).shape == (2,)
     envelope = envelope_of(problem, law)

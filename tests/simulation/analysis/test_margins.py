@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from psp_control.psp.formula.nodes import constants_of
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.analysis.margins import margins_of
 from psp_control.simulation.analysis.operating_points import OperatingPoints
 from tests.loops import crossings
@@ -91,7 +91,7 @@ def test_margins_of_many_loops():
     seen = []
     for seed in range(28):
         (problem, law), frequencies, loop = random_loop(seed)
-        if (margins := (rest := rest_of(problem, law)).margins) is None:
+        if (margins := (rest := equilibrium_of(problem, law)).margins) is None:
             continue
         row = np.array([[x for formula in law.formulas for x in constants_of(formula)]])
         quick, unstable = OperatingPoints(problem).shortfalls(law.program, {}).figures(row)
@@ -126,7 +126,7 @@ def test_the_disk_margin_of_one_control():
         law.period = 0""")
     loop = ct.tf([30, 40], [1, 10, 0, 0])
     expected = ct.disk_margins(loop, np.geomspace(0.01, 100, 2000))[0]
-    margins = rest_of(*closed(problem, "-4*x - 3*v")).margins
+    margins = equilibrium_of(*closed(problem, "-4*x - 3*v")).margins
     assert [margins.disk_margin["u"], margins.joint_disk_margin] == pytest.approx(
         [expected] * 2, 1e-4
     )
@@ -141,7 +141,7 @@ def test_the_spinning_satellite_bears_little_in_both_loops_at_once():
         end.time = 20
         cost.running = "w1^2 + w2^2 + u1^2 + u2^2"
         law = { inputs = ["y1", "y2"], period = 0 }""")
-    margins = rest_of(*closed(problem, {"u1": "-y1", "u2": "-y2"})).margins
+    margins = equilibrium_of(*closed(problem, {"u1": "-y1", "u2": "-y2"})).margins
     s = 1j * np.geomspace(1e-3, 1e3, 5000)
     # S - 1/2 is normal, so its structured singular value is its largest eigenvalue.
     joint = 1 / np.max([abs((s + sign * 10j) / (s + 1) - 0.5) for sign in (1, -1)])

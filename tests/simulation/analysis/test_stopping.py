@@ -9,13 +9,13 @@ from psp_control.experiments.evolution.setup import set_up_search
 from psp_control.experiments.storage.settings import read_settings
 from psp_control.psp.formula.parser import parse
 from psp_control.psp.search.objective import Depth
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.checks.estimate import MarginStandard
 from psp_control.simulation.problem.laws import read_law
+from psp_control.simulation.search.objective import FlightObjective
+from psp_control.simulation.search.textbook import candidate_of
 from psp_control.simulation.structure.course import regulates
 from psp_control.simulation.structure.tracking import ends_at_rest
-from psp_control.simulation.training.objective import FlightObjective
-from psp_control.simulation.training.textbook import candidate_of
 from tests.regulators import plant
 
 FOLLOWER = """definitions = {{ r = "{reference}", d = "{load}", e = "r - x" }}
@@ -36,7 +36,7 @@ def follower(reference, load):
 @pytest.mark.parametrize(("reference", "load"), STOPS)
 def test_after_a_step_the_loop_has_its_pole_at_rest(reference, load):
     problem = follower(reference, load)
-    rest = rest_of(problem, read_law(problem, "3*e - d"))
+    rest = equilibrium_of(problem, read_law(problem, "3*e - d"))
     assert ends_at_rest(problem) and np.real(rest.poles) == pytest.approx([1 - 0.1 * 3])
 
 

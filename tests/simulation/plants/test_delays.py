@@ -6,9 +6,9 @@ from scipy.optimize import brentq
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.analysis.envelope import envelope_of
-from psp_control.simulation.analysis.equilibrium import rest_of
+from psp_control.simulation.analysis.equilibrium import equilibrium_of
 from psp_control.simulation.baseline.lqr import lqr_law
-from psp_control.simulation.flying.flight import fly_many
+from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
 from tests.plants import both_flights, plant
 
@@ -80,12 +80,12 @@ def test_each_flight_has_its_own_delay():
 @pytest.mark.parametrize(("actuator", "sensor"), [(0.6, 0), (0, 0.6), (0.25, 0.35)])
 def test_poles_and_margins_of_an_integrator_behind_a_delay(actuator, sensor):
     problem = plant(LOOP, actuator=actuator, sensor=sensor)
-    rest = rest_of(problem, read_law(problem, "-2*seen"))
+    rest = equilibrium_of(problem, read_law(problem, "-2*seen"))
     assert rest.gain_margin["u"][1] == pytest.approx(math.pi / 2 / 0.6 / 2, rel=1e-4)
     assert rest.delay_margin["u"] == pytest.approx(math.pi / 4 - 0.6, rel=1e-4)
     pole = rest.poles[0]
     assert abs(pole + 2 * np.exp(-0.6 * pole)) < 1e-6
-    assert not rest_of(problem, read_law(problem, "-2.7*seen")).stable
+    assert not equilibrium_of(problem, read_law(problem, "-2.7*seen")).stable
 
 
 @pytest.mark.parametrize("period", [0, 0.25])
@@ -106,7 +106,7 @@ def test_the_envelope_and_lqr_know_of_the_delay():
     assert envelope_of(problem, read_law(problem, "-0.3*seen + 0*change")).reached["change"][0] == (
         pytest.approx(-0.15, rel=0.01)
     )
-    assert rest_of(problem, lqr_law(problem)).stable  # the gain of 1 without a delay is not
+    assert equilibrium_of(problem, lqr_law(problem)).stable  # the gain of 1 without a delay is not
 
 
 @pytest.mark.slow

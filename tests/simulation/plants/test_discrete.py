@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from psp_control.simulation.flying.flight import compile_law, run_programs, scorer_for
-from psp_control.simulation.flying.simulator import Flights
+from psp_control.simulation.plants.flight import compile_law, run_programs, scorer_for
+from psp_control.simulation.plants.simulator import Flights
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
 from tests.plants import both_flights, plant

@@ -8,7 +8,7 @@ import pytest
 
 from psp_control.psp.errors import InputError
 from psp_control.simulation.analysis.holding import hold_of
-from psp_control.simulation.flying.flight import fly, fly_many
+from psp_control.simulation.plants.flight import fly, fly_many
 from psp_control.simulation.problem.laws import read_law
 from tests.plants import both_flights, plant
 

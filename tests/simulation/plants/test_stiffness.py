@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from psp_control.psp.errors import InputError
-from psp_control.simulation.flying.flight import fly, fly_many, scorer_for
+from psp_control.simulation.plants.flight import fly, fly_many, scorer_for
 from psp_control.simulation.problem.laws import read_law
 from tests.plants import both_flights, plant
 

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 from psp_control.experiments.authoring.check import check
 from psp_control.psp.errors import InputError
 from psp_control.psp.formula.tables import Table, lookups_in
-from psp_control.simulation.flying.flight import fly, fly_many
+from psp_control.simulation.plants.flight import fly, fly_many
 from psp_control.simulation.problem.csv_table import read_csv_table
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem

@@ -1,1 +1,0 @@
-"""Fly laws on the kernel: calibrate a problem, simulate, score and diagnose."""

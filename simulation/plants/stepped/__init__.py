@@ -1,0 +1,1 @@
+"""Plants that are stepped in a process of their own: simulators in Python, and FMUs."""
