@@ -110,7 +110,8 @@ class _Island:
             starts = []  # which have their own population by now
         guesses = [self.plan.guess] if self.plan.guess else []
         entries = [score_exactly(context, guess)._replace(start="guess") for guess in guesses]
-        if starts:
+        self.textbook = self.state.textbook
+        if starts and self.state.round:  # as the cases or the step have changed since
             self.textbook = certify(context, starts[0])._replace(start="design")
             entries += [self.textbook] * (self.textbook.size <= context.constraints.max_size)
         if starts and self.textbook and self.textbook.fault:  # a dearer design may be sound

@@ -8,8 +8,12 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
+from psp_control.psp.search.evaluator import Evaluator
+from psp_control.psp.search.finishing.certify import certify
 from psp_control.psp.search.loop import frugal, tuned, widening
-from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat
+from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat, with_entries
 from psp_control.psp.search.loop.population import MATURE_LEVEL
 from psp_control.psp.search.loop.state import Improvement, Map, SearchState
 from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference, Variant
@@ -48,6 +52,10 @@ def search_rounds(
         state = state.model_copy(update={"stopped": None})
     start, last_round = time.monotonic() - state.seconds, 0.0
     guided = None
+    if plan.method == "tuned" and objective.starts and not (state.round or state.textbook):
+        state = _with_the_textbook(objective, plan, state)
+        state = _with_history(state.model_copy(update={"seconds": time.monotonic() - start}))
+        yield state
     while not (stopped := _reason_to_stop(objective, plan, state, budget, last_round)):
         if state.reference is None and state.work >= plan.pace.work_before_reference:
             state = _with_reference(state, solve(state))
@@ -58,7 +66,7 @@ def search_rounds(
             current = current._replace(
                 constraints=current.constraints._replace(functions=frozenset())
             )
-        left, filled = budget.cases - state.cases, state.filled
+        left, filled = max(budget.cases - state.cases, 1), state.filled
         if (
             not (guided or objective.dear)
             and state.widening
@@ -91,6 +99,16 @@ def search_rounds(
             )
         yield state
     yield state.model_copy(update={"stopped": stopped})
+
+
+def _with_the_textbook(objective: Objective, plan: Plan, state: SearchState) -> SearchState:
+    """A first answer, since tuning that design takes many times as long as judging it."""
+    evaluator = Evaluator(objective)
+    with np.errstate(all="ignore"):
+        found = certify(plan.context(evaluator, 0, 0), objective.starts[0])._replace(start="design")
+    state = with_entries(state, [found] * (found.size <= plan.constraints.max_size))
+    spent = {"work": state.work + evaluator.work, "cases": state.cases + evaluator.cases}
+    return state.model_copy(update={"textbook": found, **spent})
 
 
 def _keeps_linear(plan: Plan, state: SearchState) -> bool:
@@ -174,7 +192,7 @@ def _reason_to_stop(
 ) -> str | None:
     if state.stopped:
         return state.stopped
-    if max(state.cases, state.filled) >= budget.cases:
+    if state.round and max(state.cases, state.filled) >= budget.cases:
         return "cases"
     between_steps = state.halvings and state.inherited and not offered(state)
     if state.round and not between_steps:
