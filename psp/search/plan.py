@@ -15,7 +15,7 @@ from psp_control.psp.search.evaluator import Evaluator
 from psp_control.psp.search.starts import designs, fits, random_laws, sketches
 from psp_control.psp.search.starts.start import Start
 from psp_control.psp.search.tuning.levenberg_marquardt import levenberg_marquardt
-from psp_control.psp.search.variation import blind, features, growing, pruning, sharing
+from psp_control.psp.search.variation import blind, features, gating, growing, pruning, sharing
 from psp_control.psp.search.variation.mutation import Mutation
 
 STARTS = (
@@ -35,6 +35,7 @@ MUTATIONS = (
     sharing.SHARE,
     sharing.REUSE,
     sharing.DISSOLVE,
+    gating.GATE,
     blind.EDIT,
     blind.EDIT_AND_SWARM,
     blind.SWARM_AGAIN,

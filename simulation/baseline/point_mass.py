@@ -54,11 +54,15 @@ def find_point_mass(problem: Problem) -> PointMass:
     if len(axes) != len(controls):
         raise refusal(problem, "it needs as many controls as positions that they accelerate")
     cloud = _near_the_start(problem)
-    ranges = [[middle(c), half_range(c)] for c in problem.phases[0].controls]
+    middles, halves = np.transpose([[middle(c), half_range(c)] for c in problem.phases[0].controls])
     with np.errstate(all="ignore"):
-        drive = drive_of(cloud, *np.transpose(ranges))
+        drive = drive_of(cloud, middles, halves)
     moving = {name for axis in axes for name in (axis.position, axis.velocity)}
     rows = [problem.state_names.index(axis.velocity) for axis in axes]
+    if drive and not drive.angles:  # then nothing has checked that the controls act linearly
+        true = cloud.rates(dict(zip(controls, middles + halves, strict=True)))[rows]
+        linear = (drive.drift + np.tensordot(middles + halves, drive.effects, 1))[rows]
+        drive = drive if np.allclose(true, linear, 0, _SAME * abs(true).max()) else None
     masses: list[Formula] = [Const(1.0), *(Name(name) for name in rates if name not in moving)]
     for mass in masses:
         if drive and (allocate := _allocation(drive, rows, mass, cloud.of(mass))):

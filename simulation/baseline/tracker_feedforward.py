@@ -6,7 +6,7 @@ references stand for, and their products. A few are chosen to fit the motions on
 
 from collections.abc import Collection, Sequence
 from functools import reduce
-from itertools import combinations_with_replacement, compress
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -26,7 +26,6 @@ from psp_control.simulation.problem.laws import needs_plant
 from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.conserved import affine_fit
 from psp_control.simulation.structure.reference_motion import Motion
-from psp_control.simulation.structure.regression import Fit, rms, sparse_fits
 from psp_control.simulation.structure.structure import structure_of
 from psp_control.simulation.structure.symmetry import Mirror
 from psp_control.simulation.structure.tracking import tracking_of
@@ -38,7 +37,7 @@ _LARGEST_FUNCTION = 6  # nodes
 _MOST_TERMS = 7
 _CLOSE_ENOUGH = 0.01  # of the command: the feedback makes up for the rest
 _WORTH_A_NODE = 0.03  # of what is left unexplained, which a term must remove for each of its nodes
-_LEAST = 1e-6  # of all commands; a smaller error is rounding
+_NEW = 1e-3  # of a term, what the chosen ones must leave unexplained
 
 
 class Feedforward:
@@ -73,20 +72,41 @@ class Feedforward:
             for name in problem.control_names
         ]
         columns = [evaluate(term, self.inputs) + np.zeros(kept.sum()) for term in self.terms]
-        self._table = np.nan_to_num(columns, posinf=0.0, neginf=0.0)
+        self._columns = np.nan_to_num(np.array(columns).T, posinf=0.0, neginf=0.0)
 
     def fitted(self, wanted: np.ndarray, control: int) -> dict[Formula, float]:
-        """The factor on each of a few terms whose sum comes near `wanted`."""
-        enough = max(_CLOSE_ENOUGH * rms(self.controls[control]), _LEAST * rms(self.controls))
-        allowed = self._allowed[control]
-        terms = list(compress(self.terms, allowed))
+        """The factor on each of a few terms whose sum comes near `wanted`, by forward selection."""
+        sizes = np.array([size(term) + 3 for term in self.terms])  # with its factor and its sign
+        enough = _CLOSE_ENOUGH * np.linalg.norm(self.controls[control])
+        enough = max(float(enough), 1e-6 * float(np.linalg.norm(self.controls)))
+        chosen: list[int] = []
+        while len(chosen) < _MOST_TERMS and (left := self._unexplained(wanted, chosen)) > enough:
+            remains = np.where(self._allowed[control], self._with_one_more(wanted, chosen), np.inf)
+            charged = np.maximum(remains, enough) * (1 + _WORTH_A_NODE) ** sizes
+            if not charged.min() < max(left, enough * (1 + _WORTH_A_NODE) ** sizes.min()):
+                break
+            chosen.append(int(charged.argmin()))
+        for term in chosen.copy():  # an early choice may have stood in for later ones
+            others = [k for k in chosen if k != term]
+            with_it = self._unexplained(wanted, chosen) * (1 + _WORTH_A_NODE) ** sizes[term]
+            chosen = others if self._unexplained(wanted, others) <= max(with_it, enough) else chosen
+        factors = np.linalg.lstsq(self._columns[:, chosen], wanted, rcond=None)[0]
+        return {self.terms[k]: float(factor) for k, factor in zip(chosen, factors, strict=True)}
 
-        def charged(fit: Fit) -> float:
-            nodes = sum(size(term) + 3 for term in fit.parts)  # with its factor and its sign
-            return max(fit.error, enough) * (1 + _WORTH_A_NODE) ** nodes
+    def _beyond(self, values: np.ndarray, chosen: list[int]) -> np.ndarray:
+        basis = np.linalg.qr(self._columns[:, chosen])[0]
+        return values - basis @ (basis.T @ values)
 
-        best = min(sparse_fits(terms, self._table[allowed], wanted, _MOST_TERMS), key=charged)
-        return dict(zip(best.parts, best.gains, strict=True))
+    def _unexplained(self, wanted: np.ndarray, chosen: list[int]) -> float:
+        return float(np.linalg.norm(self._beyond(wanted, chosen)))
+
+    def _with_one_more(self, wanted: np.ndarray, chosen: list[int]) -> np.ndarray:
+        """What would be left unexplained, for each term."""
+        left, news = self._beyond(wanted, chosen), self._beyond(self._columns, chosen)
+        lengths = np.linalg.norm(news, axis=0)
+        usable = lengths > _NEW * np.linalg.norm(self._columns, axis=0)
+        explained = np.where(usable, left @ news / np.where(usable, lengths, 1.0), 0.0)
+        return np.where(usable, np.sqrt(np.maximum(left @ left - explained**2, 0.0)), np.inf)
 
 
 def _stand_ins(

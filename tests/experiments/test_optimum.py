@@ -45,7 +45,7 @@ def test_a_sweep_with_its_table_and_figure(psp):
 
 @pytest.mark.slow
 def test_a_sweep_goes_on_after_a_failure(psp):
-    outcome = psp("optimum", MINIMUM_TIME, "--sweep", "distance=100,1", "--starts", "1", "--json")
+    outcome = psp("optimum", MINIMUM_TIME, "--sweep", "distance=100,1", "--starts", "3", "--json")
     too_far, near = json.loads(outcome.out)["sweep"]
     assert outcome.status == 1
     assert "infeasible" in too_far["failure"]

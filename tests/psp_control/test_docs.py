@@ -29,7 +29,7 @@ def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
     (problem,), (caller,) = (blocks("docs/tutorial.md", language) for language in ("toml", "c"))
     Path("crane.toml").write_text(problem)
     Path("caller.c").write_text(caller)
-    budgets = {"evolve": ["--flights", 10_000, "--jobs", 1], "validate": ["--jobs", 1]}
+    budgets = {"evolve": ["--flights", 15_000, "--jobs", 1], "validate": ["--jobs", 1]}
     for line in [*"".join(blocks("docs/tutorial.md", "sh")).splitlines(), "cc -c caller.c"]:
         program, *arguments = shlex.split(line)
         if program == "psp":

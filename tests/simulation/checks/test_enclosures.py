@@ -59,7 +59,7 @@ def test_values_and_slopes_lie_within_their_bounds(formula):
             continue
         finite += 1
         assert (low <= values).all() and (values <= high).all()
-        assert (abs(values - centre - offsets @ work.slopes[node]) <= error + _OWN).all()
+        assert (abs(values - centre - offsets @ work.gradients[node]) <= error + _OWN).all()
         work, nodes = bounded(tape, 2, box)
         slopes = Bounds.between(*work.values[nodes][:, [layout.LOW, layout.HIGH]].T)
         if slopes.finite:
