@@ -1,4 +1,4 @@
-"""The public Python API of psp-control. docs/python-api.md describes it.
+"""The public Python API of psp-control. docs/reference/python-api.md describes it.
 
 These names keep working in later releases. The subpackages behind them are internal.
 """

@@ -1,4 +1,4 @@
-"""Analyse a law as a control engineer would. docs/analysis.md gives the methods."""
+"""Analyse a law as a control engineer would. docs/method/analysis.md gives the methods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -50,6 +50,10 @@ class Soundness(Evidence):
             "requirements": [finding._asdict() for finding in self.requirements],
         }
 
+    def of_a_run(self) -> dict[str, Any]:
+        """The summary, with the words that a search ends on."""
+        return self.summary() | {"lines": self.lines(), "unsettled": self.unsettled}
+
     def _of_case(self, name: str, case: CaseAnalysis) -> dict[str, Any]:
         worst = self.worsts.get(name)
         return {

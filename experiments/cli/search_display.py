@@ -183,9 +183,11 @@ def _print_checks(run: "Run") -> None:
 
 def _print_soundness(run: "Run") -> None:
     from psp_control.experiments.analysis.soundness import soundness
+    from psp_control.simulation.analysis.specification import Finding
 
-    say, found = console().print, soundness(run.problem, run.law)
-    missed = [finding for finding in found.requirements if not finding.met]
+    say = console().print
+    found = run.summary["analysis"] or soundness(run.problem, run.law).of_a_run()
+    missed = [Finding(**row) for row in found["requirements"] if not row["met"]]
     asked, flown = run.problem.requirements.success, run.summary["validation"]
     conflicts = [finding.fault for finding in missed]
     if asked and flown and flown["success_rate"] < asked:
@@ -197,14 +199,14 @@ def _print_soundness(run: "Run") -> None:
         say("\n".join(f"  {conflict}" for conflict in conflicts))
     if not missed and (fault := run.summary.get("fault")):
         say(f"This law is NOT sound: {fault}. The search found no sound one that succeeds.")
-        if found.hold is not None:
+        if found["holds"] is not None:
             say("If the plant need not stay at rest after the end, set [end] hold = false.")
-    say("\n" + "\n".join(found.lines()))
+    say("\n" + "\n".join(found["lines"]))
     allowed = run.problem.memory if run.settings.memory is None else run.settings.memory
-    if found.unsettled and run.law.controls and not (run.law.memory or allowed):
+    if found["unsettled"] and run.law.controls and not (run.law.memory or allowed):
         sampled = "" if run.problem.period else ", with law.period above 0"
         say(
-            f"This law has no memory, and {found.unsettled}. "
+            f"This law has no memory, and {found['unsettled']}. "
             f"To allow integrals and filters, try --memory 2{sampled}."
         )
 

@@ -190,7 +190,7 @@ def add_evidence(run: Run, setup: SearchSetup, jobs: int | None, scheduler: str 
         found = SteppedEvidence(problem, run.law)
         summary["analysis"] = found.summary() | {"checks": [c.summary() for c in found.checks()]}
     else:
-        summary["analysis"] = soundness(problem, run.law).summary()
+        summary["analysis"] = soundness(problem, run.law).of_a_run()
     if problem.varies:
         flown = monte_carlo(
             problem, run.law, _affordable_flights(setup, run.law), jobs=jobs, scheduler=scheduler

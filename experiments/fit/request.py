@@ -1,7 +1,7 @@
 """What both forms of a fit share: the logs that were given, and what is found of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,9 +81,11 @@ def read_logs(
         nonlocal time_unit
         found = []
         ins, outs = ([changed.get(*pair) for pair in own.items()] for own in (inputs, outputs))
-        for source in sources:
+        for number, source in enumerate(sources, 1):
             wanted = Wanted(changed.get("t", request.time), request.period, ins, outs, time_unit)
             log, stated, remarks = read_log(source, wanted)
+            if len(sources) > 1 and not isinstance(source, str | Path):
+                log = replace(log, source=f"log {number}")
             time_unit = time_unit or stated
             found += split_at_gaps(log)
             notes.extend(remarks)

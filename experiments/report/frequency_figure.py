@@ -136,10 +136,14 @@ class _Panels:
         gain, phase = 20 * np.log10(abs(response)), np.degrees(np.unwrap(np.angle(response)))
         # Whole turns are chosen so that the point nearest to instability lies beside -180 degrees.
         phase -= 360 * math.ceil(phase[abs(1 + response).argmin()] / 360)
+        # Below a resonance the phase may lie a turn higher, and is drawn a turn lower, after a gap.
+        turns = np.ceil((phase - _PHASES[1]) / 360).clip(0)
+        phase -= 360 * turns
+        broken = np.where(np.diff(turns, append=turns[-1]), np.nan, phase)
         style: dict[str, Any] = {"color": colour, "linestyle": curve.style, "linewidth": 1.4}
         self.gains.plot(frequencies, gain, label=plots.literal(curve.name), **style)
-        self.phases.plot(frequencies, phase, **style)
-        self.nichols.plot(phase, gain, **style)
+        self.phases.plot(frequencies, broken, **style)
+        self.nichols.plot(broken, gain, **style)
         in_view = frequencies[abs(gain) < _DECIBELS]
         if len(in_view):
             self.telling += [max(in_view[0], frequencies[abs(gain).argmin()] / 100), in_view[-1]]

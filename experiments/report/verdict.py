@@ -1,4 +1,4 @@
-"""Turn what was measured into checks and a verdict. docs/validation.md gives the rules."""
+"""Turn what was measured into checks and a verdict. docs/guides/validation.md gives the rules."""
 
 import math
 from typing import NamedTuple

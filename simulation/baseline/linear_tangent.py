@@ -18,7 +18,8 @@ from psp_control.simulation.problem.model import Condition, Problem, middle
 
 NAME = "linear-tangent guidance"
 
-# Tuned on negative seeds, which Monte Carlo never flies; see docs/validation.md.
+# The best on lunar-descent, in flights of negative seeds, which Monte Carlo never flies. The grid
+# had dampings of 0.03 to 300, memories of 0.03 to 0.3, and weights of 0.2 to 10.
 _DAMPING = 0.5  # a change of 1 in a tangent costs as much as this many squared tolerances
 _MEMORY = 0.1  # of the estimate of the thrust, as a fraction of the flight
 _HEIGHT_WEIGHT = 3.0  # of a miss in height, against the miss in speed that it would cause

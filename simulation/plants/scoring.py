@@ -1,6 +1,6 @@
 """Score flights by success and cost, and give them a merit that slopes towards success.
 
-docs/method.md gives the formulas.
+docs/method/search.md gives the formulas.
 """
 
 import copy

@@ -1,4 +1,4 @@
-"""The keys of a problem file, format 1. docs/problem-files.md explains each."""
+"""The keys of a problem file, format 1. docs/reference/problem-files.md explains each."""
 
 from typing import Annotated, Any, Literal
 

@@ -42,3 +42,9 @@ def test_without_a_law_each_seed_is_searched_with_its_report(psp, log):
 def test_a_missing_program_is_refused(psp):
     refused = psp("benchmark", "commands", "lunar-descent", "--against", "no-such-psp")
     assert refused.status == 2 and "no-such-psp is no program" in refused.err
+
+
+def test_the_optimum_is_timed_in_each_round(psp, log):
+    rows = psp("benchmark", "commands", "lunar-descent", "--optimum", "--rounds", 2, "--json").json
+    assert [row["cost"] for row in rows["table"]] == [7, 7]
+    assert [words[0] for words, _ in log()[1:]] == ["optimum"] * 2

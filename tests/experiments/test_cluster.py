@@ -230,7 +230,7 @@ psp() {{ echo "${{@: -1}}"; }}
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Slurm runs on Linux")
 def test_the_slurm_template_gives_each_job_a_scheduler_of_its_own(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs/guides/clusters.md").read_text("utf-8")
     script = SLURM + re.search(r"#!/bin/bash.*?(?=```)", page, re.DOTALL)[0]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path, "TMPDIR": str(tmp_path)}}

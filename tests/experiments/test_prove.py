@@ -158,7 +158,7 @@ def test_a_law_that_chatters_on_its_way_is_proved_across_its_switch():
 
 
 def test_the_manuals_example():
-    page, names = (EXAMPLES.parent / "docs/proof.md").read_text("utf-8"), {}
+    page, names = (EXAMPLES.parent / "docs/guides/proof.md").read_text("utf-8"), {}
     exec(page.split("```python")[1].split("```")[0].replace("=5", "=1e4"), names)
     assert 1.98 < names["region"].volume <= 2 and names["region"].ended == "finished"
     assert names["region"].contains([[0.9], [1.1]]).tolist() == [True, False]

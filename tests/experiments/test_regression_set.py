@@ -1,6 +1,7 @@
 """The regression set's command, and a short search of each family that the README leads with."""
 
 import itertools
+import shutil
 import time
 import tomllib
 from pathlib import Path
@@ -11,6 +12,8 @@ import psp_control
 from psp_control.experiments.benchmarks import regression as benchmark
 from psp_control.experiments.benchmarks.regression import Result, Row, compared, search_at_work
 from psp_control.experiments.evolution import setup
+from psp_control.experiments.storage.settings import read_settings
+from psp_control.psp.search.loop.state import SearchState
 from psp_control.simulation.problem.loading import load_problem
 
 ROOT = Path(__file__).parents[2]
@@ -21,9 +24,9 @@ RECORDED = {"success_rate": 0.999, "cost": -100.0, "sound": True, "law": "u = x"
 @pytest.mark.parametrize(
     ("problem", "work", "success_rate", "cost"),
     [
-        ("mars-descent", 8, 0.9, 1.05 * 420.3),  # tuned ZEM/ZEV
-        (ROOT / "examples/swing-up.toml", 8, 0.95, 16.51),  # energy shaping
-        (ROOT / "examples/spiral.toml", 8, 0.99, 1.03 * 1.487),  # Q-law
+        ("mars-descent", 4, 0.9, 1.05 * 420.3),  # tuned ZEM/ZEV
+        (ROOT / "examples/swing-up.toml", 6, 0.95, 16.51),  # energy shaping
+        (ROOT / "examples/spiral.toml", 2, 0.99, 1.03 * 1.487),  # Q-law
     ],
     ids=["mars", "swing-up", "spiral"],
 )
@@ -79,3 +82,22 @@ def test_the_default_search_is_the_same_when_the_clock_races(tmp_path, monkeypat
     assert [busy.summary[key] for key in same] == [calm[key] for key in same]
     assert calm["stopped"] == "work" and calm["optimum"]
     assert told[-1].seconds_left == 0 < told[0].seconds_left < float("inf")
+
+
+@pytest.mark.slow
+def test_the_first_match_is_the_classical_design_before_any_tuning(psp, monkeypatch):
+    shutil.copy(ROOT / "examples/cartpole-positions.toml", "cart.toml")
+    monkeypatch.setattr(benchmark, "RECORD", record := Path("set.toml"))
+    record.write_text('format = 1\nrows.cart = { problem = "cart.toml", work = 9.0, slack = 0.01 }')
+    (row,) = psp("benchmark", "first-match", "--json").json["table"]
+    search = setup.set_up_search(load_problem("cart.toml"), read_settings({}, "test"))
+    first = next(search.rounds(SearchState(), map))
+    assert first.round == 0 and first.front[-1].start == "design"
+    assert row["this"] == pytest.approx(first.work)
+
+
+@pytest.mark.slow
+def test_the_start_with_the_largest_share_is_tried_as_soon_as_it_applies():
+    search = setup.set_up_search(load_problem("lunar-descent"), read_settings({}, "test"))
+    state = next(s for s in search.rounds(SearchState(), map) if s.reference)
+    assert state.start_counts["fit"] >= 2

@@ -85,6 +85,7 @@ def blocks(page, language):
 
 def run_page(psp, page):
     lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
+    lines = [line.replace("--time-limit 40", "--flights 400") for line in lines]
     outcomes = [psp(*shlex.split(line)[1:]) for line in lines]
     assert [(own.status, own.status and own.err) for own in outcomes] == [(0, 0)] * len(lines)
     return outcomes
@@ -105,12 +106,12 @@ def rig(folder):
 
 
 def test_the_page_on_gymnasium(psp, monkeypatch):
-    Path("upright.toml").write_text(blocks("gymnasium.md", "toml")[0])
-    found, flown, _, upright = run_page(psp, "gymnasium.md")
+    Path("upright.toml").write_text(blocks("guides/gymnasium.md", "toml")[0])
+    found, flown, _, upright = run_page(psp, "guides/gymnasium.md")
     assert "mean reward" in found.out and "20 of 20 flights succeed" in flown.out
     assert "The flight succeeds" in upright.out
     monkeypatch.syspath_prepend(".")
-    exec(blocks("gymnasium.md", "python")[0], names := {})
+    exec(blocks("guides/gymnasium.md", "python")[0], names := {})
     del sys.modules["law"]
     assert names["total"] > 100  # pushing one way lasts ten steps
     for command in ("optimum", "prove"):
@@ -118,10 +119,11 @@ def test_the_page_on_gymnasium(psp, monkeypatch):
         assert refused.status == 2 and "needs the plant's equations" in refused.err
 
 
-def test_the_page_on_a_simulator(psp):
-    Path("rig.py").write_text(blocks("simulator.md", "python")[0])
-    Path("tank.toml").write_text(blocks("simulator.md", "toml")[0])
-    run_page(psp, "simulator.md")
+def test_the_tutorial_goes_from_a_simulator_to_c(psp):
+    Path("rig.py").write_text(blocks("tutorials/simulator.md", "python")[0])
+    Path("tank.toml").write_text(blocks("tutorials/simulator.md", "toml")[0])
+    run_page(psp, "tutorials/simulator.md")
+    assert "tank_step" in Path("tank.h").read_text("utf-8")
     (law,) = json.loads(Path("validation/validation.json").read_text())["laws"]
     assert law["verdict"] == "pass" and law["monte_carlo"]["success_rate"] == 1
     # The rig's own Euler steps, about a level of 1.
@@ -137,7 +139,7 @@ def test_the_page_on_a_simulator(psp):
 @needs_gcc
 def test_the_page_on_an_fmu(psp):
     build_spring(Path("spring.fmu"))
-    _, checked, found, _ = run_page(psp, "fmu.md")
+    _, checked, found, _ = run_page(psp, "guides/fmu.md")
     assert "x is its x" in checked.out and "Measured on the plant" in found.out
     idle = psp("simulate", "spring.toml", "--plant", "spring.fmu", "--law", "0", "--json").json
     assert psp_control.load_run("calm").summary["cost"] < idle["cost"] / 4

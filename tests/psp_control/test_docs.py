@@ -17,7 +17,7 @@ import psp_control
 from psp_control.simulation.plants.flight import fly_many
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -26,11 +26,16 @@ def blocks(page, language):
 
 @pytest.mark.slow
 def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
-    (problem,), (caller,) = (blocks("docs/tutorial.md", language) for language in ("toml", "c"))
+    (problem,), (caller,) = (
+        blocks("docs/tutorials/equations.md", language) for language in ("toml", "c")
+    )
     Path("crane.toml").write_text(problem)
     Path("caller.c").write_text(caller)
-    budgets = {"evolve": ["--flights", 15_000, "--jobs", 1], "validate": ["--jobs", 1]}
-    for line in [*"".join(blocks("docs/tutorial.md", "sh")).splitlines(), "cc -c caller.c"]:
+    budgets = {"evolve": ["--flights", 60_000, "--islands", 1], "validate": ["--jobs", 1]}
+    for line in [
+        *"".join(blocks("docs/tutorials/equations.md", "sh")).splitlines(),
+        "cc -c caller.c",
+    ]:
         program, *arguments = shlex.split(line)
         if program == "psp":
             outcome = psp(*arguments, *budgets.get(arguments[0], []))
@@ -47,7 +52,7 @@ def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
 @pytest.mark.slow
 def test_three_commands_go_from_a_log_to_c(psp, no_evidence):
     shutil.copy(ROOT / "examples/oven.csv", "oven.csv")
-    (commands,) = blocks("docs/tutorial-log.md", "sh")
+    (commands,) = blocks("docs/tutorials/log.md", "sh")
     budget = ["--flights", 500, "--jobs", 1, "--least-cost"]  # the margins of each law are slow
     for _, *arguments in map(shlex.split, commands.splitlines()):
         outcome = psp(*arguments, *budget * (arguments[0] == "evolve"))
@@ -60,7 +65,7 @@ def test_three_commands_go_from_a_log_to_c(psp, no_evidence):
 @pytest.mark.slow
 def test_the_fitting_pages_example():
     names = {}
-    exec(*blocks("docs/fitting.md", "python"), names)
+    exec(*blocks("docs/guides/fitting.md", "python"), names)
     assert names["found"].parameters == pytest.approx(
         {"gain": 2, "dead_time": 3, "lag": 8}, rel=0.01
     )
@@ -78,7 +83,7 @@ def test_the_readmes_example_lands_flights_that_it_never_saw(psp, no_evidence):
 @pytest.mark.slow
 def test_the_api_pages_examples(psp):
     names = {}
-    for example in blocks("docs/python-api.md", "python"):
+    for example in blocks("docs/reference/python-api.md", "python"):
         exec(example, names)
     assert names["run"].summary["success"] and Path("landing.h").exists()
     assert names["found"].score < names["cost"](lambda x: -3 * x)
@@ -98,7 +103,7 @@ def test_each_docstring_has_its_parameters_and_an_example_that_runs(name, psp, n
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs/python-api.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/python-api.md").read_text("utf-8")
     assert [name for name in psp_control.__all__ if f"`{name}" not in page] == ["__version__"]
 
 

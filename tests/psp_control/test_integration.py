@@ -1,4 +1,4 @@
-"""The examples of docs/integration.md run as they are written, and do what the page says."""
+"""The examples of docs/guides/integration.md run as they are written, and do what the page says."""
 
 import re
 import shutil
@@ -17,7 +17,7 @@ from psp_control.experiments.optimum import run as optimum
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.simulation.problem import units
 
-PAGE = (Path(__file__).parents[2] / "docs/integration.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/guides/integration.md").read_text("utf-8")
 
 
 def blocks(title, language="python"):

@@ -1,4 +1,4 @@
-"""Prove a region of starts from which a law brings its plant to rest. See docs/proof.md.
+"""Prove a region of starts from which a law brings its plant to rest. See docs/guides/proof.md.
 
 Read from `proof`, which takes only steps that it has verified, with `core` and `patches`.
 `search` proposes the steps, and `verify` replays stored ones.

@@ -1,4 +1,4 @@
-"""Find each constraint's worst excess inside a step. docs/kernel.md gives the method.
+"""Find each constraint's worst excess inside a step. docs/method/kernel.md gives the method.
 
 Interval arithmetic on the whole step clears most steps. The others are searched by branch and
 bound. Bounds only say where to look: an excess is always the value at a point of the path.

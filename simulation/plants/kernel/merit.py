@@ -1,4 +1,4 @@
-"""From flights' costs and misses to their merits, compiled. docs/method.md gives the formulas."""
+"""From flights' costs and misses to their merits, compiled. See docs/method/search.md."""
 
 import math
 from functools import cache, partial

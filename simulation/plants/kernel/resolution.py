@@ -1,4 +1,8 @@
-"""Whether RK4 resolved a step, judged from its own four slopes. docs/kernel.md gives the rule."""
+"""Whether RK4 resolved a step, judged from its own four slopes.
+
+A state's bend is h |k1 - k2 - k3 + k4|, about h^3/4 times its third derivative. A large one shows a
+blow-up or a mode that is too fast. A small one is enough where a divisor changes its sign.
+"""
 
 import operator
 from collections.abc import Iterable, Mapping, Sequence

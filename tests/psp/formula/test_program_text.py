@@ -76,7 +76,7 @@ def test_a_faulty_program_is_refused_with_its_mend(text, message):
 
 
 def test_the_manual_names_every_function_and_its_laws_can_be_read():
-    page = (Path(__file__).parents[3] / "docs/laws.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/laws.md").read_text("utf-8")
     quoted = set(re.findall(r"\w+", " ".join(re.findall("`([^`\n]+)`", page))))
     assert {*FUNCTIONS, *MEMORY_OPERATORS, "where", "and", "or", "not"} <= quoted
     examples = re.findall(r"```text\n(.*?)```", page, re.DOTALL)

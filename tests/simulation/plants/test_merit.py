@@ -1,4 +1,4 @@
-"""The compiled merit against the formula in docs/method.md."""
+"""The compiled merit against the formula in docs/method/search.md."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""docs/problem-files.md stays true."""
+"""docs/reference/problem-files.md stays true."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ from psp_control.psp.formula import parser
 from psp_control.simulation.problem import schema, scope, timing, toml_file
 from psp_control.simulation.problem.loading import problem_from_text
 
-PAGE = (Path(__file__).parents[3] / "docs" / "problem-files.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[3] / "docs/reference/problem-files.md").read_text(encoding="utf-8")
 EXAMPLES = re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL)
 
 
