@@ -82,7 +82,6 @@ INGREDIENTS: dict[str, _Change] = {
     "sketches": _without_sketches,
     "wide": _without_a_wide_law,
     "sharing": _without_terms,
-    "gating": _without_mutations("gate"),
     "hard-cases": _paced(work_for_hard_cases=math.inf),
 }
 

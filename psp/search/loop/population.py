@@ -214,7 +214,9 @@ class Breeding:
     def _some_mutation(self, parent: Candidate) -> Mutation:
         # An edit could take the delay out of a loop of terms, so those are only tuned.
         edits = self.context.evolving and not parent.program.has_loops
+        listed = {"", *(self.context.constraints.functions or ())}
         mutations = [m for m in self.plan.mutations if edits or m.keeps_form]
+        mutations = [m for m in mutations if m.on_request in listed]
         if parent.size > self.context.constraints.max_size:
             mutations = [m for m in mutations if m.shrinks] or mutations
         if self.context.rng.random() < self._start.blind_share:

@@ -26,8 +26,10 @@ _SIZES = (0.85, 1.1)  # of a fit, as shares of the limit
 _SOFT_REACHES = (0.1, 2.0)  # of a tanh, in its input's usual size
 _DIVISORS, _BEAM_WIDTH = 16, 40
 _CHARGE_FOR_A_NODE = 0.02  # in the logarithm of the squared error
-_DRAWS, _FITS_FLOWN = 3, 2  # of a demonstration with its terms; and the best fits of each
-_RACE = ((5, 3), (12, 1))  # heats: the iterations of tuning, and how many fits go on
+_FITS_FLOWN = 2  # of each draw of a demonstration and its terms
+# The draws, and for each heat the iterations of tuning and how many fits go on. Without
+# disturbances nearly any fit flies, and a longer race gains nothing.
+_RACE, _NOMINAL_RACE = (3, ((5, 3), (12, 1))), (1, ((4, 1),))
 _RACING_CASES = 8
 _NODES_OF_A_GAIN = 3  # the number, its product and its sum
 _RIDGE = 1e-9  # keeps nearly equal terms from cancelling with huge gains
@@ -53,11 +55,12 @@ def _chance(objective: Objective, reference: Reference | None) -> float:
 def _best_of_some(context: Context, cases: Cases, reference: Reference) -> Proposal:
     """A close fit need not close the loop, so the fits are tuned in heats before one is chosen."""
     few, field = cases._replace(many=min(cases.many, _RACING_CASES)), []
-    for _ in range(_DRAWS):
+    draws, heats = _RACE if context.objective.random else _NOMINAL_RACE
+    for _ in range(draws):
         shown = context.one_of(reference.demonstrations)
         fits = fitted_laws(context, shown)
         field += [(Tuned(fit, np.inf, FIRST_DAMPING), shown.envelope) for fit in fits]
-    for iterations, going_on in _RACE:
+    for iterations, going_on in heats:
         field = [
             (context.tuner(context, law, Effort(few, damping, iterations, envelope=box)), box)
             for (law, _, damping), box in field

@@ -28,7 +28,7 @@ _LEAST_GROWTH = 5  # nodes of `where(x > 1, 2, ...)`
 def gate(parent: Parent) -> Candidate | None:
     """The best of some gates, each at several thresholds."""
     context = parent.context
-    if not context.constraints.allows("where") or parent.room < _LEAST_GROWTH:
+    if parent.room < _LEAST_GROWTH:
         return None
     best, best_merit = None, math.inf
     for _ in range(_GATES_TRIED):
@@ -87,4 +87,5 @@ def _tune_branches_and_threshold(context: Context, law: Candidate, effort: Effor
     )
 
 
-GATE = Mutation("gate", gate, 0.005, _tune_branches_and_threshold, blind=True)
+# It is dear to tune, and has gained nothing on a task that can do without a switch.
+GATE = Mutation("gate", gate, 0.015, _tune_branches_and_threshold, blind=True, on_request="where")

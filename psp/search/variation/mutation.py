@@ -18,3 +18,4 @@ class Mutation(NamedTuple):
     blind: bool = False  # whether it does without gradients
     shrinks: bool = False  # whether it can make a law shorter
     keeps_form: bool = False  # whether it changes constants alone
+    on_request: str = ""  # a function that the user has to list, for it to be tried at all
