@@ -28,7 +28,9 @@ _FAR_FOR_A_DESIGN = 0.3  # the same where a design does the task; the optimum se
 _AFTER_A_WIDE_LAW = {"usual_work": 60.0, "worth_waiting_for": 0.02}  # it takes half of that work
 _SKETCHING = (20.0, 40.0)  # work: from when a sketch should lead, and until when it is asked to
 _LONGER = 2.0  # times the usual work, for a promising rival
-_USUAL_GAP = 0.005  # of the cost; under disturbance the work grows in step with the gap
+# Under disturbance the work grows with the square of the gap to the optimum, since a part of any
+# gap is the disturbances' own. The gap that gets the usual work, and the least share of that work.
+_USUAL_GAP, _LEAST_SHARE = 0.0055, 0.3
 _CHEAPER = 0.005  # of the cost, by which a rival's merit promises to beat the best law
 _FAILURES_FOR_GROWTH = 1e-3  # of the limit on size
 _MOST_HALVINGS = 5  # of the step
@@ -219,17 +221,16 @@ def _stall(objective: Objective, plan: Plan, state: SearchState, budget: Budget)
     promising = _has_a_cheaper_rival(state, plan, ranking)
     allowed = budget.usual_work * (_LONGER if promising else 1.0)
     if objective.random and gap is not None:  # no law can match the optimum, so the gap decides
-        allowed *= max(gap / _USUAL_GAP, 1 / _LONGER)
+        allowed *= max(max(gap / _USUAL_GAP, 0.0) ** 2, _LEAST_SHARE)
     material = max(ranking.immaterial / 2, _LEAST_PROGRESS)
     patience = 2 * _work_to_come_within(material, state, ranking) + plan.pace.least_patience
     patience += state.linear_work
     if state.work > patience and not (far or promising):
         return "converged"
-    if state.work > max(
-        allowed, 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking)
-    ):
-        return "work"
-    return None
+    # Recent gains promise more, unless the law is just above the optimum.
+    if gap is None or far or gap < 0:
+        allowed = max(allowed, 2 * _work_to_come_within(budget.worth_waiting_for, state, ranking))
+    return "work" if state.work > allowed else None
 
 
 def _has_a_cheaper_rival(state: SearchState, plan: Plan, ranking: Ranking) -> bool:
