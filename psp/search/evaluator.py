@@ -23,11 +23,22 @@ EDIT_WORK = 3e-4  # of building one formula in Python
 _GRACE, _LEAST_GRACE = 0.25, 0.05  # for finishing what has been started: a share, and work
 
 
+class OverBudgetError(Exception):
+    """One task has run more cases than its whole round may, so the round is void."""
+
+
 class Evaluator:
     def __init__(self, objective: Objective, work: float = math.inf, cases: float = math.inf):
         self.objective = objective
         self.most_work, self.most_cases = work, cases
         self.work, self.cases = 0.0, 0
+        self.void_after = math.inf  # cases
+
+    def count(self, work: float, cases: int) -> None:
+        self.work += work
+        self.cases += cases
+        if self.cases > self.void_after:
+            raise OverBudgetError
 
     @property
     def spent(self) -> bool:
@@ -70,8 +81,7 @@ class Prepared:
 
     def measure(self, rows: np.ndarray, cases: Cases, watch: bool = False) -> Measurement:
         found = self._structure.measure(rows, cases, watch)
-        self.evaluator.work += found.work
-        self.evaluator.cases += found.merit.size
+        self.evaluator.count(found.work, found.merit.size)
         return found
 
     def merits(self, rows: np.ndarray, cases: Cases) -> np.ndarray:
@@ -79,8 +89,7 @@ class Prepared:
 
     def score(self, rows: np.ndarray, cases: Cases) -> Scores:
         found = self._structure.score(rows, cases)
-        self.evaluator.work += found.work
-        self.evaluator.cases += found.score.size
+        self.evaluator.count(found.work, found.score.size)
         return found
 
     def inside_bounds(self, rows: np.ndarray) -> np.ndarray:

@@ -96,6 +96,7 @@ class Plan(NamedTuple):
     swarming: bool = True  # or else particles are drawn anew in place of each move
     screening: bool = True  # or else edits are ranked by chance in place of their gradients
     linear_first: Budget | None = None  # of a search for a linear law, which any other has to beat
+    void_after: float = math.inf  # the cases that are left, while a round is tried at full length
 
     def without_start(self, *names: str) -> "Plan":
         return self._replace(starts=tuple(s for s in self.starts if s.name not in names))

@@ -25,7 +25,10 @@ cases = { strong = { power = 1.2 }, weak = { power = 0.8 } }
 
 def test_tuning_lowers_the_cost_and_keeps_the_margins(tmp_path, no_evidence):
     problem = case("roll")
-    run = psp_control.tune(problem, LAW, flights=30_000, jobs=1, out=tmp_path / "run")
+    form = "?/qbar^?*e - ?/qbar*p + ?/qbar*integral(clip(e, -?, ?))"
+    run = psp_control.evolve(
+        problem, form=form, guess=LAW, flights=8000, islands=1, jobs=1, out=tmp_path / "run"
+    )
     flown = psp_control.montecarlo(run, runs=4000, jobs=1).summary()
     assert flown["success_rate"] > 0.99 and flown["cost"]["mean"] < 3.3  # from 98.4 % and 3.48
     gain, phase = least_margins(problem, run.law, roll)

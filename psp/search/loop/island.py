@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate, Entry, Member
-from psp_control.psp.search.evaluator import Evaluator
+from psp_control.psp.search.evaluator import Evaluator, OverBudgetError
 from psp_control.psp.search.finishing.certify import certify, score_exactly
 from psp_control.psp.search.finishing.presentation import tolerable_loss
 from psp_control.psp.search.loop.front import score_to_beat, with_entries
@@ -59,9 +60,11 @@ class Report(NamedTuple):
     cases: int
 
 
-def run_island(task: IslandRound) -> Report:
-    with np.errstate(all="ignore"):
+def run_island(task: IslandRound) -> Report | None:
+    """None if the round turns out too long for the budget."""
+    with np.errstate(all="ignore"), suppress(OverBudgetError):
         return _Island(task).run()
+    return None
 
 
 class _Island:
@@ -70,6 +73,7 @@ class _Island:
         self.population, self.state = task.population, task.state
         breeding_cases = (1 - _CERTIFYING_SHARE) * task.cases
         self.evaluator = Evaluator(task.objective, task.work, breeding_cases)
+        self.evaluator.void_after = task.plan.void_after
         self.context = task.plan.context(self.evaluator, task.state.round, task.number)
         self.records: list[Record] = []
         self.starts: list[str] = []

@@ -87,7 +87,8 @@ def search_rounds(
         advance = widen if widens else tuned.advance
         advance = paper.advance if plan.method == "paper" else advance
         frugally = advance is frugal.advance  # whose round is the same, until the cases run out
-        after = advance(task, current, state, spread, left if frugally else math.inf)
+        tried = current._replace(void_after=left)
+        after = advance(task, tried, state, spread, left if frugally else math.inf)
         if after.cases > budget.cases and not frugally:  # once more, cut to fit
             after, filled = advance(task, current, state, spread, left), budget.cases
         seconds = time.monotonic() - start

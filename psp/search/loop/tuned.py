@@ -50,7 +50,9 @@ def advance(
         )
         for number, own in enumerate(populations[:1] * leading + populations[1 : 1 + rivals])
     ]
-    reports: list[Report] = list(spread(run_island, tasks))
+    reports: list[Report] = [report for report in spread(run_island, tasks) if report]
+    if len(reports) < len(tasks):
+        return state.model_copy(update={"cases": math.inf})
     state = with_entries(state, [entry for report in reports for entry in report.entries])
     leader = _merged(populations[0], [report.population for report in reports[:leading]])
     populations = [leader, *(r.population for r in reports[leading:]), *populations[1 + rivals :]]
