@@ -122,7 +122,7 @@ def _description(
         real = variable(control.name, "output", "discrete" if law.period else "continuous")
         _set(real, unit=control.unit, min=control.low, max=control.high)
     if clock:
-        name = unused_name("time", {*law.inputs, *law.lines, *constants})
+        name = unused_name("time", {*law.inputs, *law.text, *constants})
         _set(variable(name, "independent", "continuous"), unit=clock.unit)
     structure = _child(root, "ModelStructure")
     for tag in ("Outputs", "InitialUnknowns"):

@@ -118,7 +118,7 @@ def _adapted(population: Population, objective: Objective, state: SearchState) -
     ranking = objective.ranking
     if not population.level or population.failing is None:
         return population
-    # Unsound laws count while there is no other, since residuals may be all that keeps them so.
+    # Unsound laws count while there is no other, since missed targets may be their only fault.
     laws = offered(state)
     if not (ranking.cost_scale and laws and laws[-1].failing < 1):
         return population

@@ -12,8 +12,7 @@ _CORNERS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_L
 def is_convex(equations: Equations) -> bool:
     """Whether the times are fixed, the plant and its conditions linear, and the cost a bowl."""
     phases, arguments = equations.phases, (equations.z, equations.u, equations.p)
-    timed = all(p.phase.end_time is not None and p.phase.event is None for p in phases)
-    if not timed or equations.p.numel() or any(phase.turns.any() for phase in phases):
+    if not equations.has_fixed_times or any(phase.turns.any() for phase in phases):
         return False
     costs = [equations.cost(*arguments), *(p.rates(*arguments)[RUNNING_COST] for p in phases)]
     if not has_linear_plant(equations) or _has_corners(equations, ca.vertcat(*costs)):

@@ -123,7 +123,8 @@ class Equations:
         formulas += [delay.signal for delay in self.delays.values()]
         varying = {*self.names, *problem.control_names, *free}
         self.breakpoints: list[float] = []
-        if follows_breakpoints and self._has_fixed_times():
+        mesh_is_free = not (problem.delays or self.delays or self.discrete)
+        if follows_breakpoints and mesh_is_free and self.has_fixed_times:
             signals = signals_of(problem, formulas, {"t"})
             if len(found := breakpoints(problem, signals)) <= _MOST_BREAKPOINTS:
                 self.breakpoints, varying = found, varying - {"t"}
@@ -163,6 +164,13 @@ class Equations:
             return None
         return float(evaluate(end, self.problem.parameters))
 
+    @property
+    def has_fixed_times(self) -> bool:
+        """Whether every phase ends at a given time, and no free parameter could move one."""
+        phases = self.problem.phases
+        timed = all(phase.end_time is not None and phase.event is None for phase in phases)
+        return timed and not self.problem.free
+
     def is_sample(self, times: np.ndarray) -> np.ndarray:
         """Whether the discrete states step at each of these times."""
         periods = times / self.problem.period
@@ -173,12 +181,6 @@ class Equations:
         random, start = np.random.default_rng(0), self.start(self.free_guess)
         z = start + random.uniform(0, 0.01, (8, len(start))) * (1 + abs(start))
         return z, random.uniform(0.1, 1, (8, self.u.numel()))
-
-    def _has_fixed_times(self) -> bool:
-        """Whether the solver moves no breakpoint, and the mesh is free to follow them."""
-        problem = self.problem
-        timed = all(phase.end_time is not None and phase.event is None for phase in problem.phases)
-        return timed and not (problem.free or problem.delays or self.delays or self.discrete)
 
     def _cost(self, widths: Widths) -> ca.Function:
         final = self.symbolic([self.problem.final_cost], widths)
