@@ -72,6 +72,7 @@ def linear_tangent(problem: Problem) -> LinearTangent:
         *(*aim, _HEIGHT_WEIGHT / height, 1 / widths[0], 1 / widths[1]),
         *(first, last, duration, 0.0, *state),
     )
+    constants += (0.0,) * (steering.GIVEN_ROWS - len(constants))  # no cycle and no Jacobian yet
     return LinearTangent(problem, ("t", *lander.states), tuple(map(float, constants)))
 
 

@@ -11,21 +11,25 @@ from numba import njit
 
 from psp_control.psp.formula.bytecode import LANES
 
-# Rows of the kernel's workspace, counted from that of the first constant. Those up to SEEN_V are
-# given for each flight, in this order. The others are scratch.
-ROWS = 45
+# Rows of the kernel's workspace, counted from that of the first constant. Those up to the end of
+# the Jacobian are given for each flight, in this order. The others are scratch.
+GIVEN_ROWS, ROWS = 34, 45
 (
     ACCELERATION, BURN_RATE, GRAVITY, CURVATURE, GROUND, ZERO_ANGLE, HANDEDNESS,
     SIDE, MIDDLE, PERIOD, DAMPING, MEMORY,
     AIM_U, AIM_V, WEIGHT_H, WEIGHT_U, WEIGHT_V,
     TANGENT, LAST_TANGENT, TO_GO, SEEN_T, SEEN_H, SEEN_U, SEEN_V,
-    T, H, U, V, COMMAND,
-) = range(0, 29 * LANES, LANES)  # fmt: skip
-PREDICTED = 29 * LANES  # h, u and v as they are integrated; then those of each of four trials
+    CYCLE, JACOBIAN,  # three columns of three rows, each times the nudge
+) = range(0, 26 * LANES, LANES)  # fmt: skip
+T, H, U, V, COMMAND = range(GIVEN_ROWS * LANES, 39 * LANES, LANES)
+PREDICTED, RESIDUALS = 39 * LANES, 42 * LANES  # three rows each, for h, u and v
 
 STEPS = 3  # of RK4 over the time to go; their error vanishes as that time runs out
 _NUDGE = 1e-6  # of the finite differences
 _LARGEST_CHANGE = 0.5  # of a tangent in one cycle, and of the time to go as a fraction of itself
+# The Jacobian takes three of a cycle's four predictions, and changes only as the time to go does.
+# So it is kept for some cycles, until those would be more than a twentieth of that time.
+_KEPT_CYCLES, _LAST_CYCLES = 8, 160
 
 _compiled = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # Lane loops vectorise only if all that they call is inlined.
@@ -89,18 +93,49 @@ def _predict(w: Any, base: int, n: int, trial: int) -> None:
             w[PREDICTED + i] = h + sixth * (a[0] + 2.0 * (b[0] + c[0]) + d[0])
             w[PREDICTED + LANES + i] = u + sixth * (a[1] + 2.0 * (b[1] + c[1]) + d[1])
             w[PREDICTED + 2 * LANES + i] = v + sixth * (a[2] + 2.0 * (b[2] + c[2]) + d[2])
-    for j in range(base, base + 3 * LANES):
-        w[PREDICTED + 3 * (trial + 1) * LANES + j] = w[PREDICTED + j]
 
 
 @_inlined
-def _miss(w: Any, i: int, trial: int) -> Any:
-    at = PREDICTED + 3 * (trial + 1) * LANES + i
+def _rows(w: Any, at: int) -> Any:
+    return w[at], w[at + LANES], w[at + 2 * LANES]
+
+
+@_inlined
+def _residuals(w: Any, i: int) -> Any:
+    h, u, v = _rows(w, PREDICTED + i)
     return (
-        w[at] * w[WEIGHT_H + i],
-        (w[at + LANES] - w[AIM_U + i]) * w[WEIGHT_U + i],
-        (w[at + 2 * LANES] - w[AIM_V + i]) * w[WEIGHT_V + i],
+        h * w[WEIGHT_H + i],
+        (u - w[AIM_U + i]) * w[WEIGHT_U + i],
+        (v - w[AIM_V + i]) * w[WEIGHT_V + i],
     )
+
+
+@_inlined
+def _store(w: Any, at: int, values: Any) -> None:
+    w[at], w[at + LANES], w[at + 2 * LANES] = values
+
+
+@_inlined
+def _jacobian_is_due(w: Any, i: int) -> bool:
+    return int(w[CYCLE + i]) % _KEPT_CYCLES == 0 or w[TO_GO + i] < _LAST_CYCLES * w[PERIOD + i]
+
+
+@_compiled
+def _linearise(w: Any, base: int, n: int) -> None:
+    """Each lane decides for itself, so that a flight does not depend on those beside it."""
+    _predict(w, base, n, 0)
+    due = False
+    for i in range(base, base + n):
+        _store(w, RESIDUALS + i, _residuals(w, i))
+        due |= _jacobian_is_due(w, i)
+    for column in range(3 * due):
+        _predict(w, base, n, column + 1)
+        for i in range(base, base + n):
+            if _jacobian_is_due(w, i):
+                change = _less(_residuals(w, i), 1.0, _rows(w, RESIDUALS + i))
+                _store(w, JACOBIAN + 3 * column * LANES + i, change)
+    for i in range(base, base + n):
+        w[CYCLE + i] += 1.0
 
 
 @_inlined
@@ -115,11 +150,10 @@ def _less(a: Any, times: float, b: Any) -> Any:
 
 @_compiled
 def _correct(w: Any, base: int, n: int) -> None:
-    """Least squares on the misses. Damping holds the tangents when they lose their grip."""
+    """Least squares. Damping holds the tangents when they lose their effect, near the end."""
     for i in range(base, base + n):
-        miss = _miss(w, i, 0)
-        first, last = _less(_miss(w, i, 1), 1.0, miss), _less(_miss(w, i, 2), 1.0, miss)
-        longer = _less(_miss(w, i, 3), 1.0, miss)
+        miss, first = _rows(w, RESIDUALS + i), _rows(w, JACOBIAN + i)
+        last, longer = _rows(w, JACOBIAN + 3 * LANES + i), _rows(w, JACOBIAN + 6 * LANES + i)
         # The time to go is not damped, so it is eliminated, which leaves two equations.
         inverse = 1.0 / _dot(longer, longer)
         a = _less(first, _dot(first, longer) * inverse, longer)
@@ -156,8 +190,7 @@ def steer(w: Any, code: Any, length: int, n: int) -> None:
         for i in range(n):
             w[base + T + j * LANES + i] = w[code[2 + j] * LANES + i]
     _observe(w, base, n)
-    for trial in range(4):
-        _predict(w, base, n, trial)
+    _linearise(w, base, n)
     _correct(w, base, n)
     _command(w, base, n)
     for i in range(n):
