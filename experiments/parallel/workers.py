@@ -1,7 +1,9 @@
 """Spread tasks over local cores or a Dask cluster, through joblib. Results keep their order."""
 
+import gc
 import os
 import signal
+import sys
 import threading
 import time
 from collections import deque
@@ -11,7 +13,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from importlib.util import find_spec
 from multiprocessing import resource_tracker
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -19,6 +21,10 @@ from psp_control.psp.errors import InputError, PspError
 from psp_control.psp.interrupts import STOP_SIGNALS
 from psp_control.psp.search.loop.state import Map
 
+Result = TypeVar("Result")
+
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # Python's 700 would slow a worker's imports by a quarter
+_SWITCH_INTERVAL = 1e-4  # s; at Python's own 0.005, flights wait that long after each NumPy call
 _IDLE_SECONDS = 120  # processes stay this long for the next command, with their kernels loaded
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -51,6 +57,21 @@ def workers(jobs: int | None, scheduler: str | None = None, threads: bool = Fals
         pool = _threads(jobs) if threads else _processes(jobs)
     with threadpool_limits(1), pool as spread:  # the cores are taken, so BLAS gets no threads
         yield spread
+
+
+@contextmanager
+def meanwhile(task: Callable[[], Result], jobs: int | None) -> Iterator[Callable[[], Result]]:
+    """Run Python code in a thread, beside flights in the kernel. Yields a call for its result."""
+    if jobs == 1:
+        yield task
+        return
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            yield pool.submit(task).result
+    finally:
+        sys.setswitchinterval(usual)
 
 
 def _cluster(address: str) -> AbstractContextManager[Map]:
@@ -177,6 +198,7 @@ def _start_worker(parent: int) -> None:
             time.sleep(0.2)
         os._exit(1)
 
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for number in STOP_SIGNALS:  # a terminal, Slurm and `timeout` signal every process
         signal.signal(number, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere an orphan keeps its parent's number, and ends when idle

@@ -31,20 +31,18 @@ from psp_control.psp.version import VERSION
 from psp_control.simulation.plants.reflight.constraints import TOLERANCE
 
 
-def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, str]]:
-    """PNG images by file name, and what each certificate proves, by the law's number on the page.
+def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, Figure], dict[int, str]]:
+    """The laws' figures by name, and what each certificate proves, by the law's number on the page.
 
-    The names of a law's images end in that number.
+    The names of a law's figures end in that number.
     """
-    images, claims, laws = {}, {}, 0
+    drawn, claims, laws = {}, {}, 0
 
     def keep(name: str, figure: Figure | None) -> None:
         if figure is not None:
-            images[f"{name}.png"] = plots.png_bytes(figure)
+            drawn[name] = figure
 
-    for number, study in enumerate(studies, 1):
-        if study.sweep:
-            keep(f"comparison-{number}", figures.comparison_figure(study))
+    for study in studies:
         for trial in study.trials:
             laws += 1
             free = trial.law.parameters  # the definitions that are drawn may read them
@@ -75,7 +73,19 @@ def draw_figures(studies: Sequence[Study]) -> tuple[dict[str, bytes], dict[int, 
                 if proved := stored_figure(trial.run.folder, study.problem, trial.law):
                     keep(f"region-{laws}", proved[0])
                     claims[laws] = proved[1]
-    return images, claims
+    return drawn, claims
+
+
+def comparison_figures(studies: Sequence[Study]) -> dict[str, Figure]:
+    return {
+        f"comparison-{number}": figures.comparison_figure(study)
+        for number, study in enumerate(studies, 1)
+        if study.sweep
+    }
+
+
+def png_files(drawn: dict[str, Figure]) -> dict[str, bytes]:
+    return {f"{name}.png": plots.png_bytes(figure) for name, figure in drawn.items()}
 
 
 def render_page(studies: Sequence[Study], images: dict[str, bytes], claims: dict[int, str]) -> str:

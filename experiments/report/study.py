@@ -1,7 +1,7 @@
 """Measure laws on one problem: against the optimum, by SciPy, Monte Carlo and analysis."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -88,12 +88,13 @@ class Study:
     unsolved: list[str]  # why either is missing
     trials: list[Trial]
     sweep: Sweep | None
-    comparison: dict[str, list[MonteCarlo]]  # law or reference: a result for each level
     seed: int
     lqr: Law | None  # with feed-forward if the task follows a reference; None if no design fits
     lqr_equilibrium: Equilibrium | None
     lqr_along: Loop | None = None
     varied: bool = False  # whether a parameter shapes the reference
+    # By law or reference, a result for each level of the sweep.
+    comparison: dict[str, list[MonteCarlo]] = field(default_factory=dict)
 
     @property
     def fuel_state(self) -> str | None:
@@ -125,7 +126,6 @@ def run_study(
     lqr = tracker.law if tracker else lqr_or_none(problem)
     say(f"Solving for the optimum of {problem.name}")
     optimum, bound, unsolved = _optima(list(subjects.values()), lqr)
-    sample = partial(monte_carlo, runs=sampling.runs, seed=sampling.seed, jobs=sampling.jobs)
     scenarios = tracking_scenarios(tracker, True, 1.0) if tracker else []
     for name, subject in subjects.items():
         say(f"Flying {name}")
@@ -141,27 +141,33 @@ def run_study(
             loads = unseen_of(problem, lqr, _other_loads(problem, lqr), subject.law, sampling.seed)
             trial = replace(trial, loads=loads)
         trials.append(trial)
-    comparison: dict[str, list[MonteCarlo]] = {}
-    if sweep or problem.varies or lqr:
-        say("Comparing")
-        if not (sweep or problem.disturbances.random):
-            sample = partial(sample, runs=max(1, len(problem.cases)))  # the rest are the same
-        replayed = None if any(is_open_loop(trial.law) for trial in trials) else optimum
-        levels = sweep.problems if sweep else [problem]
-        for level in levels:
-            for trial in trials:
-                known = trial.monte_carlo if level.parameters == problem.parameters else None
-                result = known or sample(level, trial.law)
-                comparison.setdefault(f"{trial.name} ({trial.loop})", []).append(result)
-        designs = {TRACKER if tracker else LQR: lqr} if lqr else {}
-        for name, pilots in references(problem, levels, replayed, designs).items():
-            comparison[name] = list(map(sample, levels, pilots))
     return Study(
-        problem, optimum, bound, unsolved, trials, sweep, comparison, sampling.seed, lqr,
+        problem, optimum, bound, unsolved, trials, sweep, sampling.seed, lqr,
         lqr_equilibrium=equilibrium_of(problem, lqr) if lqr else None,
         lqr_along=loop_of(problem, tracker.law) if tracker else None,
         varied=bool(tracker and tracker.references),
     )  # fmt: skip
+
+
+def with_comparison(study: Study, sampling: Sampling) -> Study:
+    """A Monte Carlo of every law and reference, at each level of the sweep."""
+    problem, sweep, trials = study.problem, study.sweep, study.trials
+    if not (sweep or problem.varies or study.lqr):
+        return study
+    # Without disturbances, further flights of a case are the same.
+    runs = sampling.runs if sweep or problem.disturbances.random else max(1, len(problem.cases))
+    sample = partial(monte_carlo, runs=runs, seed=sampling.seed, jobs=sampling.jobs)
+    levels, comparison = sweep.problems if sweep else [problem], dict[str, list[MonteCarlo]]()
+    for level in levels:
+        for trial in trials:
+            known = trial.monte_carlo if level.parameters == problem.parameters else None
+            result = known or sample(level, trial.law)
+            comparison.setdefault(f"{trial.name} ({trial.loop})", []).append(result)
+    replayed = None if any(is_open_loop(trial.law) for trial in trials) else study.optimum
+    designs = {TRACKER if study.lqr_along else LQR: study.lqr} if study.lqr else {}
+    for name, pilots in references(problem, levels, replayed, designs).items():
+        comparison[name] = list(map(sample, levels, pilots))
+    return replace(study, comparison=comparison)
 
 
 def _other_loads(problem: Problem, design: Law) -> list[Scenario]:

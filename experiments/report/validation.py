@@ -8,11 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from psp_control.experiments.montecarlo.run import check_sampling, runs_for
-from psp_control.experiments.report.page import draw_figures, render_page
+from psp_control.experiments.parallel.workers import meanwhile
+from psp_control.experiments.report.page import (
+    comparison_figures,
+    draw_figures,
+    png_files,
+    render_page,
+)
 from psp_control.experiments.report.references import Sweep, default_sweep, make_sweep
 from psp_control.experiments.report.requirements import requirements_of
 from psp_control.experiments.report.stepped import SteppedTrial, stepped_page, stepped_trial
-from psp_control.experiments.report.study import Sampling, Study, Trial, run_study
+from psp_control.experiments.report.study import Sampling, Study, Trial, run_study, with_comparison
 from psp_control.experiments.report.verdict import judge
 from psp_control.experiments.storage.law_file import problem_hash
 from psp_control.experiments.storage.subject import Subject, Target, load_subject
@@ -131,12 +137,17 @@ def validate(
         ]
         named = [pair for group in groups for pair in group.items() if any(stepping)]
         stepped = [stepped_trial(*pair, sampling, progress) for pair in named]
-        progress("Drawing the report")
         if stepped:
+            progress("Drawing the report")
             images, html = stepped_page(stepped)
         else:
-            images, captions = draw_figures(studies)
-            html = render_page(studies, images, captions)
+            progress("Comparing, and drawing the report")
+            figures, claims = draw_figures(studies)
+            with meanwhile(partial(png_files, figures), jobs) as rendered:
+                studies = [with_comparison(study, sampling) for study in studies]
+                images = rendered()
+            images = png_files(comparison_figures(studies)) | images
+            html = render_page(studies, images, claims)
     except BaseException:
         if made:
             with suppress(OSError):
