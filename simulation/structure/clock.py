@@ -47,7 +47,7 @@ def has_stopped(values: np.ndarray) -> np.ndarray:
 
 def breakpoints(problem: Problem, signals: Iterable[Formula]) -> list[float]:
     """The times within the flight at which one of these signals of t has a step or a corner."""
-    moments, found = _moments(problem), [np.empty(0)]
+    moments, found, instant = _moments(problem), [np.empty(0)], _INSTANT * problem.max_time
     for part in parts(map(without_clip, signals)):
         pieces = _pieces(problem, part, moments)
         changes = np.flatnonzero((pieces[:, 1:] != pieces[:, :-1]).any(axis=0))
@@ -57,7 +57,9 @@ def breakpoints(problem: Problem, signals: Iterable[Formula]) -> list[float]:
             same = (_pieces(problem, part, middle) == pieces[:, changes]).all(axis=0)
             early, late = np.where(same, middle, early), np.where(same, late, middle)
         found.append(late)
-    times, instant = np.sort(np.concatenate(found)), _INSTANT * problem.max_time
+        # A pulse that fits between two moments lies at an inner corner, as abs(t - 5) < 1e-6 does.
+        moments = np.union1d(moments, np.append(early, late))
+    times = np.sort(np.concatenate(found))
     return times[(np.diff(times, prepend=0) > instant) & (times < moments[-1] - instant)].tolist()
 
 

@@ -39,6 +39,8 @@ def slider(price):
         ("sign(sin(2*t))", [math.pi / 2, math.pi]),
         ("clip(t, 1, 3) + floor(t/2.5)", [1, 2.5, 3]),
         ("sin(t) + abs(t)", []),
+        ("where(abs(t - 1.00013) < 1e-6, 1, 0)", [1.000129, 1.00013, 1.000131]),
+        ("where(t - 2.00013*floor(t/2.00013) < 1e-6, 1, 0)", [1e-6, 2.00013, 2.000131]),
     ],
 )
 def test_steps_and_corners_are_found(signal, times):
