@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
+from psp_control.experiments.analysis.soundness import soundness
+from psp_control.experiments.cli import search_display
 from psp_control.experiments.cli.main import main
 from psp_control.experiments.evolution import search
 
@@ -40,6 +42,13 @@ class Outcome:
 def no_evidence(monkeypatch):
     """End a search without its optimum, Monte Carlo and plots, which are slow and tested apart."""
     monkeypatch.setattr(search, "add_evidence", lambda run, *_: run)
+    print_soundness = search_display._print_soundness
+
+    def analysed_first(run):
+        run.summary["analysis"] = soundness(run.problem, run.law).of_a_run()
+        print_soundness(run)
+
+    monkeypatch.setattr(search_display, "_print_soundness", analysed_first)
 
 
 @pytest.fixture

@@ -14,7 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from psp_control.experiments.benchmarks.commands import programs_for
-from psp_control.experiments.benchmarks.regression import Row, compared, loaded, result_of, rows_for
+from psp_control.experiments.benchmarks.regression import (
+    Row,
+    compared,
+    loaded,
+    read_record,
+    result_of,
+)
 from psp_control.experiments.benchmarks.suite import textbook_for
 from psp_control.experiments.evolution.checkpoint import CHECKPOINT_FILE, read_checkpoint
 from psp_control.psp.errors import InputError
@@ -30,7 +36,7 @@ def first_matches(
 ) -> list[dict[str, Any]]:
     """A row for each problem that has a textbook law. Work is infinite if no law matched it."""
     programs, table = programs_for(against), []
-    for name, row in rows_for(only).items():
+    for name, row in read_record().chosen(only).items():
         problem = loaded(row)
         try:
             row = row.model_copy(update={"recorded": result_of(problem, textbook_for(problem))})

@@ -43,9 +43,15 @@ class Row(Table):
     recorded: Result = Result()
 
 
-class _Record(Table):
+class Record(Table):
     format: int
     rows: dict[str, Row]
+
+    def chosen(self, only: Sequence[str]) -> dict[str, Row]:
+        """All rows, if no name is given."""
+        for name in [name for name in only if name not in self.rows]:
+            raise InputError(f"'{name}' is not in the regression set. {suggest(name, self.rows)}")
+        return {name: self.rows[name] for name in only or self.rows}
 
 
 class _Trial(NamedTuple):
@@ -106,7 +112,8 @@ def regression(
 ) -> list[dict[str, Any]]:
     """A row for each problem. With `record`, the results replace those in the file."""
     check_jobs(jobs)
-    stored, rows = _record(), rows_for(only)
+    stored = read_record()
+    rows = stored.chosen(only)
     check_ingredients([left_out] if left_out else [])
     if record and left_out:
         raise InputError(
@@ -132,16 +139,8 @@ def regression(
     return [table[name] for name in stored.rows if name in table]
 
 
-def _record() -> _Record:
-    return read_tables(read_text(RECORD), str(RECORD), _Record, FORMAT)
-
-
-def rows_for(only: Sequence[str]) -> dict[str, Row]:
-    """All of them, if no name is given."""
-    rows = _record().rows
-    for name in [name for name in only if name not in rows]:
-        raise InputError(f"'{name}' is not in the regression set. {suggest(name, rows)}")
-    return {name: rows[name] for name in only or rows}
+def read_record() -> Record:
+    return read_tables(read_text(RECORD), str(RECORD), Record, FORMAT)
 
 
 def loaded(row: Row) -> Problem:

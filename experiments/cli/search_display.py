@@ -182,11 +182,10 @@ def _print_checks(run: "Run") -> None:
 
 
 def _print_soundness(run: "Run") -> None:
-    from psp_control.experiments.analysis.soundness import soundness
     from psp_control.simulation.analysis.specification import Finding
 
     say = console().print
-    found = run.summary["analysis"] or soundness(run.problem, run.law).of_a_run()
+    found = run.summary["analysis"]
     missed = [Finding(**row) for row in found["requirements"] if not row["met"]]
     asked, flown = run.problem.requirements.success, run.summary["validation"]
     conflicts = [finding.fault for finding in missed]

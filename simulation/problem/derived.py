@@ -7,9 +7,10 @@ copy is another object, so it starts with nothing and never gets the original's 
 import uuid
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import Any, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 Result = TypeVar("Result")
+Keys = ParamSpec("Keys")
 _KEPT_IN_A_WORKER = 64  # problems, each case counting as one
 
 
@@ -40,11 +41,15 @@ class _Owner(Protocol):
 Owner = TypeVar("Owner", bound=_Owner)
 
 
-def kept_by_the_problem(derive: Callable[[Owner], Result]) -> Callable[[Owner], Result]:
+def kept_by_the_problem(
+    derive: Callable[Concatenate[Owner, Keys], Result],
+) -> Callable[Concatenate[Owner, Keys], Result]:
+    """Any further arguments must be hashable, and each set of them has its own result."""
+
     @wraps(derive, updated=())
-    def lookup(problem: Owner) -> Result:
-        if derive not in problem.derived:
-            problem.derived[derive] = derive(problem)
-        return problem.derived[derive]
+    def lookup(problem: Owner, /, *keys: Keys.args, **named: Keys.kwargs) -> Result:
+        if (key := (derive, keys, *named.items())) not in problem.derived:
+            problem.derived[key] = derive(problem, *keys, **named)
+        return problem.derived[key]
 
     return lookup

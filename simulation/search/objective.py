@@ -280,7 +280,7 @@ class FlightObjective:
         return found._replace(fault=fault, work=found.work + work)
 
     def first_samples(self) -> list[Samples]:
-        return probe_samples(scorer_for(self.problem), tuple(s.name for s in self.inputs))
+        return probe_samples(self.problem, tuple(s.name for s in self.inputs))
 
     def first_envelope(self) -> Box:
         """That of a law which holds every control in mid-range, or wider if the samples are."""

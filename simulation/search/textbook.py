@@ -56,7 +56,7 @@ def for_regulation(problem: Problem, inputs: Sequence[str], memory: int, random:
         return without_designs(problem, inputs)
     starts = _starts(problem, designs)
     if memory and problem.phases[-1].constraints:  # such as on overshoot
-        samples = probe_samples(scorer_for(problem), tuple(inputs))[0]
+        samples = probe_samples(problem, tuple(inputs))[0]
         summing = [s for s in starts if any(o.op == "integral" for o in operators_in(s.lines))]
         starts += [with_clipped_integrals(start, samples) for start in summing]
     starts = list(dict.fromkeys(starts))

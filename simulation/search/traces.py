@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from itertools import cycle
 from typing import Any
 
@@ -13,8 +12,10 @@ from psp_control.psp.formula.nodes import Name
 from psp_control.psp.search.objective import INTERVAL, Cases, Objective, Samples
 from psp_control.simulation.analysis.signals import parameters_read
 from psp_control.simulation.plants.calibration import probe
+from psp_control.simulation.plants.flight import scorer_for
 from psp_control.simulation.plants.scoring import Scorer
 from psp_control.simulation.plants.simulator import Flights, PhaseResult, Recording
+from psp_control.simulation.problem.derived import kept_by_the_problem
 from psp_control.simulation.problem.model import Problem
 
 _DEAR_SLOTS = 250
@@ -105,16 +106,16 @@ def _samples(
     return found
 
 
-@lru_cache(maxsize=8)
-def probe_samples(scorer: Scorer, inputs: tuple[str, ...]) -> list[Samples]:
+@kept_by_the_problem
+def probe_samples(problem: Problem, inputs: tuple[str, ...]) -> list[Samples]:
     """From the probes that came nearest to success, since the others may run away."""
+    scorer, disturbed = scorer_for(problem), problem.disturbances.random
     simulator = scorer.simulator
-    disturbed = simulator.problem.disturbances.random
-    many, slots = 2 if simulator.problem.wiring else 4, _slots(scorer, 40)
+    many, slots = 2 if problem.wiring else 4, _slots(scorer, 40)
     recording = Recording(many if disturbed else 1, slots, math.ceil(simulator.most_steps / slots))
     flights = Flights(-1, 0, recording.flights, disturbed)
     results = probe(simulator, flights, recording)
     merits = scorer.assess(results).merit.reshape(-1, recording.flights).mean(axis=1)
     best = np.argsort(merits, kind="stable")[:4]
     traces = [result.trace[best] for result in results if result.trace is not None]
-    return _samples(simulator.problem, inputs, flights, traces)
+    return _samples(problem, inputs, flights, traces)

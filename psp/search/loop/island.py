@@ -9,6 +9,7 @@ import numpy as np
 
 from psp_control.psp.formula.program import Program
 from psp_control.psp.search.candidate import Candidate, Entry, Member
+from psp_control.psp.search.context import Context
 from psp_control.psp.search.evaluator import Evaluator, OverBudgetError
 from psp_control.psp.search.finishing.certify import certify, score_exactly
 from psp_control.psp.search.finishing.presentation import tolerable_loss
@@ -19,6 +20,7 @@ from psp_control.psp.search.loop.state import Population, SearchState
 from psp_control.psp.search.loop.widening import WIDE
 from psp_control.psp.search.objective import Cases, Objective
 from psp_control.psp.search.plan import Plan
+from psp_control.psp.search.starts.designs import DESIGN
 from psp_control.psp.search.starts.start import Start
 from psp_control.psp.search.tuning.effort import FIRST_DAMPING, Effort
 
@@ -58,6 +60,10 @@ class Report(NamedTuple):
     starts: list[str]  # of the populations that it began
     work: float
     cases: int
+
+
+def certified_design(context: Context, design: Candidate) -> Entry:
+    return certify(context, design)._replace(start=DESIGN.name)
 
 
 def run_island(task: IslandRound) -> Report | None:
@@ -116,11 +122,11 @@ class _Island:
         entries = [score_exactly(context, guess)._replace(start="guess") for guess in guesses]
         self.textbook = self.state.textbook
         if starts and self.state.round:  # as the cases or the step have changed since
-            self.textbook = certify(context, starts[0])._replace(start="design")
+            self.textbook = certified_design(context, starts[0])
             entries += [self.textbook] * (self.textbook.size <= context.constraints.max_size)
         if starts and self.textbook and self.textbook.fault:  # a dearer design may be sound
             others = [
-                certify(context, start)._replace(start="design")
+                certified_design(context, start)
                 for start in starts[1:]
                 if not context.constraints.forbidden_in(start.lines)
             ]
@@ -132,7 +138,7 @@ class _Island:
             return
         # They are good already, so they skip the fidelity of random laws.
         inherited = [entry.start for entry in self.state.inherited[:1]]
-        origin = next(iter(inherited), "guess" if guesses else "design")
+        origin = next(iter(inherited), "guess" if guesses else DESIGN.name)
         self.population = Population(level=1, work=_FIRST_LEVEL_WORK, origin=origin)
         breeding = self._breeding()
         with self.evaluator.unhurried():

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from psp_control.psp.search.evaluator import Evaluator
-from psp_control.psp.search.finishing.certify import certify
 from psp_control.psp.search.loop import frugal, tuned, widening
 from psp_control.psp.search.loop.front import chosen, cost_of, offered, score_to_beat, with_entries
+from psp_control.psp.search.loop.island import certified_design
 from psp_control.psp.search.loop.population import MATURE_LEVEL
 from psp_control.psp.search.loop.state import Improvement, Map, SearchState
 from psp_control.psp.search.objective import COARSE_STEP, Objective, Ranking, Reference, Variant
@@ -108,7 +108,7 @@ def _with_the_textbook(objective: Objective, plan: Plan, state: SearchState) -> 
     """A first answer, since tuning that design takes many times as long as judging it."""
     evaluator = Evaluator(objective)
     with np.errstate(all="ignore"):
-        found = certify(plan.context(evaluator, 0, 0), objective.starts[0])._replace(start="design")
+        found = certified_design(plan.context(evaluator, 0, 0), objective.starts[0])
     state = with_entries(state, [found] * (found.size <= plan.constraints.max_size))
     spent = {"work": state.work + evaluator.work, "cases": state.cases + evaluator.cases}
     return state.model_copy(update={"textbook": found, **spent})
