@@ -127,13 +127,16 @@ class Law:
     @cached_property
     def lasts(self) -> list[str]:
         """The controls whose last values it reads."""
-        names = [control.name for control in self.controls if control.name not in self.inputs]
-        return controls_read(self.formulas, names)
+        return controls_read(self.formulas, self._last_names)
+
+    @property
+    def _last_names(self) -> list[str]:
+        return [control.name for control in self.controls if control.name not in self.inputs]
 
     @cached_property
     def memory(self) -> int:
         """The number of its states."""
-        return state_count(self.formulas, self.lasts)
+        return state_count(self.formulas, self._last_names)
 
     @cached_property
     def remembered(self) -> list[str]:

@@ -10,6 +10,9 @@ from psp_control.experiments.analysis.soundness import soundness
 from psp_control.experiments.cli import search_display
 from psp_control.experiments.cli.main import main
 from psp_control.experiments.evolution import search
+from psp_control.experiments.figures import plots
+from psp_control.experiments.report import validation
+from tests.runs import without_optimum
 
 settings.register_profile(
     "seeded",
@@ -24,6 +27,8 @@ gc.set_threshold(100_000)  # as the command does; Python's 700 searches the libr
 
 # A shell starts background jobs with Ctrl-C ignored, and the tests' children would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+plots.DOTS_PER_INCH = 30  # figures are still drawn whole, and no test looks at a pixel
 
 
 @dataclass
@@ -49,6 +54,17 @@ def no_evidence(monkeypatch):
         print_soundness(run)
 
     monkeypatch.setattr(search_display, "_print_soundness", analysed_first)
+
+
+@pytest.fixture
+def no_optimum(monkeypatch):
+    """For a search or a report whose optimum would take longer than all that is tested."""
+    without_optimum(monkeypatch)
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    monkeypatch.setattr(validation, "draw_figures", lambda studies: ({}, {}))
 
 
 @pytest.fixture

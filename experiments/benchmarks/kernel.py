@@ -179,7 +179,7 @@ def _two_core_speedup(simulator: Simulator) -> float | None:
         return None
     fly, noise = _kernel_descent(simulator), simulator.problem.parameters["noise"]
     best = {1: math.inf, 2: math.inf}
-    for jobs in (1, 2) * 3:
+    for jobs in (1, 2) * min(_ROUNDS, 3):
         with workers(jobs, threads=True) as spread:
             started = time.perf_counter()
             list(spread(lambda flights: fly(flights, noise), [1024] * 32))

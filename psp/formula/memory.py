@@ -93,6 +93,8 @@ def holder(operator: Call) -> Call:
 
 
 def state_count(formulas: Sequence[Formula], control_names: Collection[str] = ()) -> int:
+    if not has_memory(formulas, control_names):  # as most laws of a search, and far quicker to tell
+        return 0
     holders = set(map(holder, operators_in(formulas)))
     states = sum(MEMORY_OPERATORS[kind_of(operator)].states for operator in holders)
     return states + len(controls_read(formulas, control_names))

@@ -8,9 +8,9 @@ import pytest
 
 import psp_control
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.psp.errors import PspError
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
+from tests.runs import without_optimum
 from tests.servo import SERVO
 from tests.unsound import (
     GENTLE_LANDER,
@@ -132,10 +132,7 @@ def test_a_violent_lander_is_cautioned_with_or_without_an_optimum(monkeypatch):
     # Its branch cut only turns a wrapped angle by a whole turn.
     assert ["origin" in jump["cause"] for jump in violent.jumps] == [True]
 
-    def fail(problem):
-        raise PspError("it did not converge")
-
-    monkeypatch.setattr("psp_control.experiments.optimum.run.optimum_of", fail)
+    without_optimum(monkeypatch)
     assert "violent command" in repr(analysed(VIOLENT_LANDER))
 
 

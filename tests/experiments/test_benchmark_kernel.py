@@ -13,6 +13,7 @@ from psp_control.simulation.problem.loading import load_problem
 @pytest.fixture(autouse=True)
 def briefly(monkeypatch):
     monkeypatch.setattr(kernel, "_ROUNDS", 1)
+    monkeypatch.setitem(kernel._FLIGHTS, "monte_carlo", 512)
 
 
 @pytest.mark.slow

@@ -4,10 +4,10 @@ import control
 import numpy as np
 import pytest
 
-from psp_control import InputError, PspError, analyze, load_problem, prove, simulate, validate
+from psp_control import InputError, analyze, load_problem, prove, simulate, validate
 from psp_control.experiments.analysis.soundness import soundness
-from psp_control.experiments.report import study
 from psp_control.experiments.storage.subject import load_subject
+from psp_control.simulation.analysis import stress
 from psp_control.simulation.baseline.classical import classical_baseline
 from psp_control.simulation.plants.flight import fly_many
 from psp_control.simulation.problem.laws import read_law
@@ -168,11 +168,8 @@ def test_a_load_is_tried_at_other_sizes_and_times():
 
 
 @pytest.mark.slow
-def test_a_law_that_has_overfitted_its_load_fails(tmp_path, monkeypatch):
-    def no_optimum(*_, **__):  # it would take longer than all the rest
-        raise PspError
-
-    monkeypatch.setattr(study, "optimum_of", no_optimum)
+def test_a_law_that_has_overfitted_its_load_fails(tmp_path, monkeypatch, no_optimum, no_pictures):
+    monkeypatch.setattr(stress, "_MOST_FLIGHTS", 100)  # where it breaks is not judged
     report = validate(case("two-mass"), MEMORISING, out=tmp_path, runs=200, jobs=1)
     (found,) = report.summary()["laws"]
     (check,) = (check for check in found["checks"] if check["title"] == "Other loads and steps")

@@ -61,7 +61,7 @@ def test_each_phase_gets_a_law(psp, no_evidence):
     assert result["cost"] == pytest.approx(298.0854 - 150.367, rel=0.01)
 
 
-def test_the_report_reuses_the_searchs_optimum(psp, monkeypatch):
+def test_the_report_reuses_the_searchs_optimum(psp, monkeypatch, no_pictures):
     solved = []
 
     def counted(problem, **options):

@@ -31,7 +31,7 @@ def gains(text):
     return [float(formula.diff(name)) for name in sympy.symbols("x v")]
 
 
-def test_an_unstable_plant_gets_a_short_sound_law_that_is_as_good_as_lqr(psp):
+def test_an_unstable_plant_gets_a_short_sound_law_that_is_as_good_as_lqr(psp, no_optimum):
     result = psp("evolve", EXAMPLES / "planar-quadrotor.toml", "--flights", 12_000, *QUICK).json
     analysis, flown = result["analysis"], result["validation"]
     assert (analysis["finite"], analysis["holds"], result["fault"]) == ("proved", True, "")

@@ -12,6 +12,7 @@ from scipy.signal import lfilter, lsim
 
 from psp_control import FitError, InputError, fit, load_problem, simulate
 from psp_control.experiments.benchmarks import hidden_plants
+from psp_control.experiments.figures import plots
 from psp_control.simulation.fitting import estimation, selection
 from psp_control.simulation.fitting.uncertainty import covariance
 from psp_control.simulation.problem.laws import read_law
@@ -126,6 +127,20 @@ def test_unknown_starts_in_several_logs_and_a_test_that_is_not_fitted():
     found = fit(problem, tank([0.5, 9]), tank([1.2, 3]), test=tank([0.8, 6], outflow=0.305))
     assert found.parameters == pytest.approx({"lag": 4, "outflow": 0.3}, rel=0.01)
     assert found.rmse["level"] < 0.01 and 0.1 < found.test_rmse["level"] < 0.3
+
+
+def test_logs_that_are_arrays_get_a_column_each_in_the_figure(tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "png_bytes", lambda figure: drawn.append(figure) or b"")
+    problem = {
+        "parameters": {"b": {"min": -5, "max": 5}},
+        "states": {"y": {"initial": 0, "next": "0.8*y + b*u"}},
+        "controls": {"u": {}},
+        "law": {"period": 0.5},
+    }
+    logs = [{"t": T, "u": u, "y": lfilter([0, 0.3], [1, -0.8], u)} for u in (STEPS, STEPS[::-1])]
+    drawn = []
+    fit(problem, *logs, figure=tmp_path / "fit.png")
+    assert [axes.get_title(loc="right") for axes in drawn[0].axes[:2]] == ["log 1", "log 2"]
 
 
 def test_a_difference_equation():

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+from psp_control.experiments.figures.drawing import own_style
 from psp_control.experiments.figures.plots import convergence_figure, flight_figure, png_bytes
+from psp_control.experiments.report import frequency_figure
 from psp_control.simulation.plants.flight import fly
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem
@@ -29,3 +31,16 @@ def test_a_flight_has_a_panel_for_each_control_and_state_and_a_wrap_is_no_jump()
     titles = [axes.get_title(loc="right") for axes in figure.axes]
     assert titles == ["beta (rad)", "h (m)", "u (m/s)", "v (m/s)", "phi (rad)", "m (kg)"]
     assert np.nanmax(abs(np.diff(figure.axes[0].lines[0].get_ydata()))) == pytest.approx(0.005)
+
+
+def test_a_phase_that_leads_is_drawn_within_the_axes_and_with_no_false_jump():
+    # Two zeros at the origin lead by 180 degrees, and five lags take that to -270.
+    w = np.geomspace(0.01, 100, 400)
+    loop = 30 * (1j * w) ** 2 / (1 + 1j * w) ** 5
+    line = frequency_figure._Line("loop", "-", w, loop[None], None)
+    with own_style():
+        phases = frequency_figure._figure(load_problem("lunar-vertical"), [line]).axes[1]
+    drawn, (low, high) = phases.lines[0].get_ydata(), phases.get_ylim()
+    assert low < np.nanmin(drawn) and np.nanmax(drawn) <= high and np.isnan(drawn).sum() == 1
+    assert np.nanmax(abs(np.diff(drawn))) < 5
+    assert np.nanmax(abs(np.sin(np.radians(drawn - 180 + 5 * np.degrees(np.arctan(w))) / 2))) < 1e-9

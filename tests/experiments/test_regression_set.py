@@ -74,10 +74,11 @@ def test_the_command_fails_on_a_worse_result_and_records_only_when_asked(psp, mo
 @pytest.mark.slow
 def test_the_default_search_is_the_same_when_the_clock_races(tmp_path, monkeypatch):
     monkeypatch.setitem(setup._MOST_WORK, "closed", 1.5)  # just past its start from the optimum
-    calm = psp_control.evolve("lunar-vertical", out=tmp_path / "calm", jobs=1).summary
+    problem = ROOT / "examples/brachistochrone.toml"
+    calm = psp_control.evolve(problem, out=tmp_path / "calm", jobs=1).summary
     monkeypatch.setattr(time, "monotonic", itertools.count(time.monotonic(), 60.0).__next__)
     told = []
-    busy = psp_control.evolve("lunar-vertical", out=tmp_path / "busy", jobs=1, progress=told.append)
+    busy = psp_control.evolve(problem, out=tmp_path / "busy", jobs=1, progress=told.append)
     same = ("law", "flights", "stopped", "optimum")
     assert [busy.summary[key] for key in same] == [calm[key] for key in same]
     assert calm["stopped"] == "work" and calm["optimum"]

@@ -9,16 +9,15 @@ import pytest
 
 from psp_control.experiments.montecarlo.run import CaseResult, confidence_interval
 from psp_control.experiments.proof.run import prove
-from psp_control.experiments.report import page, study, validation
+from psp_control.experiments.report import page, validation
 from psp_control.experiments.report.frequency_figure import frequency_figure
 from psp_control.experiments.report.references import TRACKER
 from psp_control.experiments.report.requirements import success_of
 from psp_control.experiments.report.unseen import Unseen, unseen_check
 from psp_control.experiments.report.validation import validate
 from psp_control.experiments.report.verdict import judge
-from psp_control.psp.errors import PspError
 from psp_control.simulation.problem.loading import problem_from_text
-from tests.runs import write_run
+from tests.runs import without_optimum, write_run
 
 pytestmark = pytest.mark.slow
 
@@ -55,11 +54,8 @@ dispersion.x = { absolute = 0.2 }
 
 @pytest.fixture(scope="module", autouse=True)
 def no_optimum():
-    def fail(problem, **options):
-        raise PspError("it did not converge")
-
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(study, "optimum_of", fail)
+        without_optimum(patch)
         yield
 
 

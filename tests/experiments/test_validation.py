@@ -7,12 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from psp_control.experiments.report import study, validation
 from psp_control.experiments.report.references import BASELINE, LQR, REPLAY, default_sweep
 from psp_control.experiments.report.typeset import split_law, typeset
 from psp_control.experiments.report.validation import validate
 from psp_control.experiments.report.verdict import judge
-from psp_control.psp.errors import PspError
 from psp_control.psp.formula.nodes import substitute
 from psp_control.simulation.problem.laws import read_law
 from psp_control.simulation.problem.loading import load_problem, problem_from_text
@@ -38,19 +36,6 @@ def descent(tmp_path_factory):
         write_run(folder / "long", problem, [LONG]),
     ]
     return validate(runs, runs=200, jobs=1)
-
-
-@pytest.fixture
-def no_optimum(monkeypatch):
-    def fail(problem, **options):
-        raise PspError("it did not converge")
-
-    monkeypatch.setattr(study, "optimum_of", fail)
-
-
-@pytest.fixture
-def no_pictures(monkeypatch, no_optimum):
-    monkeypatch.setattr(validation, "draw_figures", lambda studies: ({}, {}))
 
 
 def statuses(law):
@@ -170,7 +155,7 @@ def test_a_step_exploit_fails_and_users_text_stays_text(psp, no_optimum):
     assert not re.search("<(script|b|i)>", html)
 
 
-def test_a_sound_law_passes_and_few_flights_only_earn_caution(psp, no_pictures):
+def test_a_sound_law_passes_and_few_flights_only_earn_caution(psp, no_optimum, no_pictures):
     Path("swing.toml").write_text(OSCILLATOR)
     command = ["validate", "swing.toml", "--law", "-2*v", "--set", "step=0.02"]
     assert "PASS" in psp(*command, "--runs", 100, "--out", "sound.html").out
@@ -196,14 +181,14 @@ def test_an_unstable_law_fails_though_all_its_flights_succeed(no_optimum, tmp_pa
         ("-2*x + 1e-9/(x + 0.09)", "fail", "singular at x = -0.09"),
     ],
 )
-def test_a_pole_fails_only_within_reach(no_pictures, tmp_path, law, verdict, words):
+def test_a_pole_fails_only_within_reach(no_optimum, no_pictures, tmp_path, law, verdict, words):
     problem = problem_from_text(SERVO, "servo.toml", {"disturbed": 0})
     summary = validate(problem, law, out=tmp_path).summary()
     assert summary["laws"][0]["verdict"] == verdict and words in summary["laws"][0]["headline"]
     assert LQR in [row["name"] for row in summary["comparison"]]
 
 
-def test_a_problem_without_targets_is_measured_and_not_praised(no_pictures, tmp_path):
+def test_a_problem_without_targets_is_measured_and_not_praised(no_optimum, no_pictures, tmp_path):
     regulator = Path(__file__).parents[2] / "examples" / "double-integrator.toml"
     (law,) = validate(regulator, "-x - sqrt(3)*v", out=tmp_path).summary()["laws"]
     assert (law["verdict"], law["headline"]) == (
@@ -239,7 +224,7 @@ def test_bad_input_is_refused_before_any_work(psp, options, message):
     assert sorted(map(str, Path().rglob("*"))) == ["mine", "mine/page.html"]
 
 
-def test_a_run_keeps_its_law_beside_a_typed_one(psp, no_pictures):
+def test_a_run_keeps_its_law_beside_a_typed_one(psp, no_optimum, no_pictures):
     Path("swing.toml").write_text(OSCILLATOR)
     write_run(Path("run"), load_problem("swing.toml"), ["-3*v"])
     for targets in (["run", "swing.toml"], ["run", "run"]):
@@ -260,6 +245,6 @@ def test_a_re_flight_that_differs_grossly_fails_and_a_slight_one_says_why(descen
     assert "depends on the integration step" in verdict(1.01).headline
 
 
-def test_an_input_that_needs_the_true_load_is_named(no_pictures, tmp_path):
+def test_an_input_that_needs_the_true_load_is_named(no_optimum, no_pictures, tmp_path):
     (law,) = validate(CASES / "true-load.toml", "ff", out=tmp_path, runs=100).summary()["laws"]
     assert law["verdict"] == "caution" and "ff needs the true load" in law["headline"]

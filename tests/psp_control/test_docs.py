@@ -56,7 +56,7 @@ def test_the_tutorial_ends_with_c_for_a_law_that_meets_the_specification(psp):
 def test_three_commands_go_from_a_log_to_c(psp, no_evidence):
     shutil.copy(ROOT / "examples/oven.csv", "oven.csv")
     (commands,) = blocks("docs/tutorials/log.md", "sh")
-    budget = ["--flights", 500, "--islands", 1, "--jobs", 1, "--least-cost"]  # margins are slow
+    budget = ["--flights", 500, "--islands", 1, "--jobs", 1, "--least-cost", "--json"]  # no margins
     for _, *arguments in map(shlex.split, commands.splitlines()):
         outcome = psp(*arguments, *budget * (arguments[0] == "evolve"))
         assert outcome.status == 0, outcome.err

@@ -13,9 +13,9 @@ import pytest
 from scipy.linalg import expm
 
 import psp_control
-from psp_control.experiments.optimum import run as optimum
 from psp_control.psp.formula.evaluate import evaluate
 from psp_control.simulation.problem import units
+from tests.runs import without_optimum
 
 PAGE = (Path(__file__).parents[2] / "docs/guides/integration.md").read_text("utf-8")
 
@@ -34,12 +34,9 @@ def run_section(title, names=None):
 
 @pytest.fixture(scope="module", autouse=True)
 def in_an_empty_folder(tmp_path_factory):
-    def no_optimum(*_, **__):  # it would take longer than the rest, and no example reads it
-        raise psp_control.PspError
-
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("examples"))
-        patch.setattr(optimum, "optimum_of", no_optimum)
+        without_optimum(patch)  # no example reads it
         yield
 
 

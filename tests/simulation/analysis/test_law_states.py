@@ -84,7 +84,7 @@ def test_the_baseline_with_memory_matches_a_design_on_helper_states(name, operat
 
 
 @pytest.mark.slow
-def test_evolve_suggests_memory_for_a_steady_offset(psp):
+def test_evolve_suggests_memory_for_a_steady_offset(psp, no_evidence):
     outcome = psp("evolve", EXAMPLES / "lag.toml", "--memory", 0, "--flights", 2000, "--jobs", 1)
     assert "try --memory 2" in " ".join(outcome.out.split())
 
