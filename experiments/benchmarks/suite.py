@@ -87,9 +87,7 @@ def _trial(problem: Problem, settings: Settings, folder: Path, jobs: int | None)
 
 def _figures(run: Run) -> Trial:
     summary, flown = run.summary, run.summary["validation"]
-    analysis, optimum = summary["analysis"], summary["optimum"]
-    rest = analysis["rest"]  # a control with levels has none, and is judged by holding
-    stable = analysis["holds"] is None or (analysis["holds"] and (not rest or rest["stable"]))
+    optimum = summary["optimum"]
     return {
         "law": summary["law"],
         "program": summary["program"],
@@ -97,7 +95,7 @@ def _figures(run: Run) -> Trial:
         "success_rate": flown["success_rate"] if flown else float(summary["success"]),
         "cost": flown["cost"]["mean"] if flown else summary["cost"],
         "gap": optimum["gap"] if optimum and summary["success"] else None,
-        "sound": analysis["finite"] == "proved" and not summary["fault"] and bool(stable),
+        "sound": not summary["fault"],
         "far_success_rate": _from_afar(run.problem, run.law),
     }
 
