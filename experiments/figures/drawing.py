@@ -32,11 +32,13 @@ _import_matplotlib()
 
 from matplotlib import collections, patches, patheffects, rcParams, style, ticker
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 
 __all__ = [
     "Axes",
     "Figure",
+    "FigureCanvasAgg",
     "SubFigure",
     "collections",
     "image_bytes",

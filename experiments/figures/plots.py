@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import numpy as np
 from psp_control.experiments.figures.drawing import (
     Axes,
     Figure,
-    image_bytes,
+    FigureCanvasAgg,
     new_figure,
     own_style,
     ticker,
@@ -34,8 +35,12 @@ _LARGEST = 1e150  # matplotlib overflows when it scales larger numbers
 Series = Mapping[str, np.ndarray]
 
 
+@own_style()
 def png_bytes(figure: Figure) -> bytes:
-    return image_bytes(figure, "png", dpi=DOTS_PER_INCH, metadata={"Software": None})
+    """Straight from the canvas, since `savefig` would first draw it once more for its layout."""
+    figure.set_dpi(DOTS_PER_INCH)
+    FigureCanvasAgg(figure).print_png(buffer := io.BytesIO(), metadata={"Software": None})
+    return buffer.getvalue()
 
 
 @own_style()

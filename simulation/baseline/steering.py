@@ -176,7 +176,8 @@ def _command(w: Any, base: int, n: int) -> None:
     """The command is held for a period, so it takes the plan's direction half way through."""
     for i in range(base, base + n):
         turn = (w[LAST_TANGENT + i] - w[TANGENT + i]) / w[TO_GO + i]
-        angle = math.atan2(w[TANGENT + i] + 0.5 * w[PERIOD + i] * turn, w[SIDE + i])
+        slope = (w[TANGENT + i] + 0.5 * w[PERIOD + i] * turn) * w[SIDE + i]
+        angle = math.atan(slope) + math.pi * (w[SIDE + i] < 0)  # atan2 would take twice as long
         control = (angle - w[ZERO_ANGLE + i]) * w[HANDEDNESS + i]
         turns = math.floor((control - w[MIDDLE + i]) / (2 * math.pi) + 0.5)
         w[COMMAND + i] = control - 2 * math.pi * turns
