@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from psp_control.experiments.benchmarks.suite import FORMAT, textbook_for
-from psp_control.experiments.figures.drawing import Figure, own_style
-from psp_control.experiments.figures.plots import BLUE, GREY, image_bytes, panel_grid
+from psp_control.experiments.figures.drawing import Figure, image_bytes, own_style
+from psp_control.experiments.figures.plots import BLUE, GREY, panel_grid
 from psp_control.experiments.storage.run_folder import load_run
 from psp_control.psp.errors import InputError
 from psp_control.psp.law import Law
