@@ -1,15 +1,14 @@
 """A task's operating points, ready to judge any law's margins quickly."""
 
 import itertools
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from psp_control.psp.formula.nodes import Formula, Name
 from psp_control.psp.formula.program import Program
 from psp_control.psp.law import Law
-from psp_control.simulation.analysis.corners import ALL_CORNERS, Ranges, ranges_of
+from psp_control.simulation.analysis.corners import ALL_CORNERS, corners_of, ranges_of
 from psp_control.simulation.analysis.linearisation import Operating
 from psp_control.simulation.analysis.loop import Effort, Loop
 from psp_control.simulation.analysis.open_loop import (
@@ -18,8 +17,9 @@ from psp_control.simulation.analysis.open_loop import (
     Responses,
     responses_of,
 )
-from psp_control.simulation.analysis.shortfalls import Shortfalls
+from psp_control.simulation.analysis.shortfalls import Shortfalls, shortfalls_of
 from psp_control.simulation.analysis.variation_in_time import features_of, telling
+from psp_control.simulation.problem.derived import Derived
 from psp_control.simulation.problem.laws import flyable_program
 from psp_control.simulation.problem.loading import each_case
 from psp_control.simulation.problem.model import Problem
@@ -27,61 +27,111 @@ from psp_control.simulation.structure.course import Course, about_the_equilibriu
 from psp_control.simulation.structure.newton import solve
 from psp_control.simulation.structure.structure import typical
 
-_CHOSEN_CORNERS = 12  # and their opposites, where the parameters are too many for all
 _INSTANTS, _TIMES = 3, 400  # of a plant that varies in time, and those that they are chosen from
-_FELT = 1e-6  # in the logarithm of a response
+_ALWAYS_FINITE = {"disk_margin": 1.0}  # it gives a corner where another margin has no limit
 
 
 class OperatingPoints:
     """Every case at every corner. It keeps plain arrays, so it can travel to a worker.
 
     They lie at the plant's equilibrium, or else along the flights of a good law, the `guide`. Any
-    other good law keeps near to those.
+    other good law keeps near to those. Where the corners are too many, each law gets its own worst.
     """
 
     def __init__(self, problem: Problem, guide: Law | None = None) -> None:
         self.problem, self._guide = problem, guide
-        self._known: dict[tuple[str, ...], tuple[Responses, Operating] | None] = {}
+        self._known: dict[tuple[str, ...], _Models] = {}
 
-    def shortfalls(self, program: Program, asked: Mapping[str, float]) -> Shortfalls | None:
-        """None if the plant has no linear model."""
+    def shortfalls(
+        self, program: Program, asked: Mapping[str, float], rows: Sequence[np.ndarray] = ()
+    ) -> Shortfalls | None:
+        """None if the plant has no linear model. `rows` of other constants add their own worst."""
         program = flyable_program(self.problem, program)
         with np.errstate(all="ignore"):
-            found = self.responses(program.reads)
-            return found and Shortfalls(self.problem, program, *found, asked, not self._guide)
+            if not (models := self._models(program.reads)) or not models.responses:
+                return None
+            found = Shortfalls(
+                self.problem, program, models.responses, models.about, asked, not self._guide
+            )
+            return models.at_the_worst(found, np.array([program.constants, *rows]))
 
-    def responses(self, reads: list[str]) -> tuple[Responses, Operating] | None:
-        """Of at least these inputs."""
-        course = self._course(self.problem)
+    def responses(self, reads: list[str]) -> Responses | None:
+        """Of at least these inputs, at the corners that the checks begin with."""
+        with np.errstate(all="ignore"):
+            models = self._models(reads)
+        return models.responses if models else None
+
+    def _models(self, reads: list[str]) -> "_Models | None":
+        course = _course(self.problem, self._guide)
         assert course is not None
         inputs = _modelled_inputs(course, reads)
-        if (key := tuple(inputs)) not in self._known:
-            with np.errstate(all="ignore"):
-                self._known[key] = self._responses(inputs) if inputs else None
-        return self._known[key]
+        if inputs and tuple(inputs) not in self._known:
+            self._known[tuple(inputs)] = _Models(self.problem, self._guide, inputs)
+        return self._known.get(tuple(inputs))
 
-    def _course(self, case: Problem) -> Course | None:
-        return course_of(case) if self._guide else about_the_equilibrium(case)
 
-    def _responses(self, inputs: dict[str, Formula]) -> tuple[Responses, Operating] | None:
-        courses = list(filter(None, map(self._course, each_case(self.problem).values())))
+def _course(case: Problem, guide: Law | None) -> Course | None:
+    return course_of(case) if guide else about_the_equilibrium(case)
+
+
+class _Models:
+    """The linear models from the controls to one set of inputs. Cases go by their numbers."""
+
+    def __init__(self, problem: Problem, guide: Law | None, inputs: dict[str, Formula]) -> None:
+        self._problem, self._guide, self._inputs = problem, guide, inputs
+        courses = self._courses()
         first, plant = courses[0], courses[0].plant
-        if self._guide:
-            about = Operating(Loop(first, self._guide).tracker.track.points[:, -1], first.sizes)
+        if guide:
+            self.about = Operating(Loop(first, guide).tracker.track.points[:, -1], first.sizes)
         else:
             assert first.trim
-            about = Operating(first.trim.point, first.sizes)
+            self.about = Operating(first.trim.point, first.sizes)
         function = plant.function(inputs.values())
-        changes = function(plant.samples(*about)) - function(about.point[:, None])
-        sizes = np.append(typical(changes), about.sizes[plant.order :])
+        changes = function(plant.samples(*self.about)) - function(self.about.point[:, None])
+        self._sizes = np.append(typical(changes), self.about.sizes[plant.order :])
+        self._known = Derived()  # by case and levels; a worker finds its own
+        counts = [len(ranges_of(course).names) for course in courses]
+        self._corners = {case: corners_of(count) for case, count in enumerate(counts)}
+        self.responses = self._responses(self._corners)
+        self._ends = {}  # of each parameter alone: the responses, and where each end's begin
+        for case, count in enumerate(counts):
+            if count <= ALL_CORNERS:
+                continue
+            if all(ends := [self._at(case, row) for row in np.kron(np.eye(count), [[-1], [1]])]):
+                responses = responses_of([*itertools.chain(*ends)], list(inputs), self._sizes)
+                self._ends[case] = responses, np.cumsum([0, *map(len, ends[:-1])])
+
+    def at_the_worst(self, law: Shortfalls, rows: np.ndarray) -> Shortfalls:
+        """Each row, margin and control gives a corner, with every parameter at its worse end."""
+        if not self._ends:
+            return law
+        corners = dict(self._corners)
+        for case, (responses, firsts) in self._ends.items():
+            figures = law.at(responses).figures(rows)[0]
+            short = shortfalls_of(figures, {**_ALWAYS_FINITE, **law.asked}, 0.0)
+            short = np.maximum.reduceat(short, firsts, axis=2).swapaxes(2, 3)
+            rises = np.nan_to_num(short[..., 1::2] - short[..., ::2]).reshape(-1, len(firsts) // 2)
+            corners[case] = np.where(rises[rises.any(axis=1)] < 0, -1.0, 1.0)
+        return law.at(self._responses(corners) or law.responses)
+
+    def _courses(self) -> list[Course]:
+        cases = each_case(self._problem).values()
+        return list(filter(None, (_course(case, self._guide) for case in cases)))
+
+    def _responses(self, corners: dict[int, np.ndarray]) -> Responses | None:
+        """Each case's nominal point comes before its corners."""
         found = []
-        for course in courses:
-            model, ranges = OpenLoop(course, inputs, sizes), ranges_of(course)
-            for levels in dict.fromkeys(
-                [(0.0,) * len(ranges.names), *self._corners(model, ranges)]
-            ):
-                found += self._operations(model, ranges.at(levels))
-        return (responses_of(found, list(inputs), sizes), about) if found else None
+        for case, own in corners.items():
+            for levels in dict.fromkeys([(0.0,) * own.shape[1], *map(tuple, own.tolist())]):
+                found += self._at(case, levels)
+        return responses_of(found, list(self._inputs), self._sizes) if found else None
+
+    def _at(self, case: int, levels: Iterable[float]) -> list[Operation]:
+        if (key := (case, tuple(levels))) not in self._known:
+            course = self._courses()[case]
+            model = OpenLoop(course, self._inputs, self._sizes)
+            self._known[key] = self._operations(model, ranges_of(course).at(key[1]))
+        return self._known[key]
 
     def _operations(self, model: OpenLoop, parameters: dict[str, float]) -> list[Operation]:
         if not self._guide:
@@ -99,23 +149,6 @@ class OperatingPoints:
             for k in telling(instants.features, _INSTANTS).chosen
         ]
         return list(filter(None, found))
-
-    def _corners(self, model: OpenLoop, ranges: Ranges) -> list[tuple[float, ...]]:
-        """All, or those that most often give a response its extreme gain or phase."""
-        if (count := len(ranges.names)) <= ALL_CORNERS:
-            return list(itertools.product((-1.0, 1.0), repeat=count))
-        if not (nominal := self._operations(model, {})[:1]):
-            return []
-        moved = [(self._operations(model, ranges.at(axis)) or nominal)[0] for axis in np.eye(count)]
-        response = responses_of([*nominal, *moved], model.inputs, model.sizes).response
-        changes = np.nan_to_num(np.log(response[1:] / response[0])).reshape(count, -1)
-        changes = np.hstack([changes.real, changes.imag]).T
-        changes = changes[abs(changes).max(axis=1) > _FELT]
-        signs = np.where(abs(changes) > _FELT, np.sign(changes), 1.0)
-        commonest = Counter(map(tuple, (signs * signs[:, :1]).tolist())).most_common(
-            _CHOSEN_CORNERS
-        )
-        return [tuple(side * x for x in corner) for corner, _ in commonest for side in (1, -1)]
 
 
 def _at_equilibria(model: OpenLoop, parameters: Mapping[str, float]) -> list[Operation]:

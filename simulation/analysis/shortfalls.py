@@ -4,6 +4,7 @@ This gives an optimiser its slope. It takes the plant at its own equilibrium and
 `specification.py` has the last word.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -69,6 +70,12 @@ class Shortfalls:
         self._memory, self._memory_sizes = start[own:] / sizes[own:], sizes[own:]
         variables = [*responses.input_names, *found.states, *constants]
         self._formulas = Formulas(found.formulas, variables, {"t": problem.max_time})
+
+    def at(self, responses: Responses) -> "Shortfalls":
+        """The same law at other operating points."""
+        other = copy.copy(self)
+        other.responses = responses
+        return other
 
     def __call__(self, rows: np.ndarray, spare: float = SPARE, softness: float = 0.0) -> np.ndarray:
         """Over (rows, shortfalls): 0 if met, 1 on the edge of stability, and more beyond it.

@@ -221,7 +221,7 @@ class Designer:
                 return make_law(problem, list(lines))
 
             found, corners = [], self._points.responses(model.inputs) if memory > 1 else None
-            design = memory, problem.period, problem.requirements.margins, corners and corners[0]
+            design = memory, problem.period, problem.requirements.margins, corners
             for feedbacks in lqg_feedbacks(model, errors, *design):
                 for gains in feedbacks:
                     sums = any(o.op == "integral" for row in gains for o in operators_in(row))

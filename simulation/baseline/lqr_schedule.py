@@ -14,6 +14,7 @@ from psp_control.simulation.problem.model import Problem
 from psp_control.simulation.structure.regulation import Regulation
 
 _WORTH_A_SCHEDULE = 0.1  # the change of a gain over the cases, as a share of it
+_EXCHANGES = 4  # of tuning, and then adding the corners that are worst for its result
 _FIRMNESS = 30.0  # of a shortfall, against changing a constant by a factor of e
 _MOST_STEPS, _DIFFERENCE = 15, 1e-4
 _FURTHEST = 6.0  # factors of e
@@ -65,9 +66,9 @@ def meeting(points: OperatingPoints, law: Law, asked: Mapping[str, float]) -> tu
     from scipy.optimize import least_squares
 
     given = np.array(law.program.constants)
-    shortfalls = points.shortfalls(law.program, asked)
-    if shortfalls is None:
+    if (first := points.shortfalls(law.program, asked)) is None:
         return law, np.inf
+    shortfalls = first
 
     def residuals(changes: np.ndarray) -> np.ndarray:
         return np.hstack([_FIRMNESS * shortfalls(given * np.exp(changes)), changes])
@@ -77,14 +78,21 @@ def meeting(points: OperatingPoints, law: Law, asked: Mapping[str, float]) -> tu
         return (found[1:] - found[0]).T / _DIFFERENCE
 
     if len(given) and shortfalls(given[None]).any():
-        change = least_squares(
-            lambda change: residuals(change[None])[0],
-            np.zeros(len(given)),
-            slopes,
-            bounds=(-_FURTHEST, _FURTHEST),
-            max_nfev=_MOST_STEPS,
-            ftol=1e-2,
-        ).x
+        change, tried = np.zeros(len(given)), []
+        for _ in range(_EXCHANGES):
+            change = least_squares(
+                lambda change: residuals(change[None])[0],
+                change,
+                slopes,
+                bounds=(-_FURTHEST, _FURTHEST),
+                max_nfev=_MOST_STEPS,
+                ftol=1e-2,
+            ).x
+            tried.append(given * np.exp(change))
+            known = shortfalls(tried[-1][None], 0.0).max()
+            shortfalls = points.shortfalls(law.program, asked, tried) or shortfalls
+            if shortfalls(tried[-1][None], 0.0).max() <= known:
+                break
         moved = [
             significant(x * np.exp(c)) if abs(c) > 1e-3 else x
             for x, c in zip(given.tolist(), change, strict=True)
