@@ -1,7 +1,7 @@
 """A task's operating points, ready to judge any law's margins quickly."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -97,7 +97,7 @@ class _Models:
         for case, count in enumerate(counts):
             if count <= ALL_CORNERS:
                 continue
-            if all(ends := [self._at(case, row) for row in np.kron(np.eye(count), [[-1], [1]])]):
+            if all(ends := self._at(case, np.kron(np.eye(count), [[-1], [1]]))):
                 responses = responses_of([*itertools.chain(*ends)], list(inputs), self._sizes)
                 self._ends[case] = responses, np.cumsum([0, *map(len, ends[:-1])])
 
@@ -120,18 +120,20 @@ class _Models:
 
     def _responses(self, corners: dict[int, np.ndarray]) -> Responses | None:
         """Each case's nominal point comes before its corners."""
-        found = []
+        found: list[Operation] = []
         for case, own in corners.items():
-            for levels in dict.fromkeys([(0.0,) * own.shape[1], *map(tuple, own.tolist())]):
-                found += self._at(case, levels)
+            found += itertools.chain(*self._at(case, np.vstack([np.zeros(own.shape[1]), own])))
         return responses_of(found, list(self._inputs), self._sizes) if found else None
 
-    def _at(self, case: int, levels: Iterable[float]) -> list[Operation]:
-        if (key := (case, tuple(levels))) not in self._known:
+    def _at(self, case: int, rows: np.ndarray) -> list[list[Operation]]:
+        """For each distinct row of levels."""
+        keys = dict.fromkeys((case, tuple(levels)) for levels in rows.tolist())
+        if missing := [key for key in keys if key not in self._known]:
             course = self._courses()[case]
-            model = OpenLoop(course, self._inputs, self._sizes)
-            self._known[key] = self._operations(model, ranges_of(course).at(key[1]))
-        return self._known[key]
+            model, ranges = OpenLoop(course, self._inputs, self._sizes), ranges_of(course)
+            for key in missing:
+                self._known[key] = self._operations(model, ranges.at(key[1]))
+        return [self._known[key] for key in keys]
 
     def _operations(self, model: OpenLoop, parameters: dict[str, float]) -> list[Operation]:
         if not self._guide:
